@@ -1,0 +1,1 @@
+//! Holdfast's benchmarks and simulated experiments.

@@ -1,0 +1,1 @@
+//! Holdfast's fault scenarios, simulator, checker and fuzzer.

@@ -1,0 +1,73 @@
+//! Administrative changes, and faults for actors.
+
+use holdfast_format::Layout;
+use serde::{Deserialize, Serialize};
+
+use super::{DiskSpec, Error, Result};
+
+/// A change to the pool: durable when it returns, and whole or absent after a crash.
+///
+/// `force` first detaches the clients that would otherwise make the change fail with [`Error::InUse`].
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Change {
+    CreateVolume { name: String, size: u64, thin: bool },
+    ResizeVolume { name: String, size: u64, force: bool },
+    /// Deletes its snapshots too. Clones stay.
+    DeleteVolume { name: String, force: bool },
+    CreateSnapshot { volume: String, snapshot: String },
+    DeleteSnapshot { volume: String, snapshot: String, force: bool },
+    /// Restores the snapshot's contents and size.
+    Rollback { volume: String, snapshot: String, force: bool },
+    /// The clone is thin.
+    Clone { volume: String, snapshot: String, name: String },
+    /// This and the changes below start background work: see [`super::Cluster::settle`].
+    /// Here `overwrite` accepts a disk that holds something else.
+    AddDisk { disk: DiskSpec, overwrite: bool },
+    /// `disk.name` is the member to replace. Without `disk.size`, an absent file gets the old disk's size.
+    ReplaceDisk { disk: DiskSpec, overwrite: bool },
+    RemoveDisk { name: String },
+    /// Trusts a failed disk again and zeroes its error counts.
+    ClearDisk { name: String },
+    Convert { layout: Layout },
+    Scrub,
+}
+
+/// Checks the name of a pool, disk, volume or snapshot.
+pub fn check_name(kind: &str, name: &str) -> Result<()> {
+    let inner = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+    if name.len() <= 64 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) && name.chars().all(inner) {
+        return Ok(());
+    }
+    let shown: String = name.chars().take(80).flat_map(char::escape_debug).collect();
+    Err(Error::Invalid(format!(
+        "`{shown}` is not a valid {kind} name: use 1 to 64 of A-Z, a-z, 0-9, `.`, `_` and `-`, starting with a \
+         letter or digit"
+    )))
+}
+
+/// An actor that can be killed.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Target {
+    Coordinator,
+    Cache,
+    Volumes,
+    Parity,
+    Disk(String),
+}
+
+/// How an actor dies.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Death {
+    Kill,
+    Panic,
+}
+
+/// When an actor dies.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Moment {
+    /// In place of handling a message, after this many more. Zero is at once.
+    AfterMessages(u32),
+    /// Inside the next checkpoint: 0 before its data is written, 1 before its sync, 2 before its root, 3 between
+    /// the root's two copies, 4 after the root but before anyone is told.
+    InCommit(u8),
+}

@@ -1,0 +1,68 @@
+//! The handle to a running cluster.
+#![allow(unused, clippy::all)]
+use std::rc::Rc;
+
+use holdfast_device::Provider;
+
+use super::*;
+
+/// A handle to a running cluster. It is `Send`, cheap to clone, and its futures run on any executor.
+#[derive(Clone)]
+pub struct Cluster(std::sync::Arc<()>);
+
+impl Cluster {
+    /// Creates or opens the pool, and starts its actors on the current tokio `LocalSet`, which must have timers.
+    /// They use no other thread and only tokio's clock, so a paused runtime makes a run repeatable.
+    pub async fn start(options: Options, provider: Rc<dyn Provider>) -> Result<Self> { todo!() }
+
+    /// Attaches to `VOL` or `VOL@SNAP`. `client` names the caller in status and in refusals. A snapshot, or any
+    /// volume of a read-only pool, is attached read-only whatever the access asked for.
+    pub fn attach(&self, name: &str, access: Access, client: &str) -> Pending<Volume> { todo!() }
+
+    /// Changes run one at a time, each after the requests submitted before it to the volume that it touches.
+    pub fn change(&self, change: Change) -> Pending<()> { todo!() }
+
+    /// Never waits for a disk.
+    pub fn status(&self) -> Pending<Status> { todo!() }
+
+    /// Never waits for a disk.
+    pub fn stats(&self) -> Pending<Stats> { todo!() }
+
+    /// Every volume and snapshot, with what deleting it would free. This reads the block map.
+    pub fn usage(&self) -> Pending<Vec<Usage>> { todo!() }
+
+    /// Checkpoints, then waits until no background work can go on. Fails if a replacement was abandoned or a
+    /// reshape cannot finish. It does not wait for a missing disk.
+    pub fn settle(&self) -> Pending<()> { todo!() }
+
+    /// Checks, without repairing, that every row's parity and checksums hold and that the space accounts match the
+    /// map. Yields what is wrong. Meant for a settled pool with no clients.
+    pub fn audit(&self) -> Pending<Vec<String>> { todo!() }
+
+    /// Arranges an actor's death. [`Stats::actor_deaths`] counts it when it happens.
+    pub fn kill(&self, target: Target, death: Death, moment: Moment) -> Pending<()> { todo!() }
+
+    /// Finishes the requests submitted so far, makes them durable and releases the disks.
+    pub fn shutdown(&self) -> Pending<()> { todo!() }
+
+    /// Stops every actor without a flush, as the end of the process would, and releases the disks.
+    pub fn abort(&self) -> Pending<()> { todo!() }
+}
+
+/// Where things lie on a member, for aiming faults.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Regions {
+    pub labels: [std::ops::Range<u64>; 2],
+    pub roots: [std::ops::Range<u64>; 2],
+    pub log: std::ops::Range<u64>,
+    /// User data, map pages and parity. A map page begins with [`MAP_PAGE_MAGIC`].
+    pub slabs: std::ops::Range<u64>,
+}
+
+/// The first bytes of every 4 KiB page of the block map.
+pub const MAP_PAGE_MAGIC: [u8; 4] = *b"HFmp";
+
+impl Regions {
+    /// Reads them from a member's first 4 KiB, if its label is whole.
+    pub fn of_member(first_block: &[u8]) -> Option<Self> { todo!() }
+}

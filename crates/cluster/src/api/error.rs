@@ -1,0 +1,64 @@
+//! The engine's errors.
+
+use serde::{Deserialize, Serialize};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a request failed. The text names the cause and, where there is one, the way out.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A malformed name, size or request. Nothing changed.
+    #[error("{0}")]
+    Invalid(String),
+    #[error("there is no {kind} named `{name}`")]
+    NotFound { kind: String, name: String },
+    #[error("a {kind} named `{name}` already exists")]
+    Exists { kind: String, name: String },
+    #[error("`{name}` is in use by {}", clients.join(", "))]
+    InUse { name: String, clients: Vec<String> },
+    #[error("{length} bytes at offset {offset} lie outside the volume of {size} bytes")]
+    OutOfRange { offset: u64, length: u64, size: u64 },
+    #[error("the volume has been detached")]
+    Detached,
+    #[error("the volume is read-only")]
+    ReadOnly,
+    #[error("the pool has {missing_bytes} bytes too little space; delete or trim something, or add a disk")]
+    NoSpace { missing_bytes: u64 },
+    /// The file system under a member is full. Writes resume when it has room.
+    #[error("the host has no space left under disk `{disk}`; writes resume when it has")]
+    HostFull { disk: String },
+    /// Damage beyond the redundancy.
+    #[error("the data is damaged beyond repair; overwrite it or restore it from a backup")]
+    Lost,
+    /// Too many disks are away. The pool resumes when they return.
+    #[error("{0}")]
+    Unavailable(String),
+    /// The pool was not opened, or a change to its members was not made. Nothing was written.
+    #[error("{message}")]
+    Refused { reason: Refusal, message: String },
+    #[error("the cluster has stopped")]
+    Stopped,
+}
+
+/// Why a pool was not opened or changed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// There is no pool, and creating one was not asked for.
+    NoPool,
+    /// A disk holds something else.
+    Foreign,
+    /// A disk cannot be opened or is too small.
+    BadDisk,
+    TooFewMembers,
+    Diverged,
+    /// All members present are older than the pool as last seen.
+    Stale,
+    OpenElsewhere,
+    NewerFormat,
+    /// The pool's own records are damaged beyond the redundancy.
+    Damaged,
+    /// Another change of members or layout is under way, or the layout does not allow this one.
+    Conflict,
+}

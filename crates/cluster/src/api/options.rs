@@ -1,0 +1,110 @@
+//! How a pool is created or opened.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use holdfast_format::Layout;
+use serde::{Deserialize, Serialize};
+
+pub const MAX_DISKS: usize = 64;
+pub const MAX_VOLUMES: usize = 4096;
+pub const MAX_SNAPSHOTS: usize = 65_536;
+pub const MAX_VOLUME_BYTES: u64 = 1 << 50;
+/// The longest single read or write. Zeroing has no limit.
+pub const MAX_REQUEST_BYTES: usize = 32 << 20;
+
+/// A disk as the topology lists it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskSpec {
+    pub name: String,
+    /// Passed to the provider as it is.
+    pub location: String,
+    /// Only used to create an absent file.
+    pub size: Option<u64>,
+    pub spare: bool,
+}
+
+/// The pool as last seen from one folder: a guard against opening only stale disks, or creating it again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastSeen {
+    pub pool_id: u64,
+    pub generation: u64,
+}
+
+/// The order in which a disk actor serves its queue.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum QueueOrder {
+    #[default]
+    Elevator,
+    /// For comparison in experiments.
+    FirstCome,
+}
+
+/// Overrides that let simulated pools of a few MiB reach every code path. `None` picks by the pool's size.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Tuning {
+    /// The smallest disk accepted: 16 MiB by default, 2 MiB at least.
+    pub min_disk_bytes: Option<u64>,
+    /// Changed blocks that start a checkpoint.
+    pub epoch_blocks: Option<u64>,
+    /// Journalled map changes that start a merge into the tree.
+    pub journal_entries: Option<usize>,
+    /// Map pages kept in memory.
+    pub map_cache_pages: Option<usize>,
+    pub queue_order: QueueOrder,
+}
+
+/// Everything needed to create or open a pool.
+#[derive(Clone)]
+pub struct Options {
+    /// Used when the pool is created. An existing pool keeps its own name and layout: see its status.
+    pub name: String,
+    pub layout: Layout,
+    pub disks: Vec<DiskSpec>,
+    pub cache_bytes: u64,
+    /// Every write is durable before it is acknowledged.
+    pub write_through: bool,
+    pub io_timeout: Duration,
+    pub heal_after: Duration,
+    /// Create the pool if every member is absent or blank.
+    pub create: bool,
+    /// Serve what can be read, and write nothing.
+    pub read_only: bool,
+    /// Create the pool over members that hold something else, or although `last_seen` names a pool.
+    pub force: bool,
+    /// Open for writing although members are too few or older than `last_seen`, or the log is damaged.
+    pub accept_loss: bool,
+    /// Of diverged histories, keep the one on this disk.
+    pub prefer: Option<String>,
+    pub last_seen: Option<LastSeen>,
+    /// Called on the engine's thread, before any write is acknowledged, whenever the set of disks in use changes;
+    /// and at shutdown.
+    pub on_seen: Option<Arc<dyn Fn(LastSeen) + Send + Sync>>,
+    /// Seeds ids and nonces for the simulator, and must differ at each start. `None` asks the system.
+    pub seed: Option<u64>,
+    pub tuning: Tuning,
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new(name: &str, layout: Layout, disks: Vec<DiskSpec>) -> Self {
+        Self {
+            name: name.to_owned(),
+            layout,
+            disks,
+            cache_bytes: 256 << 20,
+            write_through: false,
+            io_timeout: Duration::from_secs(5),
+            heal_after: Duration::from_secs(600),
+            create: true,
+            read_only: false,
+            force: false,
+            accept_loss: false,
+            prefer: None,
+            last_seen: None,
+            on_seen: None,
+            seed: None,
+            tuning: Tuning::default(),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The pool's state, as `status --json` prints it.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    /// Every member is online and every live block has its full redundancy.
+    Healthy,
+    Degraded,
+    /// The pool cannot write.
+    #[default]
+    Failed,
+}
+
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub name: String,
+    /// `linear`, `mirror`, `raid4`, `raid5` or `raid6`.
+    pub layout: String,
+    /// How many disks the layout may lose. A mirror has one copy more than this.
+    pub redundancy: usize,
+    pub health: Health,
+    /// Why the pool is not healthy, with what to do about it.
+    pub problems: Vec<String>,
+    pub read_only: bool,
+    /// How much user data fits, after parity and reserves.
+    pub capacity_bytes: u64,
+    /// User data held by volumes and snapshots, as of the last checkpoint.
+    pub used_bytes: u64,
+    /// What is neither used nor reserved by a volume.
+    pub available_bytes: u64,
+    pub disks: Vec<DiskStatus>,
+    pub volumes: Vec<VolumeStatus>,
+    pub lost: Vec<LostRange>,
+    pub work: Vec<Work>,
+    /// The latest hundred, oldest first.
+    pub events: Vec<Event>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum DiskState {
+    Online,
+    /// Online, and catching up on what it missed or receiving another disk's data.
+    Rebuilding,
+    /// Being drained, to be removed or replaced.
+    Leaving,
+    Spare,
+    /// Absent, blank, unreadable or silent: see the detail.
+    #[default]
+    Missing,
+    /// Taken out after too many errors. It is still read as a last resort.
+    Failed,
+}
+
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DiskStatus {
+    /// During a replacement two disks share a name, and the old one has `leaving` set.
+    pub name: String,
+    /// Where it was found, or else where it is expected.
+    pub path: String,
+    pub state: DiskState,
+    pub detail: String,
+    pub spare: bool,
+    pub leaving: bool,
+    /// False for a member that a command added and the topology did not list at opening.
+    pub listed: bool,
+    pub size_bytes: u64,
+    pub allocated_bytes: u64,
+    pub retired_bytes: u64,
+    pub read_errors: u64,
+    pub write_errors: u64,
+    pub checksum_errors: u64,
+    /// Blocks restored in place or remapped.
+    pub repairs: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VolumeStatus {
+    pub name: String,
+    pub size_bytes: u64,
+    pub thin: bool,
+    /// Data that the volume can read, shared or not.
+    pub used_bytes: u64,
+    /// Oldest first.
+    pub snapshots: Vec<String>,
+    pub clients: Vec<String>,
+}
+
+/// A range that reads as an error until it is overwritten.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LostRange {
+    /// `VOL` or `VOL@SNAP`.
+    pub volume: String,
+    pub offset: u64,
+    pub length: u64,
+}
+
+/// Background work under way.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Work {
+    /// `rebuild`, `replace`, `reshape`, `scrub` or `reclaim`.
+    pub kind: String,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// Since the cluster started.
+    pub at_ms: u64,
+    pub text: String,
+}
+
+/// A volume or snapshot, with what deleting it would free.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub volume: String,
+    /// `None` for the volume itself.
+    pub snapshot: Option<String>,
+    pub size_bytes: u64,
+    /// Data that it can read.
+    pub used_bytes: u64,
+    /// For a snapshot, data that nothing else reads. For a volume, data that only it and its snapshots read.
+    pub frees_bytes: u64,
+}

@@ -1,0 +1,1 @@
+//! Files, block devices and NBD exports.

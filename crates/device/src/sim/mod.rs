@@ -1,0 +1,1 @@
+//! Simulated disks, and faults for any device.

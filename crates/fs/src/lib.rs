@@ -1,0 +1,1 @@
+//! A POSIX file system on a Holdfast volume.

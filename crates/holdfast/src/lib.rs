@@ -1,0 +1,1 @@
+//! A fault-tolerant storage cluster on one machine.

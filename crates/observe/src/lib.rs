@@ -1,0 +1,1 @@
+//! Holdfast's statistics, metrics and status page.

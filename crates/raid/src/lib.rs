@@ -1,0 +1,1 @@
+//! Holdfast's geometry, placement and parity.
