@@ -1,1 +1,19 @@
-//! The NBD protocol: a server and a client.
+//! The NBD protocol: a server and a client, over Unix sockets and TCP. It knows nothing of pools.
+//!
+//! A [`Server`] runs on one thread and serves whatever implements [`Exports`]. A [`Client`] pipelines requests on one
+//! connection to any NBD server.
+
+mod client;
+mod errno;
+mod export;
+mod server;
+mod uri;
+
+pub use client::{Client, ClientError, Pending};
+pub use errno::Errno;
+pub use export::{Answer, Export, Exports, Extent};
+pub use server::{Limits, Listener, Server};
+pub use uri::{Address, Uri, UriError};
+
+/// The longest read or write, in either direction.
+pub const MAX_PAYLOAD_BYTES: usize = 32 << 20;
