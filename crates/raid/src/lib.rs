@@ -1,1 +1,7 @@
-//! Holdfast's geometry, placement and parity.
+//! Holdfast's geometry, placement and parity. No I/O.
+
+pub mod parity;
+pub mod placement;
+mod shape;
+
+pub use shape::{STRIPE_ROWS, Shape};

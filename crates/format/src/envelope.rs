@@ -1,0 +1,62 @@
+//! The version and checksum around each record that is found by its place and not through a pointer.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use twox_hash::XxHash3_64;
+
+use crate::{BLOCK, field};
+
+pub const FORMAT_VERSION: u32 = 1;
+const HEADER: usize = 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("no record is there")]
+    Absent,
+    #[error("the record is damaged")]
+    Damaged,
+    #[error("the record has format version {0}, and this program knows {FORMAT_VERSION}")]
+    Newer(u32),
+}
+
+/// A record's bare bytes.
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("stored records have only types that postcard can write")
+}
+
+/// The inverse of [`encode`], for bytes whose checksum has been verified.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    postcard::from_bytes(bytes).map_err(|_| DecodeError::Damaged)
+}
+
+/// Wraps a record and pads it to whole blocks. Only a reader that knows `seed` accepts it.
+pub(crate) fn seal(magic: [u8; 4], seed: u64, value: &impl Serialize) -> Vec<u8> {
+    let payload = encode(value);
+    let mut out = Vec::with_capacity((HEADER + payload.len()).next_multiple_of(BLOCK));
+    out.extend(magic);
+    out.extend([0; 8]);
+    out.extend(FORMAT_VERSION.to_le_bytes());
+    out.extend((payload.len() as u32).to_le_bytes());
+    out.extend(payload);
+    let sum = XxHash3_64::oneshot_with_seed(seed, &out[12..]);
+    out[4..12].copy_from_slice(&sum.to_le_bytes());
+    out.resize(out.len().next_multiple_of(BLOCK), 0);
+    out
+}
+
+/// Reads the record at the start of `bytes`.
+pub(crate) fn unseal<T: DeserializeOwned>(magic: [u8; 4], seed: u64, bytes: &[u8]) -> Result<T, DecodeError> {
+    if bytes.len() < HEADER || bytes[..4] != magic {
+        return Err(DecodeError::Absent);
+    }
+    let length = u32::from_le_bytes(field(bytes, 16)) as usize;
+    let covered = bytes[12..].get(..length.saturating_add(8)).ok_or(DecodeError::Damaged)?;
+    if XxHash3_64::oneshot_with_seed(seed, covered) != u64::from_le_bytes(field(bytes, 4)) {
+        return Err(DecodeError::Damaged);
+    }
+    match u32::from_le_bytes(field(bytes, 12)) {
+        FORMAT_VERSION => decode(&covered[8..]),
+        0 => Err(DecodeError::Damaged),
+        newer => Err(DecodeError::Newer(newer)),
+    }
+}

@@ -1,0 +1,99 @@
+//! A member's identity, and where everything lies on it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::envelope::{seal, unseal};
+use crate::{BLOCK_BYTES, DecodeError, MemberId, PoolId, Slab};
+
+/// The room for one copy of the root.
+pub const ROOT_BYTES: u64 = 64 << 10;
+
+/// The first and the last block of a member.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub pool: PoolId,
+    pub member: MemberId,
+    pub size_blocks: u64,
+    pub slab_blocks: u32,
+    pub log_blocks: u32,
+}
+
+impl Label {
+    const MAGIC: [u8; 4] = *b"HFlb";
+    /// Slabs beyond this many are not used, which bounds the segment table.
+    pub const MAX_SLABS: u32 = 1 << 17;
+    pub const MAX_SLAB_BLOCKS: u32 = 1 << 20;
+    pub const MAX_LOG_BLOCKS: u32 = 1 << 10;
+    pub const STAMP_OFFSET: u64 = BLOCK_BYTES;
+    pub const LOG_OFFSET: u64 = 2 * BLOCK_BYTES + ROOT_BYTES;
+
+    pub fn encode(&self) -> Vec<u8> {
+        seal(Self::MAGIC, 0, self)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let label: Self = unseal(Self::MAGIC, 0, bytes)?;
+        let sane = (2..=Self::MAX_SLAB_BLOCKS).contains(&label.slab_blocks)
+            && (1..=Self::MAX_LOG_BLOCKS).contains(&label.log_blocks)
+            && label.size_blocks < 1 << 50
+            && label.slabs() > 0;
+        if sane { Ok(label) } else { Err(DecodeError::Damaged) }
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.size_blocks * BLOCK_BYTES
+    }
+
+    pub fn slab_bytes(&self) -> u64 {
+        u64::from(self.slab_blocks) * BLOCK_BYTES
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        u64::from(self.log_blocks) * BLOCK_BYTES
+    }
+
+    pub fn label_offsets(&self) -> [u64; 2] {
+        [0, self.size_bytes().saturating_sub(BLOCK_BYTES)]
+    }
+
+    pub fn root_offsets(&self) -> [u64; 2] {
+        [2 * BLOCK_BYTES, self.size_bytes().saturating_sub(BLOCK_BYTES + ROOT_BYTES)]
+    }
+
+    /// Where a row of a slab lies. The first slab starts on a 64 KiB boundary.
+    pub fn offset(&self, slab: Slab, row: u32) -> u64 {
+        let first = (Self::LOG_OFFSET + self.log_bytes()).next_multiple_of(64 << 10);
+        first + u64::from(slab.0) * self.slab_bytes() + u64::from(row) * BLOCK_BYTES
+    }
+
+    pub fn slabs(&self) -> u32 {
+        let room = self.root_offsets()[1].saturating_sub(self.offset(Slab(0), 0));
+        (room / self.slab_bytes()).min(u64::from(Self::MAX_SLABS)) as u32
+    }
+}
+
+/// Says which process opened the pool last. A writer that finds a later one stops.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct OwnerStamp {
+    /// Counts the times the pool has been opened for writing.
+    pub openings: u64,
+    /// Drawn at random by each process.
+    pub owner: u64,
+}
+
+impl OwnerStamp {
+    const MAGIC: [u8; 4] = *b"HFow";
+
+    pub fn encode(&self, pool: PoolId) -> Vec<u8> {
+        seal(Self::MAGIC, pool.0, self)
+    }
+
+    pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, DecodeError> {
+        unseal(Self::MAGIC, pool.0, bytes)
+    }
+
+    /// Whether another process has opened the pool since `ours` did.
+    pub fn supersedes(&self, ours: &Self) -> bool {
+        self.owner != ours.owner && self.openings > ours.openings
+    }
+}

@@ -1,0 +1,69 @@
+//! The small-flush log: clients' writes as they were made, to be made again after a crash.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::envelope::{seal, unseal};
+use crate::{BLOCK, BLOCK_BYTES, DecodeError, Key, Lsn, ViewId};
+
+/// A run of whole blocks.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Piece {
+    pub block: u64,
+    pub count: u64,
+    /// `None` for zeros.
+    pub data: Option<Bytes>,
+}
+
+impl Piece {
+    pub fn end(&self) -> u64 {
+        self.block + self.count
+    }
+
+    /// The part of it within `from..to`, which must overlap it.
+    pub fn clip(&self, from: u64, to: u64) -> Self {
+        let (from, to) = (from.max(self.block), to.min(self.end()));
+        let bytes = |block: u64| (block - self.block) as usize * BLOCK;
+        Self { block: from, count: to - from, data: self.data.as_ref().map(|data| data.slice(bytes(from)..bytes(to))) }
+    }
+
+    fn is_sane(&self) -> bool {
+        let within = self.count > 0 && self.block.saturating_add(self.count) <= Key::END_BLOCK;
+        within && self.data.as_ref().is_none_or(|data| data.len() as u64 == self.count * BLOCK_BYTES)
+    }
+}
+
+/// Changes to one volume that become durable together. Later pieces win.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub lsn: Lsn,
+    pub view: ViewId,
+    pub pieces: Vec<Piece>,
+}
+
+impl Record {
+    /// What it costs to keep, in blocks: a run of zeros counts as one.
+    pub fn weight(&self) -> u64 {
+        self.pieces.iter().map(|piece| if piece.data.is_some() { piece.count } else { 1 }).sum()
+    }
+}
+
+/// One write to the log: records with consecutive numbers.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogRecord {
+    pub records: Vec<Record>,
+}
+
+impl LogRecord {
+    const MAGIC: [u8; 4] = *b"HFlg";
+
+    pub fn encode(&self, log_id: u64) -> Vec<u8> {
+        seal(Self::MAGIC, log_id, self)
+    }
+
+    pub fn decode(bytes: &[u8], log_id: u64) -> Result<Self, DecodeError> {
+        let log: Self = unseal(Self::MAGIC, log_id, bytes)?;
+        let sane = log.records.iter().flat_map(|record| &record.pieces).all(Piece::is_sane);
+        if sane { Ok(log) } else { Err(DecodeError::Damaged) }
+    }
+}

@@ -1,0 +1,109 @@
+//! The root: the members, their history, and the way to everything else.
+
+use serde::{Deserialize, Serialize};
+
+use crate::envelope::{seal, unseal};
+use crate::{Blob, DecodeError, Layout, Lsn, MemberId, OwnerStamp, PoolId, Segment, Term};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Root {
+    pub name: String,
+    pub layout: Layout,
+    /// Counts root writes.
+    pub generation: u64,
+    /// Counts checkpoints. A new term writes one checkpoint's root more than once.
+    pub commit: u64,
+    /// The latest term known to have reached all its members. Writes are only acknowledged in such a term.
+    pub anchor: Term,
+    /// The terms that this root descends from or supersedes, oldest first, ending with its own.
+    pub history: Vec<PastTerm>,
+    pub stamp: OwnerStamp,
+    pub members: Vec<Member>,
+    /// Every write up to this one is in the checkpoint.
+    pub lsn: Lsn,
+    /// Seeds the checksums of the log records that follow this root.
+    pub log_id: u64,
+    /// Names the last administrative change in the checkpoint.
+    pub change_token: u64,
+    /// `None` until the first checkpoint.
+    pub manifest: Option<Blob>,
+    /// The segments that hold the manifest. They replace its own entries for them.
+    pub carriers: Vec<Segment>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PastTerm {
+    pub term: Term,
+    /// The last checkpoint of that term that this history includes.
+    pub last_commit: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Data,
+    Spare,
+    /// Being drained, and dropped when empty.
+    Leaving,
+    /// Receiving a copy of `source`, whose place it takes when the copy is whole.
+    Joining {
+        source: MemberId,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct Errors {
+    pub read: u64,
+    pub write: u64,
+    pub checksum: u64,
+    pub repairs: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: MemberId,
+    pub name: String,
+    /// Where it is, for as long as no topology has listed it.
+    pub location: Option<String>,
+    pub size_blocks: u64,
+    pub role: Role,
+    /// It gets this root, and may hold log records that follow it.
+    pub voter: bool,
+    /// The last two terms whose anchoring root was sent to it.
+    pub terms: [Term; 2],
+    /// The last checkpoint known to have reached it.
+    pub synced_commit: u64,
+    /// Nothing on it counts as redundancy until it is rebuilt.
+    pub distrusted: bool,
+    /// Taken out after too many errors.
+    pub failed: bool,
+    /// Its data is being rebuilt elsewhere because it is away or failed.
+    pub healing: bool,
+    pub errors: Errors,
+}
+
+impl Root {
+    const MAGIC: [u8; 4] = *b"HFrt";
+
+    pub fn encode(&self, pool: PoolId) -> Vec<u8> {
+        seal(Self::MAGIC, pool.0, self)
+    }
+
+    pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, DecodeError> {
+        let root: Self = unseal(Self::MAGIC, pool.0, bytes)?;
+        let sane = root.layout.redundancy() <= 3 && !root.history.is_empty() && !root.members.is_empty();
+        if sane { Ok(root) } else { Err(DecodeError::Damaged) }
+    }
+
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    /// Whether this root's history holds every write that `other`, the newest root on member `id`, can have
+    /// acknowledged. One checkpoint more than this history knows of may be one that a crash cut short.
+    pub fn covers(&self, id: MemberId, other: &Self) -> bool {
+        match self.history.iter().find(|past| past.term == other.anchor) {
+            Some(past) => other.commit <= past.last_commit.saturating_add(1),
+            None => self.member(id).is_some_and(|member| member.terms.contains(&other.anchor)),
+        }
+    }
+}
