@@ -1,1 +1,24 @@
 //! Simulated disks, and faults for any device.
+//!
+//! A [`Rack`] is a provider of disks that live in memory and take their time from tokio's clock. A
+//! [`FaultyProvider`] wraps any provider, simulated or not, and misbehaves as its [`Faults`] say.
+
+mod disk;
+mod fault;
+mod faults;
+mod faulty;
+mod medium;
+mod rack;
+mod timing;
+
+pub use fault::{Fault, FaultKind, UnknownFault};
+pub use faults::{FaultId, Faults};
+pub use faulty::FaultyProvider;
+pub use medium::{Cut, FlushMark, Medium, WriteId};
+pub use rack::Rack;
+pub use timing::{Jitter, Timing};
+
+/// The unit in which simulated disks store data.
+pub const BLOCK: usize = 4096;
+/// The unit in which a write tears.
+pub const SECTOR: usize = 512;

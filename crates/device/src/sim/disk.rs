@@ -1,0 +1,138 @@
+//! One simulated disk, and an open handle to it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use tokio::time::{Instant, sleep_until};
+
+use super::{BLOCK, Medium, Timing, WriteId};
+use crate::{Completion, Device, DeviceError, Mode, Op, OpenError};
+
+pub(super) struct Disk {
+    pub medium: Medium,
+    pub timing: Box<dyn Timing>,
+    pub operations: u64,
+    /// Handles from an earlier connection are dead.
+    connection: u64,
+    handles: usize,
+    exclusive: bool,
+}
+
+impl Disk {
+    pub fn new(medium: Medium, timing: Box<dyn Timing>) -> Self {
+        Self { medium, timing, operations: 0, connection: 0, handles: 0, exclusive: false }
+    }
+
+    /// Kills every handle and frees the lock.
+    pub fn disconnect(&mut self) {
+        self.connection += 1;
+        self.handles = 0;
+    }
+}
+
+/// Holds the disk's lock for as long as the device or one of its operations lives.
+struct Handle {
+    disk: Rc<RefCell<Disk>>,
+    connection: u64,
+}
+
+impl Handle {
+    fn check(&self) -> Result<(), DeviceError> {
+        let live = self.disk.borrow().connection == self.connection;
+        if live { Ok(()) } else { Err(DeviceError::Gone("it lost power or was unplugged".into())) }
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        if self.check().is_ok() {
+            self.disk.borrow_mut().handles -= 1;
+        }
+    }
+}
+
+/// A write in flight. If its future is dropped, it never happened.
+struct Writing(Rc<Handle>, WriteId);
+
+impl Drop for Writing {
+    fn drop(&mut self) {
+        self.0.disk.borrow_mut().medium.cancel_write(self.1);
+    }
+}
+
+pub(super) struct OpenDisk {
+    handle: Rc<Handle>,
+    size: u64,
+    writable: bool,
+    origin: Instant,
+}
+
+impl OpenDisk {
+    pub fn new(disk: &Rc<RefCell<Disk>>, mode: Mode, origin: Instant) -> Result<Self, OpenError> {
+        let writable = mode != Mode::Read;
+        let mut state = disk.borrow_mut();
+        if state.handles > 0 && (writable || state.exclusive) {
+            return Err(OpenError::Busy);
+        }
+        state.handles += 1;
+        state.exclusive = writable;
+        let handle = Rc::new(Handle { disk: disk.clone(), connection: state.connection });
+        Ok(Self { handle, size: state.medium.size(), writable, origin })
+    }
+
+    fn admit(&self, op: &Op) -> Result<(), DeviceError> {
+        self.handle.check()?;
+        let Some(span) = super::fault::span(op) else { return Ok(()) };
+        let aligned = span.start.is_multiple_of(BLOCK as u64) && span.end.is_multiple_of(BLOCK as u64);
+        assert!(aligned, "an operation on bytes {span:?} is not aligned to 4 KiB");
+        assert!(self.writable || matches!(op, Op::Read { .. }), "a write to a disk that was opened for reading");
+        if span.end > self.handle.disk.borrow().medium.size() {
+            return Err(DeviceError::Io(format!("bytes {span:?} lie past the end of the disk")));
+        }
+        Ok(())
+    }
+}
+
+impl Device for OpenDisk {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn depth(&self) -> usize {
+        self.handle.disk.borrow().timing.depth()
+    }
+
+    fn submit(&self, op: Op) -> Completion {
+        if let Err(error) = self.admit(&op) {
+            return std::future::ready(Err(error)).boxed_local();
+        }
+        let handle = self.handle.clone();
+        let mut disk = self.handle.disk.borrow_mut();
+        disk.operations += 1;
+        let now = Instant::now();
+        let due = now + disk.timing.latency(now - self.origin, &op);
+        let mark = disk.medium.begin_flush();
+        let writing = match &op {
+            Op::Write { offset, buffers, .. } => {
+                Some(Writing(handle.clone(), disk.medium.begin_write(*offset, buffers)))
+            }
+            _ => None,
+        };
+        async move {
+            if due > now {
+                sleep_until(due).await;
+            }
+            handle.check()?;
+            let medium = &mut handle.disk.borrow_mut().medium;
+            match (op, &writing) {
+                (Op::Read { offset, length }, _) => return Ok(medium.read(offset, length)),
+                (Op::Write { durable, .. }, Some(writing)) => medium.finish_write(writing.1, durable),
+                _ => medium.finish_flush(mark),
+            }
+            Ok(Bytes::new())
+        }
+        .boxed_local()
+    }
+}
