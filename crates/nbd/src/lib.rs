@@ -7,9 +7,11 @@ mod client;
 mod errno;
 mod export;
 mod server;
+mod transport;
 mod uri;
+mod wire;
 
-pub use client::{Client, ClientError, Pending};
+pub use client::{Client, ClientError, ExportInfo, Pending};
 pub use errno::Errno;
 pub use export::{Answer, Export, Exports, Extent};
 pub use server::{Limits, Listener, Server};

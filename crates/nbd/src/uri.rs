@@ -69,7 +69,7 @@ fn tcp_address(authority: &str) -> Result<Address, UriError> {
         Some(rest) => rest.split_once(']').ok_or(UriError("the IPv6 address lacks its `]`"))?,
         None => authority.split_at(authority.find(':').unwrap_or(authority.len())),
     };
-    if host.is_empty() || host.contains('@') {
+    if host.is_empty() || host.contains(['@', '[', ']']) {
         return Err(UriError("the host is missing or malformed"));
     }
     let port = match port {

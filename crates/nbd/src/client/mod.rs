@@ -1,65 +1,164 @@
-//! The client.
-#![allow(unused, clippy::all)]
-use crate::{Errno, Extent, Uri};
-use bytes::Bytes;
+//! The client: many requests in flight on one connection.
 
+mod driver;
+mod handshake;
+mod replies;
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::transport::Socket;
+use crate::wire::{Request, command, command_flag};
+use crate::{Address, Errno, Extent, MAX_PAYLOAD_BYTES, Uri};
+use driver::Submission;
+pub use handshake::ExportInfo;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Why a connection or a request failed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum ClientError {
     #[error("cannot connect: {message}")]
-    Connect { kind: std::io::ErrorKind, message: String },
+    Connect { kind: io::ErrorKind, message: String },
+    /// The server would not open the export.
     #[error("the server refused: {0}")]
     Refused(String),
+    /// This request failed; the connection goes on.
     #[error("{0}")]
     Failed(Errno),
+    /// The server hung up or broke the protocol. Every later request fails too.
     #[error("the connection was lost: {0}")]
     Disconnected(String),
 }
 
+impl From<io::Error> for ClientError {
+    fn from(error: io::Error) -> Self {
+        Self::Connect { kind: error.kind(), message: error.to_string() }
+    }
+}
+
 /// A request that has been submitted. `Send` and `Unpin`.
-pub struct Pending<T>(std::marker::PhantomData<fn() -> T>);
+pub struct Pending<T> {
+    answer: oneshot::Receiver<Result<Bytes, ClientError>>,
+    decode: fn(Bytes) -> T,
+    /// Keeps the connection open.
+    _queue: mpsc::UnboundedSender<Submission>,
+}
+
 impl<T> Future for Pending<T> {
     type Output = Result<T, ClientError>;
-    fn poll(self: std::pin::Pin<&mut Self>, _: &mut std::task::Context<'_>) -> std::task::Poll<Self::Output> {
-        todo!()
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let closed = |_| ClientError::Disconnected("it is closed".into());
+        Pin::new(&mut self.answer).poll(cx).map(|answer| answer.map_err(closed)?.map(self.decode))
     }
 }
 
 /// One pipelined connection, driven by a task of the current tokio runtime. `Send` and cheap to clone.
-#[derive(Clone)]
-pub struct Client {}
+///
+/// Requests are sent in the order of the calls, and the caller bounds how many it has outstanding. The connection
+/// closes when every clone and every [`Pending`] has been dropped.
+#[derive(Debug, Clone)]
+pub struct Client {
+    queue: mpsc::UnboundedSender<Submission>,
+    info: ExportInfo,
+}
+
 impl Client {
     pub async fn connect(uri: &Uri) -> Result<Self, ClientError> {
-        todo!()
+        in_time(async {
+            let mut socket = Socket::connect(&uri.address).await?;
+            let agreement = handshake::open(&mut socket, &uri.export).await?;
+            let (queue, submissions) = mpsc::unbounded_channel();
+            tokio::spawn(driver::drive(socket, agreement, submissions));
+            Ok(Self { queue, info: agreement.info })
+        })
+        .await
     }
-    pub async fn list(address: &crate::Address) -> Result<Vec<String>, ClientError> {
-        todo!()
+
+    /// The names of a server's exports.
+    pub async fn list(address: &Address) -> Result<Vec<String>, ClientError> {
+        in_time(async { handshake::list(&mut Socket::connect(address).await?).await }).await
     }
+
+    pub fn info(&self) -> ExportInfo {
+        self.info
+    }
+
     pub fn size(&self) -> u64 {
-        todo!()
+        self.info.size
     }
+
     pub fn is_read_only(&self) -> bool {
-        todo!()
+        self.info.read_only
     }
+
     pub fn read(&self, offset: u64, length: usize) -> Pending<Bytes> {
-        todo!()
+        self.submit(request(command::READ, offset, saturate(length)), Vec::new(), |data| data)
     }
+
+    /// `fua` is for servers that offer it: see [`ExportInfo::can_fua`].
     pub fn write(&self, offset: u64, data: Bytes, fua: bool) -> Pending<()> {
-        todo!()
+        self.write_vectored(offset, vec![data], fua)
     }
+
+    /// Writes the buffers end to end, as one request.
+    pub fn write_vectored(&self, offset: u64, buffers: Vec<Bytes>, fua: bool) -> Pending<()> {
+        let length = saturate(buffers.iter().map(Bytes::len).sum());
+        let flags = if fua { command_flag::FUA } else { 0 };
+        self.submit(Request { flags, ..request(command::WRITE, offset, length) }, buffers, drop)
+    }
+
     pub fn flush(&self) -> Pending<()> {
-        todo!()
+        self.submit(request(command::FLUSH, 0, 0), Vec::new(), drop)
     }
+
     pub fn trim(&self, offset: u64, length: u32) -> Pending<()> {
-        todo!()
+        self.submit(request(command::TRIM, offset, length), Vec::new(), drop)
     }
+
     pub fn write_zeroes(&self, offset: u64, length: u32) -> Pending<()> {
-        todo!()
+        self.submit(request(command::WRITE_ZEROES, offset, length), Vec::new(), drop)
     }
+
+    /// Describes the range from its start. The server may stop short of its end, or run past it.
     pub fn extents(&self, offset: u64, length: u32) -> Pending<Vec<Extent>> {
-        todo!()
+        self.submit(request(command::BLOCK_STATUS, offset, length), Vec::new(), replies::decode_extents)
     }
-    /// Waits for the answers to the requests submitted so far, then says goodbye.
+
+    /// Waits for the answers to the requests submitted so far, then says goodbye and waits for the server's.
     pub async fn disconnect(self) {
-        todo!()
+        // However the connection ends, it has ended.
+        let _ = self.submit(request(command::DISCONNECT, 0, 0), Vec::new(), drop).await;
     }
+
+    fn submit<T>(&self, request: Request, payload: Vec<Bytes>, decode: fn(Bytes) -> T) -> Pending<T> {
+        let (reply, answer) = oneshot::channel();
+        let submission = Submission { request, payload, reply };
+        if matches!(request.command, command::READ | command::WRITE) && request.length as usize > MAX_PAYLOAD_BYTES {
+            let _ = submission.reply.send(Err(ClientError::Failed(Errno::Overflow)));
+        } else {
+            // If the driver has ended, the dropped submission says so.
+            let _ = self.queue.send(submission);
+        }
+        Pending { answer, decode, _queue: self.queue.clone() }
+    }
+}
+
+fn request(command: u16, offset: u64, length: u32) -> Request {
+    Request { command, offset, length, ..Request::default() }
+}
+
+fn saturate(length: usize) -> u32 {
+    u32::try_from(length).unwrap_or(u32::MAX)
+}
+
+async fn in_time<T>(handshake: impl Future<Output = Result<T, ClientError>>) -> Result<T, ClientError> {
+    let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "the server does not answer");
+    tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(silent)?
 }

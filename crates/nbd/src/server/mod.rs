@@ -1,35 +1,156 @@
-//! The server.
-#![allow(unused, clippy::all)]
+//! The server: one task for each connection, all on one thread.
+
+mod budget;
+mod connection;
+mod dispatch;
+mod handshake;
+mod listener;
+mod watchdog;
+
+use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, Semaphore};
+use tokio::task::{JoinHandle, JoinSet, spawn_local};
+use tokio::time::{sleep, timeout};
+
+use crate::Exports;
+use crate::transport::Socket;
+use budget::Budget;
+pub use listener::Listener;
+
+/// The pause after a failed accept, which is usually a want of file descriptors.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+/// A list of exports can take megabytes, so few clients get one at a time.
+const CONCURRENT_LISTINGS: usize = 2;
 
 /// The bounds on what clients may hold.
-#[derive(Debug, Clone, Default)]
-pub struct Limits {}
-
-/// A bound socket. Made with `.into()` from a tokio `UnixListener` or `TcpListener`.
-pub enum Listener {
-    Unix(tokio::net::UnixListener),
-    Tcp(tokio::net::TcpListener),
-}
-impl From<tokio::net::UnixListener> for Listener {
-    fn from(l: tokio::net::UnixListener) -> Self {
-        Self::Unix(l)
-    }
-}
-impl From<tokio::net::TcpListener> for Listener {
-    fn from(l: tokio::net::TcpListener) -> Self {
-        Self::Tcp(l)
-    }
+#[derive(Debug, Clone)]
+pub struct Limits {
+    /// Further connections are closed at once.
+    pub connections: usize,
+    /// Payload held for all connections together, beyond a small allowance for each. Raised to fit one request.
+    pub payload_bytes: usize,
+    /// The time that a client has to choose an export.
+    pub handshake: Duration,
+    /// How long a client that neither sends its payload nor reads its replies may keep memory that others wait for.
+    pub stall: Duration,
+    /// How long a shutdown waits for requests in flight.
+    pub shutdown: Duration,
 }
 
-pub struct Server {}
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            connections: 256,
+            // Two of the largest requests, so that one stalled client delays nobody, and some room for small ones.
+            payload_bytes: 66 << 20,
+            handshake: Duration::from_secs(30),
+            stall: Duration::from_secs(5),
+            shutdown: Duration::from_secs(15),
+        }
+    }
+}
+
+/// What the connections have in common.
+struct Shared {
+    exports: Rc<dyn Exports>,
+    limits: Limits,
+    budget: Rc<Budget>,
+    listings: Semaphore,
+    stopping: Cell<bool>,
+    stop: Notify,
+}
+
+impl Shared {
+    async fn until_stopping(&self) {
+        if !self.stopping.get() {
+            self.stop.notified().await;
+        }
+    }
+}
+
+/// A running server. Dropping it closes every connection at once.
+pub struct Server {
+    shared: Rc<Shared>,
+    task: JoinHandle<()>,
+}
+
 impl Server {
     /// Serves on the current tokio `LocalSet` until shut down or dropped.
-    pub fn start(exports: Rc<dyn crate::Exports>, listeners: Vec<Listener>, limits: Limits) -> Self {
-        todo!()
+    pub fn start(exports: Rc<dyn Exports>, listeners: Vec<Listener>, limits: Limits) -> Self {
+        let shared = Rc::new(Shared {
+            exports,
+            budget: Rc::new(Budget::new(limits.payload_bytes)),
+            limits,
+            listings: Semaphore::new(CONCURRENT_LISTINGS),
+            stopping: Cell::new(false),
+            stop: Notify::new(),
+        });
+        Self { task: spawn_local(accept_until_stopping(shared.clone(), listeners)), shared }
     }
-    /// Stops accepting, answers the requests already received and closes every connection. Never hangs.
-    pub async fn shutdown(self) {
-        todo!()
+
+    /// Stops accepting, answers the requests already begun and closes every connection. Never hangs.
+    pub async fn shutdown(mut self) {
+        self.shared.stopping.set(true);
+        self.shared.stop.notify_waiters();
+        if let Err(error) = (&mut self.task).await {
+            tracing::error!("the NBD server failed: {error}");
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+async fn accept_until_stopping(shared: Rc<Shared>, listeners: Vec<Listener>) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            biased;
+            () = shared.until_stopping() => break,
+            Some(_) = connections.join_next() => {}
+            accepted = listener::accept_any(&listeners) => match accepted {
+                Ok(socket) if connections.len() < shared.limits.connections => {
+                    connections.spawn_local(serve(shared.clone(), socket));
+                }
+                Ok(socket) => tracing::warn!("refused {}: {} are connected already", socket.peer(), connections.len()),
+                Err(error) => {
+                    tracing::warn!("cannot accept an NBD connection: {error}");
+                    sleep(ACCEPT_BACKOFF).await;
+                }
+            }
+        }
+    }
+    drop(listeners);
+    let all_closed = async { while connections.join_next().await.is_some() {} };
+    if timeout(shared.limits.shutdown, all_closed).await.is_err() {
+        tracing::warn!("closing {} NBD connections whose requests have not finished", connections.len());
+        connections.shutdown().await;
+    }
+}
+
+async fn serve(shared: Rc<Shared>, mut socket: Socket) {
+    let peer = socket.peer();
+    let negotiated = tokio::select! {
+        biased;
+        () = shared.until_stopping() => return,
+        negotiated = timeout(shared.limits.handshake, handshake::negotiate(&shared, &mut socket, &peer)) => negotiated,
+    };
+    let outcome = match negotiated {
+        Ok(Ok(Some(session))) => connection::transmit(&shared, socket, session).await,
+        Ok(other) => other.map(drop),
+        Err(_) => Err(std::io::Error::new(std::io::ErrorKind::TimedOut, "it chose no export in time")),
+    };
+    use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    match outcome {
+        Err(error) if !matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) => {
+            tracing::warn!("disconnected {peer}: {error}");
+        }
+        _ => tracing::debug!("{peer} has left"),
     }
 }

@@ -1,0 +1,106 @@
+//! A file or block device, served by I/O threads.
+//!
+//! Threads start only when there is more work than threads, and nothing ever waits for one to end. The file stays
+//! locked until the device is dropped and its last operation has returned, so a hung write cannot land on a disk
+//! that someone else has opened since.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender};
+use tokio::sync::oneshot;
+
+use super::disk_file::DiskFile;
+use crate::{Completion, Device, DeviceError, Op};
+
+const MAX_THREADS: usize = 8;
+
+/// Buffers travel to the I/O thread and back, so the engine's thread both allocates and frees them. That keeps
+/// each thread from growing a heap of its own.
+enum Work {
+    Read { offset: u64, length: usize, buffer: Vec<u8> },
+    Write { offset: u64, buffers: Vec<Bytes>, durable: bool },
+    Flush { submitted: Instant },
+}
+
+struct Job {
+    file: Arc<DiskFile>,
+    work: Work,
+    done: oneshot::Sender<(Work, Result<(), DeviceError>)>,
+}
+
+pub struct LocalDevice {
+    file: Arc<DiskFile>,
+    jobs: Sender<Job>,
+    queue: Receiver<Job>,
+    threads: Cell<usize>,
+}
+
+impl LocalDevice {
+    pub fn new(file: DiskFile) -> Self {
+        let (jobs, queue) = crossbeam_channel::unbounded();
+        Self { file: Arc::new(file), jobs, queue, threads: Cell::new(0) }
+    }
+
+    /// Fails only if there is no thread at all.
+    fn make_room_for_a_job(&self) -> std::io::Result<()> {
+        let unfinished_jobs = Arc::strong_count(&self.file) - 1;
+        if unfinished_jobs >= self.threads.get() && self.threads.get() < MAX_THREADS {
+            let queue = self.queue.clone();
+            match std::thread::Builder::new().name("disk-io".into()).spawn(move || queue.into_iter().for_each(run)) {
+                Ok(_) => self.threads.update(|count| count + 1),
+                Err(error) if self.threads.get() == 0 => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+fn run(Job { file, mut work, done }: Job) {
+    let outcome = match &mut work {
+        Work::Read { offset, length, buffer } => file.read(*offset, buffer, *length),
+        Work::Write { offset, buffers, durable } => file.write(*offset, buffers, *durable),
+        Work::Flush { submitted } => file.flush(*submitted),
+    };
+    // First, so that whoever sees the completion can drop the device and open the disk again.
+    drop(file);
+    let _ = done.send((work, outcome));
+}
+
+impl Device for LocalDevice {
+    fn size(&self) -> u64 {
+        self.file.size()
+    }
+
+    fn depth(&self) -> usize {
+        MAX_THREADS
+    }
+
+    fn submit(&self, op: Op) -> Completion {
+        if let Err(error) = self.make_room_for_a_job() {
+            return Box::pin(std::future::ready(Err(DeviceError::Io(format!("cannot start a thread: {error}")))));
+        }
+        let work = match op {
+            Op::Read { offset, length } => Work::Read { offset, length, buffer: Vec::with_capacity(length) },
+            Op::Write { offset, buffers, durable } => Work::Write { offset, buffers, durable },
+            Op::Flush => Work::Flush { submitted: Instant::now() },
+        };
+        let (done, completion) = oneshot::channel();
+        // This cannot fail while the device holds the queue's other end.
+        let _ = self.jobs.send(Job { file: self.file.clone(), work, done });
+        Box::pin(async move {
+            let (work, outcome) = completion.await.map_err(|_| DeviceError::Io("an I/O thread died".into()))?;
+            outcome.map(|()| match work {
+                Work::Read { buffer, .. } => buffer.into(),
+                _ => Bytes::new(),
+            })
+        })
+    }
+
+    fn read_now(&self, offset: u64, length: usize) -> Option<Bytes> {
+        self.file.read_now(offset, length)
+    }
+}

@@ -1,0 +1,210 @@
+//! One connection's transmission phase.
+//!
+//! Each turn gathers the finished replies, sends them together, then submits the requests that have arrived. A request
+//! is charged to the budget before its payload is read, so a client that asks for too much is simply not read.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use super::Shared;
+use super::budget::{Account, Charge};
+use super::dispatch::{InFlight, Session};
+use super::watchdog::Watchdog;
+use crate::transport::{Inbox, Outbox, Socket};
+use crate::wire::{Request, command, violation};
+use crate::{Errno, MAX_PAYLOAD_BYTES};
+
+/// After receiving this much, let the export work on it while it is still in the processor's cache.
+const TURN_BYTES: u64 = 256 << 10;
+/// How long a stalled peer may delay a shutdown.
+const STALL_WHEN_STOPPING: Duration = Duration::from_secs(1);
+
+/// Where the stream of requests stands.
+enum Intake {
+    Header,
+    Admission {
+        request: Request,
+        verdict: Result<usize, Errno>,
+        waited: bool,
+    },
+    Payload {
+        request: Request,
+        data: Vec<u8>,
+        charge: Option<Charge>,
+    },
+    /// Passing over the payload, if any, of a refused request.
+    Refusal {
+        request: Request,
+        errno: Errno,
+        remaining: usize,
+        charge: Option<Charge>,
+    },
+    /// The client has said goodbye, or the server is stopping.
+    Ended,
+}
+
+struct Connection<'a> {
+    socket: Socket,
+    submitted: &'a mut Submitted,
+    inbox: Inbox,
+    intake: Intake,
+    outbox: Outbox<Option<Charge>>,
+    account: Account,
+    watchdog: Watchdog,
+    stopping: bool,
+}
+
+/// The requests that the export has yet to answer. They are abandoned if the connection's task is cancelled.
+struct Submitted {
+    session: Session,
+    in_flight: FuturesUnordered<InFlight>,
+}
+
+impl Drop for Submitted {
+    fn drop(&mut self) {
+        if !self.in_flight.is_empty() {
+            self.session.export.abandon();
+        }
+    }
+}
+
+pub async fn transmit(shared: &Shared, socket: Socket, session: Session) -> io::Result<()> {
+    let mut withdrawn = session.export.closed();
+    let mut stop = pin!(shared.until_stopping());
+    let mut submitted = Submitted { session, in_flight: FuturesUnordered::new() };
+    let mut connection = Connection {
+        socket,
+        submitted: &mut submitted,
+        inbox: Inbox::new(),
+        intake: Intake::Header,
+        outbox: Outbox::new(),
+        account: Account::new(shared.budget.clone()),
+        watchdog: Watchdog::new(shared.limits.stall),
+        stopping: false,
+    };
+    let outcome = poll_fn(|cx| {
+        if withdrawn.as_mut().poll(cx).is_ready() {
+            return Poll::Ready(Err(io::Error::other("its export was withdrawn")));
+        }
+        if !connection.stopping && stop.as_mut().poll(cx).is_ready() {
+            connection.stopping = true;
+            connection.watchdog = Watchdog::new(STALL_WHEN_STOPPING);
+        }
+        connection.poll_turn(cx)
+    })
+    .await;
+
+    // A client that has said goodbye is owed its earlier writes even if it does not stay for the replies.
+    if outcome.is_err() && !matches!(connection.intake, Intake::Ended) {
+        connection.submitted.session.export.abandon();
+    }
+    // Let go of the export before the socket where possible, so a client that sees the end knows it is detached.
+    let Connection { socket, .. } = { connection };
+    let socket = submitted.in_flight.is_empty().then_some(socket);
+    // The export still holds these requests' memory, so they keep their charges until it answers.
+    while submitted.in_flight.next().await.is_some() {}
+    drop((withdrawn, submitted, socket));
+    outcome
+}
+
+impl Connection<'_> {
+    fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let turn_end = self.inbox.received_bytes() + TURN_BYTES;
+        loop {
+            while let Poll::Ready(Some(reply)) = self.submitted.in_flight.poll_next_unpin(cx) {
+                self.outbox.push(reply.header, reply.payload, reply.charge);
+            }
+            let sent_all = self.outbox.poll_send(cx, &mut self.socket)?.is_ready();
+            if self.inbox.received_bytes() >= turn_end {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            if self.submit_arrivals(cx, turn_end)? > 0 {
+                continue;
+            }
+            if sent_all && self.submitted.in_flight.is_empty() && matches!(self.intake, Intake::Ended) {
+                return Poll::Ready(Ok(()));
+            }
+            return if self.is_in_the_way(cx) {
+                Poll::Ready(Err(io::Error::other("it stopped sending its data or reading its replies")))
+            } else {
+                Poll::Pending
+            };
+        }
+    }
+
+    /// Yields how many requests were submitted.
+    fn submit_arrivals(&mut self, cx: &mut Context<'_>, turn_end: u64) -> io::Result<usize> {
+        let mut count = 0;
+        while self.inbox.received_bytes() < turn_end
+            && let Poll::Ready(request) = self.poll_request(cx)?
+        {
+            self.submitted.in_flight.push(request);
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<InFlight>> {
+        let session = &self.submitted.session;
+        let in_flight = loop {
+            self.intake = match &mut self.intake {
+                Intake::Ended => return Poll::Pending,
+                Intake::Header | Intake::Admission { .. } if self.stopping => {
+                    self.account.stop_waiting();
+                    Intake::Ended
+                }
+                Intake::Header => after_header(session, &ready!(self.inbox.poll_array(cx, &mut self.socket))?)?,
+                &mut Intake::Admission { request, verdict, ref mut waited } => {
+                    // What a client left in the socket when it died must not land long after its successor's writes.
+                    if *waited && self.socket.is_hung_up() {
+                        return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+                    }
+                    *waited = true;
+                    let charge = Some(ready!(self.account.poll_charge(cx, verdict.unwrap_or(0))));
+                    let remaining = if request.command == command::WRITE { request.length as usize } else { 0 };
+                    match verdict {
+                        Ok(_) if remaining == 0 => break session.submit(request, Bytes::new(), charge),
+                        Ok(_) => Intake::Payload { request, data: Vec::with_capacity(remaining), charge },
+                        Err(errno) => Intake::Refusal { request, errno, remaining, charge },
+                    }
+                }
+                Intake::Payload { request, data, charge } => {
+                    ready!(self.inbox.poll_payload(cx, &mut self.socket, data, request.length as usize))?;
+                    break session.submit(*request, std::mem::take(data).into(), charge.take());
+                }
+                Intake::Refusal { request, errno, remaining, charge } => {
+                    ready!(self.inbox.poll_skip(cx, &mut self.socket, remaining))?;
+                    break session.refuse(*request, *errno, charge.take());
+                }
+            };
+        };
+        self.intake = Intake::Header;
+        Poll::Ready(Ok(in_flight))
+    }
+
+    /// Whether the peer has stalled while it holds memory that others wait for, or holds up a shutdown.
+    fn is_in_the_way(&mut self, cx: &mut Context<'_>) -> bool {
+        let waiting = !self.outbox.is_empty() || matches!(self.intake, Intake::Payload { .. } | Intake::Refusal { .. });
+        let matters = self.stopping || self.account.holds_shared_bytes();
+        let moved_bytes = self.inbox.received_bytes() + self.outbox.sent_bytes();
+        self.watchdog.poll_stalled(cx, waiting && matters, moved_bytes)
+            && (self.stopping || self.account.others_are_waiting())
+    }
+}
+
+fn after_header(session: &Session, header: &[u8; Request::BYTES]) -> io::Result<Intake> {
+    let request = Request::decode(header).ok_or_else(|| violation("a request has the wrong magic number"))?;
+    match request.command {
+        command::DISCONNECT => Ok(Intake::Ended),
+        command::WRITE if request.length as usize > MAX_PAYLOAD_BYTES => Err(violation("a write is over 32 MiB")),
+        _ => Ok(Intake::Admission { request, verdict: session.check(&request), waited: false }),
+    }
+}

@@ -1,0 +1,152 @@
+//! What a request means: its checks, the call on the export, and the form of its reply.
+
+use std::future::ready;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::{BufMut, Bytes};
+
+use super::budget::Charge;
+use crate::wire::{self, Header, Request, chunk, command, command_flag};
+use crate::{Answer, Errno, Export, Extent, MAX_PAYLOAD_BYTES};
+
+pub const ALLOCATION_CONTEXT_ID: u32 = 1;
+/// A block status reply stops after this many extents, and the client asks again.
+const MAX_EXTENTS: usize = 4096;
+
+/// What the handshake agreed.
+pub struct Session {
+    pub export: Box<dyn Export>,
+    pub structured: bool,
+    pub block_status: bool,
+}
+
+impl Session {
+    /// Yields the memory that the request will need, or the error that answers it.
+    pub fn check(&self, request: &Request) -> Result<usize, Errno> {
+        use command_flag::*;
+        let length = request.length as usize;
+        let (flags, payload_bytes) = match request.command {
+            command::READ => (if self.structured { DONT_FRAGMENT } else { 0 }, length),
+            command::WRITE => (0, length),
+            command::FLUSH | command::TRIM => (0, 0),
+            command::WRITE_ZEROES => (NO_HOLE | FAST_ZERO, 0),
+            command::BLOCK_STATUS if self.block_status && length > 0 => (ONE_EXTENT, MAX_EXTENTS * 8),
+            _ => return Err(Errno::Invalid),
+        };
+        let stores = matches!(request.command, command::WRITE | command::WRITE_ZEROES);
+        let inside = request.offset.checked_add(request.length.into()).is_some_and(|end| end <= self.export.size());
+        if request.has(!(flags | FUA)) {
+            Err(Errno::Invalid)
+        } else if (stores || request.command == command::TRIM) && self.export.read_only() {
+            Err(Errno::Permission)
+        } else if !inside && request.command != command::FLUSH {
+            Err(if stores { Errno::NoSpace } else { Errno::Invalid })
+        } else if payload_bytes > MAX_PAYLOAD_BYTES {
+            Err(if self.structured { Errno::Overflow } else { Errno::Invalid })
+        } else {
+            Ok(payload_bytes)
+        }
+    }
+
+    /// Submits a request that has passed its checks. `payload` is a write's data.
+    pub fn submit(&self, request: Request, payload: Bytes, charge: Option<Charge>) -> InFlight {
+        let (export, fua) = (&self.export, request.has(command_flag::FUA));
+        let (offset, length) = (request.offset, u64::from(request.length));
+        let work = match request.command {
+            command::FLUSH => Work::Change(export.flush()),
+            _ if length == 0 => Work::Change(Box::pin(ready(Ok(())))),
+            command::READ => Work::Read(export.read(offset, length as usize)),
+            command::WRITE => Work::Change(export.write(offset, payload, fua)),
+            command::BLOCK_STATUS => Work::Extents(export.extents(offset, length)),
+            _ => Work::Change(export.zero(offset, length, fua)),
+        };
+        InFlight { request, structured: self.structured, work, charge }
+    }
+
+    /// Answers a request that has failed its checks.
+    pub fn refuse(&self, request: Request, errno: Errno, charge: Option<Charge>) -> InFlight {
+        let work = Work::Change(Box::pin(ready(Err(errno))));
+        InFlight { request, structured: self.structured, work, charge }
+    }
+}
+
+enum Work {
+    Read(Answer<Vec<Bytes>>),
+    Extents(Answer<Vec<Extent>>),
+    Change(Answer<()>),
+}
+
+/// A submitted request, which resolves to its reply.
+pub struct InFlight {
+    request: Request,
+    structured: bool,
+    work: Work,
+    charge: Option<Charge>,
+}
+
+pub struct Reply {
+    pub header: Header,
+    pub payload: Vec<Bytes>,
+    pub charge: Option<Charge>,
+}
+
+impl Future for InFlight {
+    type Output = Reply;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Reply> {
+        let (request, structured) = (self.request, self.structured);
+        let outcome = std::task::ready!(match &mut self.work {
+            Work::Read(answer) => answer.as_mut().poll(cx).map(|pieces| data_reply(&request, structured, pieces?)),
+            Work::Extents(answer) => answer.as_mut().poll(cx).map(|extents| extents_reply(&request, &extents?)),
+            Work::Change(answer) => answer.as_mut().poll(cx).map_ok(|()| (bare_reply(&request, structured, 0), vec![])),
+        });
+        let (header, payload) =
+            outcome.unwrap_or_else(|errno| (bare_reply(&request, structured, errno as u32), vec![]));
+        Poll::Ready(Reply { header, payload, charge: self.charge.take() })
+    }
+}
+
+/// A reply without a payload. Once structured replies are agreed, reads and block status must use them.
+fn bare_reply(request: &Request, structured: bool, error: u32) -> Header {
+    if !structured || !matches!(request.command, command::READ | command::BLOCK_STATUS) {
+        Header::simple_reply(request.cookie, error)
+    } else if error == 0 {
+        Header::only_chunk(request.cookie, chunk::NONE, 0)
+    } else {
+        Header::only_chunk(request.cookie, chunk::ERROR, 6).with(error.to_be_bytes()).with(0u16.to_be_bytes())
+    }
+}
+
+/// All the data is in hand before the header is made, since a simple reply cannot take back its success.
+fn data_reply(request: &Request, structured: bool, pieces: Vec<Bytes>) -> Result<(Header, Vec<Bytes>), Errno> {
+    if pieces.iter().map(Bytes::len).sum::<usize>() != request.length as usize {
+        return Err(Errno::Io);
+    }
+    let header = if structured {
+        Header::only_chunk(request.cookie, chunk::DATA, 8 + request.length).with(request.offset.to_be_bytes())
+    } else {
+        Header::simple_reply(request.cookie, 0)
+    };
+    Ok((header, pieces))
+}
+
+fn extents_reply(request: &Request, extents: &[Extent]) -> Result<(Header, Vec<Bytes>), Errno> {
+    let most = if request.has(command_flag::ONE_EXTENT) { 1 } else { MAX_EXTENTS };
+    let mut remaining = u64::from(request.length);
+    let mut descriptors = Vec::new();
+    for run in extents.chunk_by(|a, b| a.hole == b.hole).take(most) {
+        let length = run.iter().map(|extent| extent.length).fold(0, u64::saturating_add).min(remaining);
+        if length == 0 {
+            break;
+        }
+        remaining -= length;
+        descriptors.put_u32(length as u32);
+        descriptors.put_u32(if run[0].hole { wire::HOLE_OF_ZEROS } else { 0 });
+    }
+    if descriptors.is_empty() {
+        return Err(Errno::Io);
+    }
+    let header = Header::only_chunk(request.cookie, chunk::BLOCK_STATUS, 4 + descriptors.len() as u32);
+    Ok((header.with(ALLOCATION_CONTEXT_ID.to_be_bytes()), vec![descriptors.into()]))
+}

@@ -1,0 +1,204 @@
+//! Fixed newstyle negotiation, up to the choice of an export.
+
+use std::io;
+
+use bytes::{Buf, BufMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::Shared;
+use super::dispatch::{ALLOCATION_CONTEXT_ID, Session};
+use crate::transport::Socket;
+use crate::wire::{self, export_flag, handshake_flag, info, option, option_reply, take_string, violation};
+use crate::{Export, MAX_PAYLOAD_BYTES};
+
+/// A longer option is read, thrown away and declined.
+const MAX_OPTION_BYTES: u32 = 16 << 10;
+const PREFERRED_BLOCK_BYTES: u32 = 4096;
+
+/// Yields no session when the client leaves politely.
+pub async fn negotiate(shared: &Shared, socket: &mut Socket, peer: &str) -> io::Result<Option<Session>> {
+    let offered = handshake_flag::FIXED_NEWSTYLE | handshake_flag::NO_ZEROES;
+    let mut greeting = Vec::new();
+    greeting.put_u64(wire::GREETING_MAGIC);
+    greeting.put_u64(wire::OPTION_MAGIC);
+    greeting.put_u16(offered);
+    socket.write_all(&greeting).await?;
+
+    let flags = socket.read_u32().await?;
+    if flags & !u32::from(offered) != 0 {
+        return Err(violation("it set handshake flags that were not offered"));
+    }
+    let padded = flags & u32::from(handshake_flag::NO_ZEROES) == 0;
+    Handshake { shared, socket, peer, padded, option: 0, structured: false, allocation_of: None }.run().await
+}
+
+struct Handshake<'a> {
+    shared: &'a Shared,
+    socket: &'a mut Socket,
+    peer: &'a str,
+    padded: bool,
+    /// The one being answered.
+    option: u32,
+    structured: bool,
+    /// The export for which block status was agreed.
+    allocation_of: Option<Vec<u8>>,
+}
+
+impl Handshake<'_> {
+    async fn run(mut self) -> io::Result<Option<Session>> {
+        loop {
+            let Some(data) = self.next_option().await? else { continue };
+            match self.option {
+                option::EXPORT_NAME => return self.export_name(&data).await.map(Some),
+                option::ABORT => return self.acknowledge().await.map(|()| None),
+                option::LIST | option::STRUCTURED_REPLY if !data.is_empty() => self.malformed().await?,
+                option::LIST => self.list().await?,
+                option::STRUCTURED_REPLY => {
+                    self.structured = true;
+                    self.acknowledge().await?;
+                }
+                option::INFO | option::GO => {
+                    if let Some(session) = self.info_or_go(&data).await? {
+                        return Ok(Some(session));
+                    }
+                }
+                option::LIST_META_CONTEXT | option::SET_META_CONTEXT => self.meta_context(&data).await?,
+                _ => self.decline(option_reply::UNSUPPORTED, "this option is not supported").await?,
+            }
+        }
+    }
+
+    /// Yields the option's data, unless it was too long and has been declined.
+    async fn next_option(&mut self) -> io::Result<Option<Vec<u8>>> {
+        if self.socket.read_u64().await? != wire::OPTION_MAGIC {
+            return Err(violation("an option has the wrong magic number"));
+        }
+        self.option = self.socket.read_u32().await?;
+        let length = self.socket.read_u32().await?;
+        if length <= MAX_OPTION_BYTES {
+            let mut data = vec![0; length as usize];
+            self.socket.read_exact(&mut data).await?;
+            return Ok(Some(data));
+        }
+        if self.option == option::EXPORT_NAME || length as usize > MAX_PAYLOAD_BYTES {
+            return Err(violation("an option is far too long"));
+        }
+        tokio::io::copy(&mut (&mut *self.socket).take(length.into()), &mut tokio::io::sink()).await?;
+        self.decline(option_reply::TOO_BIG, "the option is too long").await?;
+        Ok(None)
+    }
+
+    /// The oldest way to choose an export. It has no way to refuse but hanging up.
+    async fn export_name(&mut self, name: &[u8]) -> io::Result<Session> {
+        let export = self.open(name).await.map_err(io::Error::other)?;
+        let mut reply = self.describe(&*export);
+        reply.put_bytes(0, if self.padded { 124 } else { 0 });
+        self.socket.write_all(&reply).await?;
+        Ok(self.session(name, export))
+    }
+
+    async fn list(&mut self) -> io::Result<()> {
+        let _turn = self.shared.listings.acquire().await.map_err(io::Error::other)?;
+        for name in self.shared.exports.list().await {
+            let mut entry = Vec::new();
+            wire::put_string(&mut entry, name.as_bytes());
+            self.reply(option_reply::SERVER, &entry).await?;
+        }
+        self.acknowledge().await
+    }
+
+    async fn info_or_go(&mut self, data: &[u8]) -> io::Result<Option<Session>> {
+        let Some(name) = parse_info_request(data) else { return self.malformed().await.map(|()| None) };
+        let export = match self.open(name).await {
+            Ok(export) => export,
+            Err(reason) => return self.decline(option_reply::UNKNOWN_EXPORT, &reason).await.map(|()| None),
+        };
+        let description = [&info::EXPORT.to_be_bytes()[..], &self.describe(&*export)].concat();
+        let session = (self.option == option::GO).then_some(export).map(|export| self.session(name, export));
+        self.reply(option_reply::INFO, &description).await?;
+
+        let mut sizes = info::BLOCK_SIZE.to_be_bytes().to_vec();
+        for bytes in [1, PREFERRED_BLOCK_BYTES, MAX_PAYLOAD_BYTES as u32] {
+            sizes.put_u32(bytes);
+        }
+        self.reply(option_reply::INFO, &sizes).await?;
+        self.acknowledge().await?;
+        Ok(session)
+    }
+
+    async fn meta_context(&mut self, data: &[u8]) -> io::Result<()> {
+        let setting = self.option == option::SET_META_CONTEXT;
+        if setting {
+            self.allocation_of = None;
+            if !self.structured {
+                return self.decline(option_reply::INVALID, "ask for structured replies first").await;
+            }
+        }
+        let Some((name, queries)) = parse_context_request(data) else { return self.malformed().await };
+        let listed = !setting && (queries.is_empty() || queries.contains(&&b"base:"[..]));
+        if listed || queries.contains(&wire::ALLOCATION_CONTEXT) {
+            let id = if setting { ALLOCATION_CONTEXT_ID } else { 0 };
+            self.reply(option_reply::META_CONTEXT, &[&id.to_be_bytes(), wire::ALLOCATION_CONTEXT].concat()).await?;
+            if setting {
+                self.allocation_of = Some(name.to_vec());
+            }
+        }
+        self.acknowledge().await
+    }
+
+    async fn open(&self, name: &[u8]) -> Result<Box<dyn Export>, String> {
+        let name = str::from_utf8(name).map_err(|_| "the export's name is not UTF-8")?;
+        if name.contains(char::is_control) {
+            return Err("the export's name holds a control character".into());
+        }
+        self.shared.exports.open(name, self.peer).await
+    }
+
+    /// The size and the transmission flags.
+    fn describe(&self, export: &dyn Export) -> Vec<u8> {
+        use export_flag::*;
+        let changes = if export.read_only() { READ_ONLY } else { FUA | TRIM | WRITE_ZEROES | FAST_ZERO };
+        let flags = HAS_FLAGS | FLUSH | MULTI_CONN | changes | if self.structured { DONT_FRAGMENT } else { 0 };
+        [&export.size().to_be_bytes()[..], &flags.to_be_bytes()].concat()
+    }
+
+    fn session(&self, name: &[u8], export: Box<dyn Export>) -> Session {
+        Session { export, structured: self.structured, block_status: self.allocation_of.as_deref() == Some(name) }
+    }
+
+    async fn acknowledge(&mut self) -> io::Result<()> {
+        self.reply(option_reply::ACK, &[]).await
+    }
+
+    async fn malformed(&mut self) -> io::Result<()> {
+        self.decline(option_reply::INVALID, "the option is malformed").await
+    }
+
+    async fn decline(&mut self, kind: u32, reason: &str) -> io::Result<()> {
+        self.reply(kind, &reason.as_bytes()[..reason.floor_char_boundary(wire::MAX_STRING_BYTES)]).await
+    }
+
+    async fn reply(&mut self, kind: u32, data: &[u8]) -> io::Result<()> {
+        let mut message = Vec::new();
+        message.put_u64(wire::OPTION_REPLY_MAGIC);
+        message.put_u32(self.option);
+        message.put_u32(kind);
+        wire::put_string(&mut message, data);
+        self.socket.write_all(&message).await
+    }
+}
+
+/// Yields the export's name. The same information is sent whatever was asked for.
+fn parse_info_request(mut data: &[u8]) -> Option<&[u8]> {
+    let name = take_string(&mut data)?;
+    let requests = usize::from(data.try_get_u16().ok()?);
+    (data.len() == requests * 2).then_some(name)
+}
+
+/// Yields the export's name and the queries.
+fn parse_context_request(mut data: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
+    let name = take_string(&mut data)?;
+    let count = data.try_get_u32().ok()?;
+    let queries = (0..count).map(|_| take_string(&mut data)).collect::<Option<_>>()?;
+    data.is_empty().then_some((name, queries))
+}
