@@ -1,0 +1,127 @@
+//! What is said on the admin socket. postcard is positional: any change here, or in a type used here, needs a new
+//! `frame::VERSION`.
+
+use std::ffi::OsString;
+
+use bytes::Bytes;
+use holdfast_cluster::{Access, Change, Death, Edit, Stats, Status, Target, Usage};
+use holdfast_device::sim::Fault;
+use serde::{Deserialize, Serialize};
+
+/// The most data in one request or reply.
+pub const MAX_DATA_BYTES: usize = 4 << 20;
+
+/// Why a process has the pool open.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// `holdfast up`.
+    Server,
+    /// A program that uses the library.
+    Library,
+    /// Any other command, which closes the pool when it and its guests are done.
+    Command,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Greeting {
+    pub role: Role,
+    pub read_only: bool,
+    pub pid: u32,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Stats,
+    Usage,
+    Change(Change),
+    /// Waits for background work to end.
+    Settle,
+    Inject(Injection),
+    Fs(FsRequest),
+    /// The requests below go to the volume attached on their connection.
+    Attach {
+        name: String,
+        access: Access,
+        client: String,
+    },
+    Detach,
+    Size,
+    Read {
+        offset: u64,
+        length: u32,
+    },
+    Write {
+        offset: u64,
+        data: Bytes,
+    },
+    Zero {
+        offset: u64,
+        length: u64,
+    },
+    Batch(Vec<Edit>),
+    Flush,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    /// Done, and the user should be told this.
+    Notice(String),
+    Status(Box<Status>),
+    Stats(Box<Stats>),
+    Usage(Vec<Usage>),
+    Size(u64),
+    /// Pieces to be joined end to end.
+    Data(Vec<Bytes>),
+    Answer(bool),
+    FsReport(holdfast_fs::Report),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Injection {
+    Death(Target, Death),
+    Fault { disk: String, fault: Fault },
+    Heal { disk: String },
+    PowerCut(PowerCut),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PowerCut {
+    pub volume: String,
+    pub survival: Survival,
+    pub seed: u64,
+}
+
+/// What becomes of each unflushed write in a power cut.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+pub enum Survival {
+    Keep,
+    Drop,
+    Tear,
+    Mixed,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FsRequest {
+    /// Answers false, and changes nothing, if the volume holds data and `erase` is not set.
+    Format {
+        volume: String,
+        erase: bool,
+        uid: u32,
+        gid: u32,
+    },
+    Mount {
+        name: String,
+        dir: OsString,
+        allow_other: bool,
+    },
+    /// Answers whether the cluster had a mount there.
+    Unmount {
+        dir: OsString,
+    },
+    Check {
+        name: String,
+        quick: bool,
+    },
+}

@@ -1,0 +1,118 @@
+//! `holdfast snapshot`.
+
+use holdfast_cluster::{Change, Usage};
+use holdfast_text::format_size;
+use serde::Serialize;
+
+use super::Globals;
+use super::parse::{self, SnapshotName};
+use super::terminal::{say_json, say_table};
+use super::volume::{self, apply, apply_forcible};
+use crate::admin::Link;
+use crate::failure::{Failure, Result};
+
+/// Take, list, delete, roll back to and clone snapshots
+#[derive(clap::Subcommand)]
+#[command(after_help = "Examples:
+  holdfast snapshot create vm@monday
+  holdfast snapshot clone vm@monday test
+  holdfast snapshot rollback vm@monday
+
+Each snapshot is also a read-only NBD export named VOL@SNAP.")]
+pub enum Command {
+    /// Keep a volume as it is now. No data is copied
+    Create {
+        #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
+        name: SnapshotName,
+    },
+    /// List snapshots, oldest first, with what deleting each would free
+    #[command(visible_alias = "ls")]
+    List {
+        /// Only this volume's
+        #[arg(value_name = "VOL", value_parser = parse::volume_name)]
+        volume: Option<String>,
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Delete a snapshot. Other snapshots and its clones stay
+    Delete {
+        #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
+        name: SnapshotName,
+        /// Disconnect its clients first
+        #[arg(long)]
+        force: bool,
+    },
+    /// Give the volume the snapshot's contents and size. Every snapshot stays
+    Rollback {
+        #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
+        name: SnapshotName,
+        /// Disconnect the volume's clients first
+        #[arg(long)]
+        force: bool,
+    },
+    /// Create a thin, writable volume from a snapshot. No data is copied
+    Clone {
+        #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
+        name: SnapshotName,
+        #[arg(value_parser = parse::volume_name)]
+        new: String,
+    },
+}
+
+pub fn run(globals: &Globals, command: Command) -> Result<()> {
+    match command {
+        Command::Create { name } => globals.operate(|_, link| {
+            let SnapshotName { volume, snapshot } = name.clone();
+            apply(link, Change::CreateSnapshot { volume, snapshot })?;
+            say!("Created snapshot {name}.")
+        }),
+        Command::List { volume, json } => globals.inspect(|_, link| list(link, volume, json)),
+        Command::Delete { name, force } => globals.operate(|_, link| {
+            let SnapshotName { volume, snapshot } = existing(link, &name)?;
+            globals.confirm(&format!("this destroys the snapshot `{name}`"))?;
+            apply_forcible(link, Change::DeleteSnapshot { volume, snapshot, force })?;
+            say!("Deleted snapshot {name}.")
+        }),
+        Command::Rollback { name, force } => globals.operate(|_, link| {
+            let SnapshotName { volume, snapshot } = existing(link, &name)?;
+            globals.confirm(&format!("rolling back destroys whatever `{volume}` holds that is in no snapshot"))?;
+            apply_forcible(link, Change::Rollback { volume, snapshot, force })?;
+            say!("Rolled {} back to {name}.", name.volume)
+        }),
+        Command::Clone { name, new } => globals.operate(|_, link| {
+            let SnapshotName { volume, snapshot } = name.clone();
+            apply(link, Change::Clone { volume, snapshot, name: new.clone() })?;
+            say!("Created volume {new} from {name}.")
+        }),
+    }
+}
+
+/// Nobody is asked to confirm the loss of something that is not there.
+fn existing(link: &mut Link, name: &SnapshotName) -> Result<SnapshotName> {
+    let exists = volume::find(link, &name.volume)?.snapshots.contains(&name.snapshot);
+    if exists { Ok(name.clone()) } else { Err(Failure::not_found("snapshot", &name.to_string())) }
+}
+
+#[derive(Serialize)]
+struct Row {
+    name: String,
+    #[serde(flatten)]
+    usage: Usage,
+}
+
+fn list(link: &mut Link, only: Option<String>, json: bool) -> Result<()> {
+    if let Some(name) = &only {
+        volume::find(link, name)?;
+    }
+    let wanted = link.usage()?.into_iter().filter(|usage| only.as_ref().is_none_or(|only| *only == usage.volume));
+    let row = |usage: Usage| Some(Row { name: format!("{}@{}", usage.volume, usage.snapshot.as_ref()?), usage });
+    let rows: Vec<Row> = wanted.filter_map(row).collect();
+    if json {
+        return say_json(&rows);
+    }
+    let cells = rows.into_iter().map(|Row { name, usage }| {
+        [name, format_size(usage.size_bytes), format_size(usage.used_bytes), format_size(usage.frees_bytes)]
+    });
+    say_table(1, ["SNAPSHOT", "SIZE", "USED", "DELETING FREES"], cells)
+}

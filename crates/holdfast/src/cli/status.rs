@@ -1,0 +1,146 @@
+//! `holdfast status`.
+
+use holdfast_cluster::{DiskStatus, Health, LostRange, Status};
+use holdfast_text::format_size;
+use serde::Serialize;
+
+use super::Globals;
+use super::terminal::{self, say_json, say_table};
+use crate::failure::{Failure, Result};
+use crate::home::Home;
+use crate::topology::{self, Topology};
+
+const LOST_RANGES_SHOWN: usize = 20;
+const EVENTS_SHOWN: usize = 5;
+
+/// Show health, space, disks, volumes and running work
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  holdfast status
+  holdfast status --json | jq -r '.disks[] | \"\\(.name) \\(.state)\"'
+  holdfast status --check > /dev/null || echo 'the pool needs attention'")]
+pub struct Args {
+    /// Exit 1 unless the pool is healthy
+    #[arg(long)]
+    check: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    #[serde(flatten)]
+    status: Status,
+    running: bool,
+    topology_differences: Vec<String>,
+}
+
+pub fn run(globals: &Globals, args: Args) -> Result<()> {
+    let home = globals.home()?;
+    globals.inspect(|host, link| {
+        let status = link.status()?;
+        let report = Report { topology_differences: differences(&home, &status), running: host.is_lasting(), status };
+        if args.json { say_json(&report) } else { say_report(&report) }?;
+        match report.status.health {
+            health if args.check && health != Health::Healthy => {
+                Err(Failure::Other(format!("the pool is {}", word(health))))
+            }
+            _ => Ok(()),
+        }
+    })
+}
+
+/// A running cluster outlives a mistake in its file, and so does the report on it.
+pub fn differences(home: &Home, status: &Status) -> Vec<String> {
+    match Topology::load(home) {
+        Ok(topology) => topology::differences(&topology, status, &home.folder),
+        Err(error) => vec![error.to_string()],
+    }
+}
+
+pub fn say_summary(status: &Status) -> Result<()> {
+    let layout = match status.layout.as_str() {
+        "mirror" => format!("mirror of {} copies", status.redundancy + 1),
+        layout => layout.to_owned(),
+    };
+    say!(
+        "Pool {} is {}: {layout}, {} used of {}, {} available",
+        status.name,
+        word(status.health),
+        format_size(status.used_bytes),
+        format_size(status.capacity_bytes),
+        format_size(status.available_bytes)
+    )?;
+    status.problems.iter().try_for_each(|problem| say!("  {problem}"))
+}
+
+pub fn say_lost(lost: &[LostRange]) -> Result<()> {
+    say!("Lost: these ranges read as errors until they are overwritten.")?;
+    let row = |range: &LostRange| [range.volume.clone(), range.offset.to_string(), range.length.to_string()];
+    say_table(1, ["VOLUME", "OFFSET", "LENGTH"], lost.iter().take(LOST_RANGES_SHOWN).map(row))?;
+    if lost.len() > LOST_RANGES_SHOWN {
+        say!("`holdfast status --json` lists all {}.", lost.len())?;
+    }
+    Ok(())
+}
+
+fn say_report(Report { status, running, topology_differences }: &Report) -> Result<()> {
+    say_summary(status)?;
+    match (running, status.read_only) {
+        (false, _) => say!("The cluster is not running.")?,
+        (true, true) => say!("The cluster is read-only.")?,
+        (true, false) => {}
+    }
+    for work in &status.work {
+        say!(
+            "{}: {} {}",
+            if *running { "Running" } else { "Paused" },
+            work.kind,
+            terminal::share(work.done_bytes, work.total_bytes)
+        )?;
+    }
+    say!("")?;
+    let headings = ["DISK", "STATE", "PATH", "SIZE", "ALLOCATED", "ERRORS R/W/SUM", "REPAIRS"];
+    say_table(3, headings, status.disks.iter().map(disk_row))?;
+    for disk in status.disks.iter().filter(|disk| !disk.detail.is_empty()) {
+        say!("  {}: {}", disk.name, disk.detail)?;
+    }
+    if !status.volumes.is_empty() {
+        say!("")?;
+        let rows = status.volumes.iter().map(|volume| {
+            let size = format!("{}{}", if volume.thin { "thin " } else { "" }, format_size(volume.size_bytes));
+            let (snapshots, clients) = (volume.snapshots.len().to_string(), volume.clients.len().to_string());
+            [volume.name.clone(), size, format_size(volume.used_bytes), snapshots, clients]
+        });
+        say_table(1, ["VOLUME", "SIZE", "USED", "SNAPSHOTS", "CLIENTS"], rows)?;
+    }
+    if !status.lost.is_empty() {
+        say!("")?;
+        say_lost(&status.lost)?;
+    }
+    if *running && !status.events.is_empty() {
+        say!("\nLatest events, by seconds since the start:")?;
+        for event in &status.events[status.events.len().saturating_sub(EVENTS_SHOWN)..] {
+            say!("{:>9.1}  {}", event.at_ms as f64 / 1000.0, event.text)?;
+        }
+    }
+    topology_differences.iter().try_for_each(|difference| say!("\nNote: {difference}"))
+}
+
+fn disk_row(disk: &DiskStatus) -> [String; 7] {
+    [
+        disk.name.clone(),
+        word(disk.state),
+        disk.path.clone(),
+        format_size(disk.size_bytes),
+        format_size(disk.allocated_bytes),
+        format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors),
+        disk.repairs.to_string(),
+    ]
+}
+
+/// A state as JSON spells it.
+pub fn word(state: impl std::fmt::Debug) -> String {
+    format!("{state:?}").to_lowercase()
+}

@@ -1,0 +1,96 @@
+//! `holdfast up`.
+
+use std::path::PathBuf;
+
+use clap::ValueHint;
+use holdfast_cluster::Status;
+use holdfast_nbd::{Address, Uri};
+
+use super::{Globals, parse, status, terminal};
+use crate::admin::Role;
+use crate::failure::{Failure, Result};
+use crate::home::Home;
+use crate::host::Host;
+use crate::node::{Addresses, Opening};
+use crate::topology::Endpoint;
+use crate::{shell, socket};
+
+/// How many volumes get a line to paste.
+const VOLUMES_SHOWN: usize = 8;
+
+/// Create or open the pool, and serve it until Ctrl-C or SIGTERM
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  holdfast up                       Serve the pool of ./cluster.toml
+  holdfast up /srv/tank/pool.toml   Serve another
+  holdfast up --read-only           Serve what can be read of a pool that will not open")]
+pub struct Args {
+    /// The topology file, in place of -c
+    #[arg(value_hint = ValueHint::FilePath)]
+    topology: Option<PathBuf>,
+    /// Serve what can be read, and write nothing
+    #[arg(long, conflicts_with_all = ["force", "accept_loss"])]
+    read_only: bool,
+    /// Create the pool although its disks hold something else, or a pool was seen here before
+    #[arg(long)]
+    force: bool,
+    /// Open for writing although disks are too few or stale, and give up what only the others hold
+    #[arg(long)]
+    accept_loss: bool,
+    /// Of histories that have diverged, keep the one on this disk and give up the others
+    #[arg(long, value_name = "DISK", value_parser = parse::disk_name)]
+    prefer: Option<String>,
+}
+
+pub fn run(globals: &Globals, args: Args) -> Result<()> {
+    let Args { topology, read_only, force, accept_loss, prefer } = args;
+    let home = Home::locate(&topology.unwrap_or_else(|| globals.topology()))?;
+    if globals.topology.is_some() && globals.home()?.file != home.file {
+        return Err(Failure::Usage("two topologies were named; give either -c or the argument".to_owned()));
+    }
+    let opening = Opening { read_only, force, accept_loss, prefer, ..Opening::new(Role::Server) };
+    let (node, mut link) = Host::open(&home, opening)?;
+    // A signal may already have stopped the node, and a server is of use even if nobody can read its greeting.
+    if let Ok(status) = link.status()
+        && let Err(error) = announce(&home, &status, &node.addresses)
+    {
+        terminal::note(error);
+    }
+    node.wait()
+}
+
+fn announce(home: &Home, status: &Status, addresses: &Addresses) -> Result<()> {
+    status::differences(home, status).iter().for_each(terminal::note);
+    status::say_summary(status)?;
+    for endpoint in &addresses.nbd {
+        let address = client_address(endpoint);
+        let uri = |export: &str| shell::word(&Uri { address: address.clone(), export: export.to_owned() }.to_string());
+        for volume in status.volumes.iter().take(VOLUMES_SHOWN) {
+            say!("Volume {}: qemu-img info {}", volume.name, uri(&volume.name))?;
+        }
+        match status.volumes.len() {
+            0 => say!("No volumes yet. After `holdfast volume create NAME SIZE`: qemu-img info {}", uri("NAME"))?,
+            1..=VOLUMES_SHOWN => {}
+            all => say!("All {all} volumes: nbdinfo --list {}", uri(""))?,
+        }
+    }
+    if let Some(address) = addresses.http {
+        say!("Status page: http://{address}/")?;
+    }
+    say!("Serving. Ctrl-C flushes and stops.")
+}
+
+fn client_address(endpoint: &Endpoint) -> Address {
+    match endpoint {
+        Endpoint::Tcp(address) if address.ip().is_unspecified() => {
+            Address::Tcp { host: "localhost".to_owned(), port: address.port() }
+        }
+        Endpoint::Tcp(address) => Address::Tcp { host: address.ip().to_string(), port: address.port() },
+        Endpoint::Unix(path) if path.as_os_str().len() > socket::MAX_PATH_BYTES => {
+            let folder = path.parent().unwrap_or(path).display();
+            terminal::note(format_args!("the socket's full path is too long for clients, so run them in {folder}"));
+            Address::Unix(path.file_name().unwrap_or_default().into())
+        }
+        Endpoint::Unix(path) => Address::Unix(path.clone()),
+    }
+}

@@ -1,0 +1,161 @@
+//! `holdfast volume`.
+
+use holdfast_cluster::{Change, Error, VolumeStatus};
+use holdfast_text::{format_size, parse_size};
+use serde::Serialize;
+
+use super::terminal::{self, count, say_json, say_table};
+use super::{Globals, bytes, parse};
+use crate::admin::{Link, Role};
+use crate::failure::{Failure, Result};
+use crate::node::Opening;
+
+/// Create, list, resize, delete, read and write volumes
+#[derive(clap::Subcommand)]
+#[command(after_help = "Examples:
+  holdfast volume create vm 20G
+  holdfast volume write vm < disk.img
+  holdfast volume read vm@monday --length 1M | xxd | less
+
+A name has 1 to 64 of A-Z, a-z, 0-9, `.`, `_` and `-`, and starts with a letter or digit.
+In a size, K, M, G, T and KiB, MiB... are powers of 1024, and KB, MB, GB, TB are powers of 1000.")]
+pub enum Command {
+    /// Create a volume that reads as zeros
+    Create {
+        #[arg(value_parser = parse::volume_name)]
+        name: String,
+        /// A multiple of 512 bytes, such as 512M or 1.5GiB
+        #[arg(value_parser = parse::volume_size)]
+        size: u64,
+        /// Reserve no space: the volume may be larger than the pool, and writes fail when the pool is full
+        #[arg(long)]
+        thin: bool,
+    },
+    /// List the volumes, with what deleting each would free
+    #[command(visible_alias = "ls")]
+    List {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Grow or shrink a volume
+    Resize {
+        #[arg(value_parser = parse::volume_name)]
+        name: String,
+        /// The new size. Shrinking destroys what lies past it
+        #[arg(value_parser = parse::volume_size)]
+        size: u64,
+        /// Disconnect its clients first, if it is to shrink
+        #[arg(long)]
+        force: bool,
+    },
+    /// Delete a volume and its snapshots. Its clones stay
+    Delete {
+        #[arg(value_parser = parse::volume_name)]
+        name: String,
+        /// Disconnect its clients first
+        #[arg(long)]
+        force: bool,
+    },
+    /// Copy a volume or snapshot to standard output
+    Read {
+        #[arg(value_name = "VOL[@SNAP]", value_parser = parse::volume_or_snapshot)]
+        name: String,
+        /// Where to start
+        #[arg(long, value_name = "N", default_value = "0", value_parser = parse_size)]
+        offset: u64,
+        /// How much to read [default: to the end]
+        #[arg(long, value_name = "N", value_parser = parse_size)]
+        length: Option<u64>,
+    },
+    /// Copy standard input into a volume, and flush it
+    Write {
+        #[arg(value_parser = parse::volume_or_snapshot)]
+        name: String,
+        /// Where to start
+        #[arg(long, value_name = "N", default_value = "0", value_parser = parse_size)]
+        offset: u64,
+    },
+}
+
+pub fn run(globals: &Globals, command: Command) -> Result<()> {
+    match command {
+        Command::Create { name, size, thin } => {
+            // If it is declared, opening the pool must not create it first.
+            globals.with(Opening { declare: false, ..Opening::new(Role::Command) }, |_, link| {
+                apply(link, Change::CreateVolume { name: name.clone(), size, thin })?;
+                say!("Created volume {name} of {}.", format_size(size))
+            })
+        }
+        Command::List { json } => globals.inspect(|_, link| list(link, json)),
+        Command::Resize { name, size, force } => globals.operate(|_, link| {
+            let old = find(link, &name)?.size_bytes;
+            if size < old {
+                globals.confirm(&format!("shrinking `{name}` destroys its last {}", format_size(old - size)))?;
+            }
+            apply_forcible(link, Change::ResizeVolume { name: name.clone(), size, force })?;
+            say!("Resized volume {name} from {} to {}.", format_size(old), format_size(size))
+        }),
+        Command::Delete { name, force } => globals.operate(|_, link| {
+            let snapshots = match find(link, &name)?.snapshots.len() {
+                0 => String::new(),
+                number => format!(" and its {}", count(number, "snapshot")),
+            };
+            globals.confirm(&format!("this destroys the volume `{name}`{snapshots}"))?;
+            apply_forcible(link, Change::DeleteVolume { name: name.clone(), force })?;
+            say!("Deleted volume {name}{snapshots}.")
+        }),
+        Command::Read { name, offset, length } => globals.operate(|_, link| bytes::read(link, &name, offset, length)),
+        Command::Write { name, offset } => globals.operate(|_, link| bytes::write(link, &name, offset)),
+    }
+}
+
+pub fn find(link: &mut Link, name: &str) -> Result<VolumeStatus> {
+    let found = link.status()?.volumes.into_iter().find(|volume| volume.name == name);
+    found.ok_or_else(|| Failure::not_found("volume", name))
+}
+
+/// Makes a change, and passes on what the host has to say of it.
+pub fn apply(link: &mut Link, change: Change) -> Result<()> {
+    link.change(change)?.into_iter().for_each(terminal::note);
+    Ok(())
+}
+
+/// For a command that takes `--force`.
+pub fn apply_forcible(link: &mut Link, change: Change) -> Result<()> {
+    apply(link, change).map_err(|failure| match failure {
+        Failure::Engine(Error::InUse { .. }) => Failure::Other(format!("{failure}; --force disconnects clients first")),
+        failure => failure,
+    })
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    volume: VolumeStatus,
+    frees_bytes: u64,
+}
+
+fn list(link: &mut Link, json: bool) -> Result<()> {
+    let usage: Vec<_> = link.usage()?.into_iter().filter(|usage| usage.snapshot.is_none()).collect();
+    let row = |volume: VolumeStatus| {
+        let frees_bytes = usage.iter().find(|usage| usage.volume == volume.name).map_or(0, |usage| usage.frees_bytes);
+        Row { volume, frees_bytes }
+    };
+    let rows: Vec<Row> = link.status()?.volumes.into_iter().map(row).collect();
+    if json {
+        return say_json(&rows);
+    }
+    let cells = rows.iter().map(|Row { volume, frees_bytes }| {
+        [
+            volume.name.clone(),
+            if volume.thin { "thin" } else { "reserved" }.to_owned(),
+            format_size(volume.size_bytes),
+            format_size(volume.used_bytes),
+            format_size(*frees_bytes),
+            volume.snapshots.len().to_string(),
+            volume.clients.len().to_string(),
+        ]
+    });
+    say_table(2, ["VOLUME", "SPACE", "SIZE", "USED", "DELETING FREES", "SNAPSHOTS", "CLIENTS"], cells)
+}

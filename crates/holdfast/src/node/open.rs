@@ -1,0 +1,110 @@
+//! Creating or opening the pool that a topology describes, with its declared volumes.
+
+use std::collections::HashSet;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use holdfast_cluster::{Change, Cluster, Error, Options};
+use holdfast_device::Provider;
+use holdfast_device::host::HostProvider;
+use holdfast_device::sim::FaultyProvider;
+use holdfast_text::{format_size, unknown};
+
+use super::inject::Chaos;
+use super::service::Service;
+use super::{Opening, note};
+use crate::admin::Role;
+use crate::failure::{Failure, Result};
+use crate::home::Home;
+use crate::topology::{DeclaredVolume, Topology, location};
+
+pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result<Service> {
+    let options = options(home, topology, opening)?;
+    let is_new = options.create
+        && (options.last_seen.is_none() || options.force)
+        && options.disks.iter().all(|disk| location::is_absent_file(&disk.location, &home.folder));
+    if is_new {
+        check_creation(&options).map_err(|why| Failure::Topology(format!("{}: {why}", home.shown)))?;
+    }
+    let chaos = topology.chaos.then(Chaos::new);
+    let mut provider: Rc<dyn Provider> = Rc::new(HostProvider::new(&home.folder));
+    if let Some(chaos) = &chaos {
+        provider = Rc::new(FaultyProvider::new(provider, chaos.faults.clone()));
+    }
+    let old_note = std::fs::read(home.note());
+    let cluster = Cluster::start(options, provider.clone()).await.map_err(|error| match error {
+        Error::Invalid(why) => Failure::Topology(format!("{}: {why}", home.shown)),
+        error => error.into(),
+    })?;
+    if opening.declare
+        && !opening.read_only
+        && let Err(why) = declare(&cluster, &topology.volumes).await
+    {
+        if is_new {
+            // The pool is empty and its files are ours. Without them the user can correct any size and try again.
+            cluster.abort().await?;
+            topology.options.disks.iter().for_each(|disk| provider.discard(&disk.location));
+            let _ = old_note.map_or_else(|_| std::fs::remove_file(home.note()), |old| home.replace(&home.note(), &old));
+            return Err(Failure::Other(format!("{why}. Nothing was created")));
+        }
+        tracing::error!("{why}");
+    }
+    Ok(Service::new(home.clone(), cluster, opening, chaos))
+}
+
+fn options(home: &Home, topology: &Topology, opening: &Opening) -> Result<Options> {
+    let names: Vec<&str> = topology.options.disks.iter().map(|disk| disk.name.as_str()).collect();
+    if let Some(name) = opening.prefer.as_deref().filter(|name| !names.contains(name)) {
+        return Err(Failure::Usage(format!("--prefer: {}", unknown("disk", name, &names))));
+    }
+    let mut options = topology.options.clone();
+    options.create = opening.role != Role::Command && !opening.read_only;
+    options.read_only = opening.read_only;
+    options.force = opening.force;
+    options.accept_loss = opening.accept_loss;
+    options.prefer = opening.prefer.clone();
+    options.last_seen = note::last_seen(home, &options);
+    if !opening.read_only {
+        options.on_seen = Some(Arc::new(note::keeper(home, &options)));
+    }
+    Ok(options)
+}
+
+/// What a topology needs only in order to create its pool. One that exists may be opened from fewer entries.
+fn check_creation(options: &Options) -> Result<(), String> {
+    let (needed, listed) = (options.layout.min_disks(), options.disks.iter().filter(|disk| !disk.spare).count());
+    if listed < needed {
+        return Err(format!(
+            "this {} layout needs at least {needed} disks, spares aside, and there are {listed}; add a [[disk]] or \
+             change `layout`",
+            options.layout
+        ));
+    }
+    match options.disks.iter().find(|disk| disk.size.is_none()) {
+        Some(disk) => Err(format!(
+            "disk `{}`: {} does not exist; correct its `path`, or give it a `size` to create it with",
+            disk.name, disk.location
+        )),
+        None => Ok(()),
+    }
+}
+
+/// Creates every declared volume that is absent and fits, and tells of the first that does not.
+async fn declare(cluster: &Cluster, volumes: &[DeclaredVolume]) -> Result<(), String> {
+    let status = cluster.status().await.map_err(|error| error.to_string())?;
+    let existing: HashSet<&str> = status.volumes.iter().map(|volume| volume.name.as_str()).collect();
+    let mut outcome = Ok(());
+    for DeclaredVolume { name, size, thin } in volumes.iter().filter(|volume| !existing.contains(&*volume.name)) {
+        let created = cluster.change(Change::CreateVolume { name: name.clone(), size: *size, thin: *thin }).await;
+        outcome = outcome.and(created.map_err(|error| match error {
+            Error::NoSpace { missing_bytes } => format!(
+                "the declared volume `{name}` does not fit: {} ({missing_bytes} bytes) are missing from the pool's {}; \
+                 make it smaller, set `thin = true`, or give the pool more space",
+                format_size(missing_bytes),
+                format_size(status.capacity_bytes)
+            ),
+            error => format!("cannot create the declared volume `{name}`: {error}"),
+        }));
+    }
+    outcome
+}

@@ -1,0 +1,85 @@
+//! What every connection to a node shares, and the changes that go through it.
+
+use holdfast_cluster::{Change, Cluster, DiskSpec, DiskState, Error, Status};
+
+use super::Opening;
+use super::inject::Chaos;
+use super::mounts::Mounts;
+use super::write_back::WriteBack;
+use crate::admin::Role;
+use crate::failure::{Failure, Result};
+use crate::home::Home;
+use crate::topology::Topology;
+use crate::topology::location::{Identity, host_path, resolve};
+
+pub struct Service {
+    pub home: Home,
+    pub cluster: Cluster,
+    pub role: Role,
+    pub write_back: WriteBack,
+    pub mounts: Mounts,
+    /// Present where the topology allows faults.
+    pub chaos: Option<Chaos>,
+}
+
+impl Service {
+    pub fn new(home: Home, cluster: Cluster, opening: &Opening, chaos: Option<Chaos>) -> Self {
+        let write_back = WriteBack::new(home.clone(), cluster.clone(), !opening.read_only);
+        Self { home, cluster, role: opening.role, write_back, mounts: Mounts::default(), chaos }
+    }
+
+    /// Changes the pool and then the topology. Yields a warning if only the pool could be changed.
+    pub async fn change(&self, mut change: Change) -> Result<Option<String>> {
+        match &mut change {
+            Change::AddDisk { disk, .. } => self.prepare_disk(disk, true).await?,
+            Change::ReplaceDisk { disk, .. } => self.prepare_disk(disk, false).await?,
+            Change::RemoveDisk { .. } | Change::Convert { .. } => drop(Topology::load(&self.home)?),
+            _ => {}
+        }
+        match (self.cluster.change(change.clone()).await, &change) {
+            (Ok(()), _) => {}
+            (Err(Error::NotFound { .. }), Change::RemoveDisk { name }) if self.write_back.unlist_disk(name).await? => {
+                return Ok(Some(format!("`{name}` was not a member, so only its entry in the topology was removed")));
+            }
+            (Err(error), _) => return Err(error.into()),
+        }
+        if let Change::Rollback { volume: name, .. }
+        | Change::ResizeVolume { name, .. }
+        | Change::DeleteVolume { name, .. } = &change
+        {
+            self.forget_unflushed(name);
+        }
+        let recorded = self.write_back.record(&change).await;
+        Ok(recorded.err().map(|error| format!("the pool was changed, but not the topology: {error}")))
+    }
+
+    /// A power cut can no longer undo a volume's writes once something other than NBD has changed it.
+    pub fn forget_unflushed(&self, volume: &str) {
+        if let Some(chaos) = &self.chaos {
+            chaos.unflushed.forget(volume);
+        }
+    }
+
+    /// Checks a new disk against the members, and completes it from its entry if the topology lists it already.
+    async fn prepare_disk(&self, disk: &mut DiskSpec, may_be_spare: bool) -> Result<()> {
+        let folder = &self.home.folder;
+        let identity = Identity::of(&disk.location, folder);
+        let is_same = |location: &str| Identity::of(location, folder) == identity;
+        if let Some(entry) = Topology::load(&self.home)?.options.disks.iter().find(|entry| is_same(&entry.location)) {
+            disk.location.clone_from(&entry.location);
+            disk.size = disk.size.or(entry.size);
+            disk.spare |= entry.spare && may_be_spare;
+        }
+        let status: Status = self.cluster.status().await?;
+        // A disk that has died or vanished may be replaced by a new one in the same place.
+        let is_vacated =
+            |name: &str, state| name == disk.name && matches!(state, DiskState::Missing | DiskState::Failed);
+        if let Some(twin) = status.disks.iter().find(|old| is_same(&old.path) && !is_vacated(&old.name, old.state)) {
+            return Err(Failure::Other(format!("{} is already in the pool, as disk `{}`", disk.location, twin.name)));
+        }
+        if host_path(&disk.location, folder).is_some_and(|path| self.mounts.covers(&resolve(&path))) {
+            return Err(Failure::Other(format!("{} lies on a volume of this same pool", disk.location)));
+        }
+        Ok(())
+    }
+}

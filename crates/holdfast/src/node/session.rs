@@ -1,0 +1,110 @@
+//! One caller's requests, answered in turn.
+
+use std::rc::Rc;
+
+use futures_util::FutureExt;
+use holdfast_cluster::{Edit, Error, Pending, Volume};
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use super::service::Service;
+use super::{inject, mounts};
+use crate::admin::{Call, MAX_DATA_BYTES, Reply, Request};
+use crate::failure::{Failure, Result};
+
+pub struct Session {
+    service: Rc<Service>,
+    attached: Option<(String, Volume)>,
+}
+
+impl Session {
+    pub fn new(service: Rc<Service>) -> Self {
+        Self { service, attached: None }
+    }
+
+    pub async fn answer_calls(mut self, mut calls: UnboundedReceiver<Call>) {
+        while let Some((request, reply)) = calls.recv().await {
+            let _ = reply.send(self.answer(request).await);
+        }
+    }
+
+    /// May be dropped half way, when the caller goes. Work of several steps is therefore run as a task of its own.
+    pub async fn answer(&mut self, request: Request) -> Result<Reply> {
+        let service = self.service.clone();
+        let cluster = &self.service.cluster;
+        match request {
+            Request::Status => Ok(Reply::Status(service.write_back.follow().await?.into())),
+            Request::Stats => Ok(Reply::Stats(cluster.stats().await?.into())),
+            Request::Usage => Ok(Reply::Usage(cluster.usage().await?)),
+            Request::Settle => {
+                let settled = cluster.settle().await;
+                service.write_back.follow().await?;
+                Ok(settled.map(|()| Reply::Done)?)
+            }
+            Request::Change(change) => {
+                to_the_end(async move { Ok(service.change(change).await?.map_or(Reply::Done, Reply::Notice)) }).await
+            }
+            Request::Inject(injection) => to_the_end(async move { inject::inject(&service, injection).await }).await,
+            Request::Fs(request) => to_the_end(async move { mounts::answer(&service, request).await }).await,
+            Request::Attach { name, access, client } => {
+                let client: String = client.chars().filter(|c| !c.is_control()).take(100).collect();
+                let volume = cluster.attach(&name, access, &client).await?;
+                self.attached = Some((name, volume));
+                Ok(Reply::Done)
+            }
+            Request::Detach => {
+                self.volume()?.detach();
+                self.attached = None;
+                Ok(Reply::Done)
+            }
+            Request::Size => match self.volume()? {
+                volume if volume.detached().now_or_never().is_some() => Err(Error::Detached.into()),
+                volume => Ok(Reply::Size(volume.size())),
+            },
+            Request::Read { offset, length } => {
+                Ok(Reply::Data(self.volume()?.read(offset, bounded(length as usize)?).await?))
+            }
+            Request::Write { offset, data } => self.write(self.volume()?.write(offset, data, false)).await,
+            Request::Zero { offset, length } => self.write(self.volume()?.zero(offset, length, false)).await,
+            Request::Batch(edits) => {
+                bounded(
+                    edits.iter().map(|edit| if let Edit::Write { data, .. } = edit { data.len() } else { 0 }).sum(),
+                )?;
+                self.write(self.volume()?.batch(edits)).await
+            }
+            Request::Flush => Ok(self.volume()?.flush().await.map(|()| Reply::Done)?),
+        }
+    }
+
+    fn volume(&self) -> Result<&Volume> {
+        self.attached.as_ref().map(|(_, volume)| volume).ok_or(Error::Detached.into())
+    }
+
+    async fn write(&self, submitted: Pending<()>) -> Result<Reply> {
+        if let Some((name, _)) = &self.attached {
+            self.service.forget_unflushed(name);
+        }
+        Ok(submitted.await.map(|()| Reply::Done)?)
+    }
+}
+
+impl Drop for Session {
+    /// A write whose caller has gone must not land after a later caller's.
+    fn drop(&mut self) {
+        if let Some((_, volume)) = &self.attached {
+            volume.detach();
+        }
+    }
+}
+
+fn bounded(bytes: usize) -> Result<usize> {
+    if bytes > MAX_DATA_BYTES {
+        return Err(
+            Error::Invalid(format!("{bytes} bytes are past the limit of {MAX_DATA_BYTES} for a request")).into()
+        );
+    }
+    Ok(bytes)
+}
+
+async fn to_the_end(work: impl Future<Output = Result<Reply>> + 'static) -> Result<Reply> {
+    tokio::task::spawn_local(work).await.map_err(|error| Failure::Other(format!("the request failed: {error}")))?
+}

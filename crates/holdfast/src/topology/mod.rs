@@ -1,0 +1,54 @@
+//! The topology file: reading it, comparing it with the pool, and keeping it up to date.
+
+mod differences;
+mod edit;
+mod listen;
+mod load;
+pub mod location;
+mod members;
+mod section;
+
+use holdfast_cluster::{MAX_VOLUME_BYTES, Options};
+use holdfast_text::format_size;
+
+pub use differences::differences;
+pub use edit::{Editor, List};
+pub use listen::{Endpoint, Http};
+pub use members::{Member, follow_members};
+
+/// A topology that has been read and checked.
+#[derive(Clone)]
+pub struct Topology {
+    /// The pool, its disks and its cache.
+    pub options: Options,
+    pub volumes: Vec<DeclaredVolume>,
+    pub nbd: Vec<Endpoint>,
+    pub http: Option<Http>,
+    pub chaos: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct DeclaredVolume {
+    pub name: String,
+    pub size: u64,
+    pub thin: bool,
+}
+
+pub fn check_volume_size(size: u64) -> Result<u64, String> {
+    if size == 0 {
+        Err("a volume holds 512 bytes at least".to_owned())
+    } else if size > MAX_VOLUME_BYTES {
+        Err(format!("{} is past the limit of 1 PiB for a volume", format_size(size)))
+    } else if !size.is_multiple_of(512) {
+        Err(format!("{size} bytes is not a multiple of 512; the next that is, is {}", size.next_multiple_of(512)))
+    } else {
+        Ok(size)
+    }
+}
+
+pub fn check_disk_size(size: u64) -> Result<u64, String> {
+    if size < 16 << 20 {
+        return Err(format!("a disk holds 16 MiB at least, and this is {size} bytes"));
+    }
+    Ok(size)
+}
