@@ -1,5 +1,7 @@
 //! What the file system needs of the storage under it.
 
+pub(crate) mod pipeline;
+
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use holdfast_cluster::{Edit, Extent, Volume};
@@ -19,6 +21,8 @@ pub trait Store: Send + Sync + 'static {
     fn batch(&self, edits: Vec<Edit>) -> Submitted<()>;
     fn flush(&self) -> Submitted<()>;
     fn extents(&self, offset: u64, length: u64) -> Submitted<Vec<Extent>>;
+    fn detach(&self);
+    fn detached(&self) -> BoxFuture<'static, ()>;
 }
 
 impl Store for Volume {
@@ -52,5 +56,14 @@ impl Store for Volume {
 
     fn extents(&self, offset: u64, length: u64) -> Submitted<Vec<Extent>> {
         Box::pin(Volume::extents(self, offset, length))
+    }
+
+    fn detach(&self) {
+        Volume::detach(self);
+    }
+
+    fn detached(&self) -> BoxFuture<'static, ()> {
+        let volume = self.clone();
+        Box::pin(async move { Volume::detached(&volume).await })
     }
 }

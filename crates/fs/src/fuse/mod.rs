@@ -1,0 +1,13 @@
+//! Serves a file system to the kernel.
+
+mod adapter;
+mod convert;
+mod error;
+mod mount;
+mod point;
+mod served;
+mod table;
+
+pub use self::error::MountError;
+pub use self::mount::{Mount, MountOptions};
+pub use self::point::{clear_stale_mount, resolve_mount_point};
