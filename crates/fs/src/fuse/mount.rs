@@ -164,8 +164,8 @@ impl Live {
 fn config(options: &MountOptions, fs: &FileSystem) -> Config {
     let mut config = Config::default();
     config.mount_options = vec![
-        MountOption::FSName(format!("{}:{}", table::SUBTYPE, options.name)),
-        MountOption::Subtype(table::SUBTYPE.into()),
+        MountOption::FSName(format!("{}{}", table::SOURCE, options.name)),
+        MountOption::Subtype("holdfast".into()),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
         if fs.is_read_only() { MountOption::RO } else { MountOption::RW },

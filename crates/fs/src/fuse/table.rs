@@ -11,7 +11,8 @@ use rustix::mount::UnmountFlags;
 
 use super::MountError;
 
-pub const SUBTYPE: &str = "holdfast";
+/// How the source of a Holdfast mount begins. Its type would not do: a mount made by root shows as plain `fuse`.
+pub const SOURCE: &str = "holdfast:";
 
 /// Tells one mounted file system from another, for as long as both are mounted.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,8 +38,9 @@ pub fn holdfast_mount_at(dir: &Path) -> io::Result<Option<Mounted>> {
 fn parse(line: &[u8]) -> Option<Mounted> {
     let mut fields = line.split(|&byte| byte == b' ');
     let (device, dir) = (Device(fields.nth(2)?.to_vec()), unescape(fields.nth(1)?));
-    let kind = fields.skip_while(|&field| field != b"-").nth(1)?;
-    Some(Mounted { device, dir, is_holdfast: kind.strip_prefix(b"fuse.") == Some(SUBTYPE.as_bytes()) })
+    let mut rest = fields.skip_while(|&field| field != b"-");
+    let (kind, source) = (rest.nth(1)?, rest.next()?);
+    Some(Mounted { device, dir, is_holdfast: kind.starts_with(b"fuse") && source.starts_with(SOURCE.as_bytes()) })
 }
 
 /// The table writes white space and backslashes in octal.
@@ -89,10 +91,10 @@ mod tests {
 
     #[test]
     fn reads_a_line_with_escapes_and_optional_fields() {
-        let line = br"91 28 0:52 / /mnt/my\040files\134 rw,nosuid shared:7 master:1 - fuse.holdfast docs rw,user_id=0";
+        let line = br"91 28 0:52 / /mnt/my\040files\134 rw,nosuid shared:7 master:1 - fuse holdfast:docs rw,user_id=0";
         let expected = Mounted { device: Device(b"0:52".into()), dir: r"/mnt/my files\".into(), is_holdfast: true };
         assert_eq!(parse(line), Some(expected));
-        assert!(!parse(b"28 1 8:1 / / rw - fuse.sshfs holdfast rw").unwrap().is_holdfast);
+        assert!(!parse(b"28 1 8:1 / / rw - nfs holdfast:/ rw").unwrap().is_holdfast);
         assert_eq!(parse(b""), None);
     }
 }
