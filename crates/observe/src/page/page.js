@@ -119,7 +119,7 @@ function render(status, stats) {
   const current = record(stats);
   const started = Date.now() - stats.uptime_seconds * 1000;
   if (Math.abs(started - startedMs) > 2000) startedMs = started;
-  const protection = status.redundancy ? `made to lose ${counted(status.redundancy, "disk")}` : "no redundancy";
+  const protection = status.redundancy ? `${status.redundancy}-disk redundancy` : "no redundancy";
   const facts = [status.layout, counted(status.disks.length, "disk"), protection, `up ${period(stats.uptime_seconds)}`];
 
   document.title = `${status.name}: ${status.health} · Holdfast`;
