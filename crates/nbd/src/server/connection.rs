@@ -16,6 +16,7 @@ use futures_util::stream::FuturesUnordered;
 use super::Shared;
 use super::budget::{Account, Charge};
 use super::dispatch::{InFlight, Session};
+use super::linger::Linger;
 use super::watchdog::Watchdog;
 use crate::transport::{Inbox, Outbox, Socket};
 use crate::wire::{Request, command, violation};
@@ -58,6 +59,7 @@ struct Connection<'a> {
     outbox: Outbox<Option<Charge>>,
     account: Account,
     watchdog: Watchdog,
+    linger: Linger,
     stopping: bool,
 }
 
@@ -87,6 +89,7 @@ pub async fn transmit(shared: &Shared, socket: Socket, session: Session) -> io::
         outbox: Outbox::new(),
         account: Account::new(shared.budget.clone()),
         watchdog: Watchdog::new(shared.limits.stall),
+        linger: Linger::default(),
         stopping: false,
     };
     let outcome = poll_fn(|cx| {
@@ -129,8 +132,12 @@ impl Connection<'_> {
             if self.submit_arrivals(cx, turn_end)? > 0 {
                 continue;
             }
-            if sent_all && self.submitted.in_flight.is_empty() && matches!(self.intake, Intake::Ended) {
-                return Poll::Ready(Ok(()));
+            if sent_all && self.submitted.in_flight.is_empty() {
+                match self.intake {
+                    Intake::Ended => return Poll::Ready(Ok(())),
+                    Intake::Header => self.linger.idle(cx),
+                    _ => {}
+                }
             }
             return if self.is_in_the_way(cx) {
                 Poll::Ready(Err(io::Error::other("it stopped sending its data or reading its replies")))
@@ -146,6 +153,7 @@ impl Connection<'_> {
         while self.inbox.received_bytes() < turn_end
             && let Poll::Ready(request) = self.poll_request(cx)?
         {
+            self.linger.note_arrival(request.length());
             self.submitted.in_flight.push(request);
             count += 1;
         }

@@ -85,6 +85,12 @@ pub struct InFlight {
     charge: Option<Charge>,
 }
 
+impl InFlight {
+    pub fn length(&self) -> u32 {
+        self.request.length
+    }
+}
+
 pub struct Reply {
     pub header: Header,
     pub payload: Vec<Bytes>,

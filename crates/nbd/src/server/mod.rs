@@ -4,6 +4,7 @@ mod budget;
 mod connection;
 mod dispatch;
 mod handshake;
+mod linger;
 mod listener;
 mod watchdog;
 
