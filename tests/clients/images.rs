@@ -1,0 +1,67 @@
+//! Disk images go in and come out the same, on every layout.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::support::{LAYOUTS, MIB, Pool, Topology, succeed};
+use crate::{fio, tool};
+
+const VOLUME_BYTES: u64 = 40 * MIB;
+
+fn start(layout: &str, disks: usize) -> Pool {
+    Pool::started(&Topology::new(layout).files(&[64, 80, 96, 80, 64][..disks]).volume("vol", VOLUME_BYTES))
+}
+
+#[test]
+fn an_ext4_image_survives_a_kill_and_the_loss_of_disks() {
+    for (layout, disks, tolerated) in LAYOUTS {
+        let mut pool = start(layout, disks);
+        let (uri, sources) = (pool.uri("vol"), concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
+        tool(&pool, "mkfs.ext4", &["-q", "-d", sources, "image", &format!("{}k", VOLUME_BYTES / 1024)]);
+        pool.connect("vol").fill(1);
+        tool(&pool, "qemu-img", &["convert", "-n", "-t", "writeback", "-f", "raw", "-O", "raw", "image", &uri]);
+        pool.kill();
+        (0..tolerated).for_each(|index| fs::remove_file(pool.disk(index + 1)).unwrap());
+        pool.up();
+        tool(&pool, "qemu-img", &["compare", "-f", "raw", "-F", "raw", "image", &uri]);
+        tool(&pool, "nbdcopy", &[&uri, "copy"]);
+        assert!(fs::read(pool.path("copy")).unwrap() == fs::read(pool.path("image")).unwrap(), "{layout}");
+        tool(&pool, "e2fsck", &["-fn", "copy"]);
+    }
+}
+
+#[test]
+fn nbdcopy_keeps_holes_and_nbdinfo_maps_them() {
+    for (layout, disks, _) in LAYOUTS {
+        let pool = start(layout, disks);
+        let uri = pool.uri("vol");
+        let mut image = vec![0; VOLUME_BYTES as usize];
+        image[3 * MIB as usize..8 * MIB as usize].fill(7);
+        fs::write(pool.path("image"), &image).unwrap();
+        pool.connect("vol").fill(1);
+        tool(&pool, "nbdcopy", &["--connections=4", "--threads=4", "image", &uri]);
+
+        let map: Vec<Value> = serde_json::from_str(&tool(&pool, "nbdinfo", &["--map", "--json", &uri])).unwrap();
+        let map: Vec<_> = map.iter().map(|run| ["length", "type"].map(|key| run[key].as_u64().unwrap())).collect();
+        assert_eq!(map, [[3 * MIB, 3], [5 * MIB, 0], [32 * MIB, 3]], "{layout}");
+
+        pool.run(&["snapshot", "create", "vol@then"]);
+        pool.connect("vol").fill(2);
+        assert!(tool(&pool, "nbdinfo", &["--list", &pool.uri("")]).contains("vol@then"));
+        tool(&pool, "nbdinfo", &["--is", "read-only", &pool.uri("vol@then")]);
+        tool(&pool, "nbdcopy", &[&pool.uri("vol@then"), "copy"]);
+        assert!(fs::read(pool.path("copy")).unwrap() == image, "{layout}");
+    }
+}
+
+#[test]
+fn fio_verifies_what_it_wrote() {
+    for (layout, disks, _) in LAYOUTS {
+        let mut pool = start(layout, disks);
+        succeed(&mut fio(&pool, &["--fsync=64"]));
+        pool.stop();
+        pool.up();
+        succeed(&mut fio(&pool, &["--verify_only"]));
+    }
+}

@@ -1,0 +1,10 @@
+//! The whole product on real files and sockets, through its own NBD client.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod capacity;
+mod member_server;
+mod members;
+mod remote_members;
+mod serving;

@@ -1,0 +1,147 @@
+//! A pool in a temporary folder.
+
+use std::io::Read;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use holdfast_nbd::{Address, Uri};
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Connection, PATIENCE, Process, Topology, eventually, succeed, text};
+
+/// Dropping it kills its server and removes its folder. A failing test prints the server's log.
+pub struct Pool {
+    server: Option<Process>,
+    folder: TempDir,
+}
+
+impl Pool {
+    /// Writes the topology, and starts nothing.
+    pub fn new(topology: &Topology) -> Self {
+        let pool = Self { server: None, folder: tempfile::Builder::new().prefix("holdfast-").tempdir().unwrap() };
+        std::fs::write(pool.path("cluster.toml"), topology.text()).unwrap();
+        pool
+    }
+
+    pub fn started(topology: &Topology) -> Self {
+        let mut pool = Self::new(topology);
+        pool.up();
+        pool
+    }
+
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder().join(name)
+    }
+
+    /// The file of a disk made by [`Topology::files`].
+    pub fn disk(&self, index: usize) -> PathBuf {
+        self.path(&format!("d{index}.img"))
+    }
+
+    pub fn uri(&self, export: &str) -> String {
+        Uri { address: Address::Unix(self.path("nbd.sock")), export: export.into() }.to_string()
+    }
+
+    pub fn connect(&self, export: &str) -> Connection {
+        Connection::open(&self.uri(export))
+    }
+
+    /// Runs `up`, and returns once it serves.
+    pub fn up(&mut self) {
+        self.up_with(&[]);
+    }
+
+    pub fn up_with(&mut self, options: &[&str]) {
+        if let Err(output) = self.try_up(options) {
+            panic!("`up` ended with {}:\n{}", output.status, text(&output));
+        }
+    }
+
+    /// Yields the output of an `up` that exits instead of serving.
+    pub fn try_up(&mut self, options: &[&str]) -> Result<(), Output> {
+        assert!(self.server.is_none(), "the pool is up already");
+        let mut server = Process::start(self.command(&["up"]).args(options));
+        let settled = eventually(|| server.exit_status().is_some() || self.greets());
+        assert!(settled, "`up` neither serves nor exits:\n{}", server.log());
+        if server.exit_status().is_some() {
+            return Err(server.wait());
+        }
+        self.server = Some(server);
+        Ok(())
+    }
+
+    /// The running `up`.
+    pub fn server(&mut self) -> &mut Process {
+        self.server.as_mut().expect("the pool is not up")
+    }
+
+    /// What the running `up` has printed.
+    pub fn log(&self) -> String {
+        self.server.as_ref().map(Process::log).unwrap_or_default()
+    }
+
+    /// Sends SIGTERM, and demands a clean exit.
+    pub fn stop(&mut self) {
+        self.server().signal(Signal::TERM);
+        self.server().succeed();
+        self.server = None;
+    }
+
+    /// Sends SIGKILL.
+    pub fn kill(&mut self) {
+        self.server.take().expect("the pool is not up");
+    }
+
+    /// The binary with these arguments, in the pool's folder.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_holdfast"));
+        command.current_dir(self.folder()).args(arguments);
+        command
+    }
+
+    /// Runs a command that must exit 0, and yields its standard output.
+    pub fn run(&self, arguments: &[&str]) -> String {
+        succeed(&mut self.command(arguments))
+    }
+
+    pub fn try_run(&self, arguments: &[&str]) -> Output {
+        Process::start(&mut self.command(arguments)).wait()
+    }
+
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.run(&["status", "--json"])).unwrap()
+    }
+
+    pub fn disk_status(&self, name: &str) -> Value {
+        let status = self.status();
+        let disk = status["disks"].as_array().unwrap().iter().find(|disk| disk["name"] == name);
+        disk.unwrap_or_else(|| panic!("there is no disk {name} in {status:#}")).clone()
+    }
+
+    pub fn wait_for_health(&self, health: &str) {
+        assert!(eventually(|| self.status()["health"] == health), "it never became {health}: {:#}", self.status());
+    }
+
+    fn greets(&self) -> bool {
+        let greeting = UnixStream::connect(self.path("nbd.sock")).and_then(|mut stream| {
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.read_exact(&mut [0; 18])
+        });
+        greeting.is_ok()
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("The server's log:\n{}", self.log());
+        }
+    }
+}
