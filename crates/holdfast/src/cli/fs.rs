@@ -73,7 +73,7 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
         Command::Unmount { dir } => unmount(globals, &dir),
         Command::Check { name, quick, json } => globals.operate(|_, link| {
             let report = link.fs_report(Request::Fs(FsRequest::Check { name: name.clone(), quick }))?;
-            if json { say_json(&report) } else { say!("{report:#?}") }?;
+            if json { say_json(&report) } else { say!("{}", report.to_string().trim_end()) }?;
             if report.is_clean() {
                 Ok(())
             } else {

@@ -1,5 +1,7 @@
 //! `holdfast up`.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 
 use clap::ValueHint;
@@ -56,7 +58,20 @@ pub fn run(globals: &Globals, args: Args) -> Result<()> {
     {
         terminal::note(error);
     }
+    if let Err(error) = notify_service_manager() {
+        terminal::note(format_args!("cannot tell the service manager that the cluster is ready: {error}"));
+    }
     node.wait()
+}
+
+/// Lets systemd start the units that need the volumes.
+fn notify_service_manager() -> std::io::Result<()> {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
+    let address = match name.as_encoded_bytes() {
+        [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
+        _ => SocketAddr::from_pathname(name),
+    };
+    UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address?).map(drop)
 }
 
 fn announce(home: &Home, status: &Status, addresses: &Addresses) -> Result<()> {

@@ -77,7 +77,7 @@ async fn mount(service: &Service, name: String, dir: PathBuf, allow_other: bool)
     }
     let disks = service.cluster.status().await?.disks;
     let members = disks.iter().filter_map(|disk| host_path(&disk.path, &service.home.folder));
-    let members = members.chain([service.home.file.clone()]).collect();
+    let members = members.chain(service.own_files.iter().cloned()).collect();
     let options = MountOptions { name: name.clone(), allow_other, members };
     let volume = service.cluster.attach(&name, Access::Exclusive, &format!("the mount at {}", dir.display())).await?;
     service.forget_unflushed(&name);

@@ -49,7 +49,7 @@ pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result
         }
         tracing::error!("{why}");
     }
-    Ok(Service::new(home.clone(), cluster, opening, chaos))
+    Ok(Service::new(home.clone(), topology, cluster, opening, chaos))
 }
 
 fn options(home: &Home, topology: &Topology, opening: &Opening) -> Result<Options> {

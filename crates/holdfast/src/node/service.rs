@@ -1,5 +1,7 @@
 //! What every connection to a node shares, and the changes that go through it.
 
+use std::path::PathBuf;
+
 use holdfast_cluster::{Change, Cluster, DiskSpec, DiskState, Error, Status};
 
 use super::Opening;
@@ -9,8 +11,8 @@ use super::write_back::WriteBack;
 use crate::admin::Role;
 use crate::failure::{Failure, Result};
 use crate::home::Home;
-use crate::topology::Topology;
 use crate::topology::location::{Identity, host_path, resolve};
+use crate::topology::{Endpoint, Topology};
 
 pub struct Service {
     pub home: Home,
@@ -18,14 +20,21 @@ pub struct Service {
     pub role: Role,
     pub write_back: WriteBack,
     pub mounts: Mounts,
+    /// The topology and the sockets, which a mount must not cover.
+    pub own_files: Vec<PathBuf>,
     /// Present where the topology allows faults.
     pub chaos: Option<Chaos>,
 }
 
 impl Service {
-    pub fn new(home: Home, cluster: Cluster, opening: &Opening, chaos: Option<Chaos>) -> Self {
+    pub fn new(home: Home, topology: &Topology, cluster: Cluster, opening: &Opening, chaos: Option<Chaos>) -> Self {
         let write_back = WriteBack::new(home.clone(), cluster.clone(), !opening.read_only);
-        Self { home, cluster, role: opening.role, write_back, mounts: Mounts::default(), chaos }
+        let sockets = topology.nbd.iter().filter_map(|endpoint| match endpoint {
+            Endpoint::Unix(path) => Some(path.clone()),
+            Endpoint::Tcp(_) => None,
+        });
+        let own_files = sockets.chain([home.file.clone()]).collect();
+        Self { home, cluster, role: opening.role, write_back, mounts: Mounts::default(), own_files, chaos }
     }
 
     /// Changes the pool and then the topology. Yields a warning if only the pool could be changed.

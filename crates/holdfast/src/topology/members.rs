@@ -57,6 +57,7 @@ pub fn follow_members(editor: &mut Editor, before: &[Member], after: &[Member]) 
     }
     for member in arrived {
         drop_replaced_entry(editor, member, after);
+        name_entry(editor, member);
         list(editor, member);
     }
     for member in after.iter().filter(|member| member.found && !member.spare) {
@@ -92,7 +93,6 @@ fn drop_replaced_entry(editor: &mut Editor, member: &Member, members: &[Member])
     if !members.iter().any(is_needed) {
         editor.remove(Disks, old);
     }
-    name_entry(editor, member);
 }
 
 fn list(editor: &mut Editor, member: &Member) {

@@ -7,6 +7,8 @@ mod load;
 pub mod location;
 mod members;
 mod section;
+#[cfg(test)]
+mod tests;
 
 use holdfast_cluster::{MAX_VOLUME_BYTES, Options};
 use holdfast_text::format_size;
