@@ -1,0 +1,102 @@
+//! What a volume or snapshot may hold.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::block::{Block, Effect, Patch, ZEROS};
+use super::doubt::{Answers, Question};
+use super::{BLOCK, Edit, Tick};
+
+#[derive(Default)]
+pub struct Image {
+    pub size: u64,
+    /// How many batches were submitted.
+    pub batches: u64,
+    /// A block that is not here holds zeros.
+    blocks: BTreeMap<u64, Block>,
+    /// The blocks that a crash may change.
+    unflushed: BTreeSet<u64>,
+}
+
+/// Splits a byte range into block numbers, each with its part of the block and its part of the range.
+pub fn pieces(offset: u64, length: u64) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+    (offset / BLOCK..(offset + length).div_ceil(BLOCK)).map(move |number| {
+        let (start, end) = (offset.max(number * BLOCK), (offset + length).min((number + 1) * BLOCK));
+        let from = |origin: u64| (start - origin) as usize..(end - origin) as usize;
+        (number, from(number * BLOCK), from(offset))
+    })
+}
+
+impl Image {
+    pub fn new(size: u64) -> Self {
+        Self { size, ..Self::default() }
+    }
+
+    pub fn durable_copy(&self) -> Self {
+        let blocks = self.blocks.iter().map(|(&number, block)| (number, block.durable_copy())).collect();
+        Self { blocks, ..Self::new(self.size) }
+    }
+
+    pub fn contents(&self, number: u64) -> impl Iterator<Item = &Bytes> {
+        self.blocks.get(&number).into_iter().flat_map(Block::contents)
+    }
+
+    /// Yields the blocks that it touched.
+    pub fn write(&mut self, edits: &[Edit], effect: &Effect) -> Vec<u64> {
+        let mut patches: BTreeMap<u64, Vec<Patch>> = BTreeMap::new();
+        for edit in edits {
+            for (number, in_block, in_edit) in pieces(edit.offset, edit.length) {
+                let zeros = Bytes::from_static(&ZEROS[in_block.clone()]);
+                let data = edit.data.as_ref().map_or(zeros, |data| data.slice(in_edit));
+                patches.entry(number).or_default().push(Patch { at: in_block.start, data });
+            }
+        }
+        for (&number, patches) in &patches {
+            self.blocks.entry(number).or_default().write(patches, effect);
+            self.unflushed.insert(number);
+        }
+        patches.into_keys().collect()
+    }
+
+    pub fn flush(&mut self, asked: Tick, batches: bool) {
+        self.unflushed.retain(|number| self.blocks.get_mut(number).is_some_and(|block| block.flush(asked, batches)));
+    }
+
+    pub fn crash(&mut self, survivors: Question) {
+        for number in std::mem::take(&mut self.unflushed) {
+            self.blocks.entry(number).or_default().crash(survivors);
+        }
+    }
+
+    pub fn resize(&mut self, size: u64) {
+        self.size = size;
+        self.blocks.split_off(&size.div_ceil(BLOCK));
+        if let Some(last) = self.blocks.get_mut(&(size / BLOCK)) {
+            last.truncate((size % BLOCK) as usize);
+        }
+    }
+
+    /// These blocks take the contents that they have in `other`, if the answer is yes.
+    pub fn maybe_copy(&mut self, other: &Self, numbers: impl IntoIterator<Item = u64>, question: Question) {
+        let zeros = Block::default();
+        for number in numbers {
+            self.blocks.entry(number).or_default().maybe_become(other.blocks.get(&number).unwrap_or(&zeros), question);
+        }
+    }
+
+    /// Checks one block's part of a read.
+    pub fn observe(
+        &mut self,
+        number: u64,
+        bytes: Range<usize>,
+        found: &[u8],
+        answers: &mut Answers,
+    ) -> Result<(), String> {
+        match self.blocks.get_mut(&number) {
+            Some(block) => block.observe(bytes, found, answers),
+            None => Block::default().observe(bytes, found, answers),
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! A pool and a workload from a seed.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use holdfast_cluster::Layout;
+use holdfast_text::{Size, TimeSpan};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::Family;
+use crate::Scenario;
+use crate::scenario::{Amount, CacheMode, Expect, Mix, Pool, Step, VolumeSpec, Workload, disk_name};
+
+const LAYOUTS: [Layout; 10] = [
+    Layout::Linear,
+    Layout::Mirror { copies: 2 },
+    Layout::Mirror { copies: 2 },
+    Layout::Mirror { copies: 3 },
+    Layout::Raid4,
+    Layout::Raid5,
+    Layout::Raid5,
+    Layout::Raid5,
+    Layout::Raid6,
+    Layout::Raid6,
+];
+
+/// A scenario in the making, with a guess at what its steps so far have made of the pool. A wrong guess does no
+/// harm: the step is refused, or the run counts the faults as beyond the redundancy.
+pub struct Draft {
+    pub rng: ChaCha8Rng,
+    pub steps: Vec<Step>,
+    pub layout: Layout,
+    pub members: Vec<String>,
+    /// Volumes, and snapshots as `VOL@SNAP`.
+    pub images: Vec<String>,
+    pub disks_made: usize,
+    pub names_made: usize,
+    pub volume_operations: bool,
+    pub reshaping: bool,
+    pub snapshots: bool,
+}
+
+/// The scenario that the fuzzer runs for a seed.
+pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    rng.set_stream(1 + family as u64);
+    let mut has = |part| family == part || family == Family::All && rng.random_ratio(2, 5);
+    let (volume_operations, reshaping, files) = (has(Family::Volumes), has(Family::Reshape), has(Family::Files));
+    let mut draft = Draft {
+        layout: LAYOUTS[rng.random_range(0..LAYOUTS.len())],
+        rng,
+        steps: Vec::new(),
+        members: Vec::new(),
+        images: Vec::new(),
+        disks_made: 0,
+        names_made: 0,
+        volume_operations,
+        reshaping,
+        snapshots: volume_operations || reshaping || files,
+    };
+    let pool = draft.pool(files);
+    let volumes = draft.volumes(files, every_op);
+    let workload = draft.workload(every_op);
+    if every_op {
+        draft.cut_everywhere();
+    } else {
+        draft.episodes();
+    }
+    let expect = Expect { strict: false, ..Expect::default() };
+    Scenario { path: format!("{family}-{seed}").into(), seed, pool, volumes, workload, steps: draft.steps, expect }
+}
+
+pub fn ms(milliseconds: u64) -> TimeSpan {
+    TimeSpan(Duration::from_millis(milliseconds))
+}
+
+impl Draft {
+    pub fn one_in(&mut self, times: u32) -> bool {
+        self.rng.random_ratio(1, times)
+    }
+
+    pub fn any<T: Clone>(&mut self, choices: &[T]) -> T {
+        choices[self.rng.random_range(0..choices.len())].clone()
+    }
+
+    pub fn within(&mut self, range: RangeInclusive<u64>) -> u64 {
+        self.rng.random_range(range)
+    }
+
+    /// From 1 to `most`, and more often small than large.
+    pub fn small(&mut self, most: u64) -> u64 {
+        let most = most >> self.within(0..=3);
+        self.within(1..=most.max(1))
+    }
+
+    pub fn any_layout(&mut self) -> Layout {
+        self.any(&LAYOUTS)
+    }
+
+    pub fn disk_bytes(&mut self) -> u64 {
+        self.within(6..=16) * (512 << 10)
+    }
+
+    fn pool(&mut self, files: bool) -> Pool {
+        let count = self.layout.min_disks() + self.any(&[0, 0, 1, 1, 2, 3]);
+        let least = if files { 6 << 20 } else { Pool::MIN_DISK_BYTES };
+        let equal = self.one_in(3).then(|| self.any(&[2 << 20, 3 << 20, 4 << 20]));
+        let disks = (0..count).map(|_| Size(equal.unwrap_or_else(|| self.disk_bytes()).max(least))).collect();
+        let spares = if self.reshaping && self.one_in(3) { vec![Size(8 << 20)] } else { Vec::new() };
+        self.members = (0..count).map(disk_name).collect();
+        self.disks_made = count + spares.len();
+        Pool {
+            layout: self.layout.to_string(),
+            copies: copies(self.layout),
+            disks,
+            spares,
+            cache: self.any(&[None, None, Some(Size(0)), Some(Size(64 << 10)), Some(Size(4 << 20))]),
+            mode: if self.one_in(8) { CacheMode::WriteThrough } else { CacheMode::WriteBack },
+            io_timeout: self.any(&[Some(ms(500)), Some(ms(1000)), None]),
+            heal_after: (self.reshaping && self.one_in(3)).then(|| ms(self.small(2000))),
+            epoch_blocks: self.any(&[None, Some(8), Some(24), Some(64)]),
+            journal_entries: self.any(&[None, Some(4), Some(32), Some(128)]),
+            map_cache_pages: self.any(&[None, Some(2), Some(8)]),
+        }
+    }
+
+    fn volumes(&mut self, files: bool, every_op: bool) -> Vec<VolumeSpec> {
+        let mut volumes = Vec::new();
+        if files {
+            volumes.push(VolumeSpec { name: "fs".to_owned(), size: Amount::Bytes(1 << 20), thin: false, files: true });
+        }
+        let count = if files { self.within(0..=1) } else { self.any(&[1, 1, 2]) };
+        for number in 0..count {
+            let roomy = number == 0 && !files && !every_op;
+            let (size, thin) = match self.within(0..=9) {
+                0 if roomy && self.volume_operations => (Amount::Percent(self.within(90..=130) as u16), true),
+                0 | 1 if roomy => (Amount::Percent(if count == 1 { self.any(&[50, 80, 100]) } else { 50 }), false),
+                _ => (self.volume_size(), self.one_in(3)),
+            };
+            volumes.push(VolumeSpec { name: format!("v{number}"), size, thin: thin || number > 0, files: false });
+        }
+        self.images = volumes.iter().map(|volume| volume.name.clone()).collect();
+        volumes
+    }
+
+    pub fn volume_size(&mut self) -> Amount {
+        Amount::Bytes(self.within(4..=96) * 4096 + self.any(&[0, 0, 512, 3584]))
+    }
+
+    fn workload(&mut self, every_op: bool) -> Workload {
+        let mix = self.one_in(2).then(|| Mix {
+            read: self.any(&[1, 4, 12]),
+            write: self.any(&[2, 8, 16]),
+            fua: self.any(&[0, 1, 4]),
+            flush: self.any(&[0, 1, 4]),
+            trim: self.any(&[0, 1, 3]),
+            batch: self.any(&[0, 1, 8]),
+            extents: self.any(&[0, 1]),
+        });
+        Workload {
+            clients: self.within(1..=4) as usize,
+            duration: ms(if every_op { 40 } else { 100 }),
+            pause: ms(self.any(&[1, 2, 6])),
+            max_request: Size(self.any(&[8 << 10, 16 << 10, 32 << 10, if every_op { 8 << 10 } else { 128 << 10 }])),
+            fill: !self.one_in(3),
+            requests_per_step: Some(if every_op { self.within(2..=6) } else { self.within(8..=40) }),
+            mix,
+        }
+    }
+}
+
+pub fn copies(layout: Layout) -> Option<u64> {
+    if let Layout::Mirror { copies } = layout { Some(copies.into()) } else { None }
+}

@@ -1,0 +1,109 @@
+//! Changes to volumes and members, drawn so that most can be made.
+
+use super::draw::{Draft, copies};
+use crate::scenario::{Amount, Step, disk_name};
+
+const MAX_IMAGES: usize = 8;
+
+impl Draft {
+    fn new_name(&mut self, prefix: &str) -> String {
+        self.names_made += 1;
+        format!("{prefix}{}", self.names_made)
+    }
+
+    fn new_disk(&mut self) -> String {
+        self.disks_made += 1;
+        disk_name(self.disks_made - 1)
+    }
+
+    pub fn volume_operation(&mut self) {
+        let (snapshots, volumes): (Vec<_>, Vec<_>) = self.images.iter().cloned().partition(|name| name.contains('@'));
+        let on = |verb, name: &str| Step { volume: Some(name.to_owned()), ..Step::new(verb) };
+        let (volume, room) = (self.any(&volumes), self.images.len() < MAX_IMAGES);
+        let snapshot = (!snapshots.is_empty()).then(|| self.any(&snapshots));
+        let holds_files = volume.starts_with("fs");
+        let step = match (self.within(0..=if self.volume_operations { 13 } else { 7 }), snapshot) {
+            (0..3, Some(snapshot)) => on("rollback", &snapshot),
+            (3 | 8, Some(snapshot)) => {
+                self.images.retain(|name| *name != snapshot);
+                on("delete", &snapshot)
+            }
+            (4 | 9, Some(snapshot)) if room => {
+                let name = self.new_name(if snapshot.starts_with("fs") { "fs" } else { "clone" });
+                self.images.push(name.clone());
+                Step { name: Some(name), ..on("clone", &snapshot) }
+            }
+            (10, _) if room => {
+                let name = self.new_name("new");
+                self.images.push(name.clone());
+                Step { size: Some(self.volume_size()), thin: self.one_in(2).then_some(true), ..on("create", &name) }
+            }
+            // A file system can grow but not shrink, and each name is made later than any before it.
+            (11, _) if holds_files => {
+                self.names_made += 1;
+                Step { size: Some(Amount::Bytes((16 + self.names_made as u64) << 16)), ..on("resize", &volume) }
+            }
+            (11, _) => Step { size: Some(self.volume_size()), ..on("resize", &volume) },
+            (12, _) if volumes.len() > 1 => {
+                self.images.retain(|name| name.split('@').next() != Some(&volume));
+                on("delete", &volume)
+            }
+            (13, _) if !holds_files => on("fill", &volume),
+            _ => {
+                let name = format!("{volume}@{}", self.new_name("s"));
+                self.images.push(name.clone());
+                on("snapshot", &name)
+            }
+        };
+        self.push_operation(step);
+    }
+
+    /// Prefers to replace or remove the disks that are being harmed.
+    pub fn member_operation(&mut self, victims: &[String]) {
+        let members = self.members.clone();
+        let present: Vec<String> = victims.iter().filter(|disk| members.contains(disk)).cloned().collect();
+        let disk = if present.is_empty() || self.one_in(3) { self.any(&members) } else { self.any(&present) };
+        let on = |verb, disk: &str| Step { target: Some(format!("disk:{disk}")), ..Step::new(verb) };
+        let size = Some(Amount::Bytes(self.disk_bytes()));
+        let layout = self.any_layout();
+        let step = match self.within(0..=11) {
+            0..3 if layout.min_disks() <= members.len() && layout != self.layout => {
+                // The victims were counted for the old layout.
+                if layout.redundancy() < victims.len() {
+                    self.push(Step::new("repair"));
+                }
+                self.layout = layout;
+                Step { layout: Some(layout.to_string()), copies: copies(layout), ..Step::new("convert") }
+            }
+            3..5 if members.len() > self.layout.min_disks() => {
+                self.members.retain(|member| *member != disk);
+                on("remove", &disk)
+            }
+            0 | 3 | 5 | 6 => {
+                let (new, spare) = (self.new_disk(), self.one_in(5));
+                self.members.extend((!spare).then(|| new.clone()));
+                Step { size, spare: spare.then_some(true), ..on("add", &new) }
+            }
+            7 if self.one_in(2) => Step { with: Some(self.any(&members)), ..on("swap", &disk) },
+            7 => Step { size: Some(Amount::Bytes(9 << 20)), ..on("grow", &disk) },
+            _ => {
+                let new = self.new_disk();
+                self.members.retain(|member| *member != disk);
+                self.members.push(new.clone());
+                let size = size.filter(|_| self.one_in(2));
+                self.push_operation(Step { with: Some(new.clone()), size, ..on("replace", &disk) });
+                if self.layout.redundancy() > 0 && self.steps[0].every_op.is_none() && self.one_in(6) {
+                    self.disk_fault(&new, true);
+                }
+                return;
+            }
+        };
+        self.push_operation(step);
+    }
+
+    /// An operation follows at once on a step that lies in wait for it.
+    fn push_operation(&mut self, step: Step) {
+        let waits = |last: &Step| last.after_ops.is_some() || last.in_commit.is_some() || last.after_messages.is_some();
+        if self.steps.last().is_some_and(waits) { self.steps.push(step) } else { self.push(step) }
+    }
+}

@@ -1,0 +1,197 @@
+//! Starting and ending the engine's process.
+
+use std::sync::{Arc, PoisonError};
+use std::time::Duration;
+
+use holdfast_cluster::{Error, Options, Tuning, Volume};
+use holdfast_device::sim::{Cut, Fault, FaultKind};
+use rand::RngExt;
+use tokio::time::timeout;
+
+use super::Promise;
+use super::director::{Director, Flow, Stop, broken};
+use crate::checker::{Outcome, Request};
+use crate::pattern;
+use crate::scenario::{CacheMode, Counter, Outage, Pool};
+use crate::stage::{Process, Stage, Tap};
+
+/// A process that stands still while another uses its pool.
+pub struct Frozen {
+    process: Process,
+    cluster: holdfast_cluster::Cluster,
+    volume: Option<Volume>,
+}
+
+impl Director<'_> {
+    fn options(&mut self) -> Options {
+        let pool = &self.scenario.pool;
+        let defaults = Options::new("chaos", self.layout, self.topology.clone());
+        let seen = self.last_seen.clone();
+        Options {
+            cache_bytes: pool.cache.map_or(256 << 10, |size| size.0),
+            write_through: pool.mode == CacheMode::WriteThrough,
+            io_timeout: pool.io_timeout(),
+            heal_after: pool.heal_after.map_or(defaults.heal_after, |span| span.0),
+            create: self.capacity_bytes == 0,
+            last_seen: *self.last_seen.lock().unwrap_or_else(PoisonError::into_inner),
+            on_seen: Some(Arc::new(move |now| *seen.lock().unwrap_or_else(PoisonError::into_inner) = Some(now))),
+            seed: Some(self.rng.random()),
+            tuning: Tuning {
+                min_disk_bytes: Some(Pool::MIN_DISK_BYTES),
+                epoch_blocks: pool.epoch_blocks,
+                journal_entries: pool.journal_entries,
+                map_cache_pages: pool.map_cache_pages,
+                ..Tuning::default()
+            },
+            ..defaults
+        }
+    }
+
+    /// Starts a process that cannot find the `hidden` disks.
+    pub async fn start(&mut self, read_only: bool, hidden: Vec<String>) -> Flow<Result<(), Error>> {
+        let mut tap = Tap::new(self.stage.clone());
+        (tap.hidden, tap.ignores_locks) = (hidden, self.frozen.is_some());
+        let (process, started) = Process::spawn(Options { read_only, ..self.options() }, tap);
+        self.process = Some(process);
+        self.record.process_started();
+        match self.scene.within(self.scene.patience, "opening the pool", started).await {
+            Ok(Ok(cluster)) => {
+                self.scene.cluster.replace(Some(cluster));
+                Ok(Ok(()))
+            }
+            Ok(Err(error)) => {
+                self.end_processes(None).await?;
+                Ok(Err(error))
+            }
+            Err(_) => broken(Promise::NoPanic, "opening the pool panicked"),
+        }
+    }
+
+    /// Opens the pool again, checks all that it holds, and lets the clients go on.
+    pub async fn boot(&mut self) -> Flow {
+        self.scene.count(Counter::Restarts, 1);
+        let mut started = self.start(false, Vec::new()).await?;
+        let excused = self.scene.ledger.borrow().excuses_errors();
+        if let (Err(error), true) = (&started, excused) {
+            self.record.note(format!("the pool does not open, so the passing faults end: {error}"));
+            self.heal(None);
+            started = self.start(false, Vec::new()).await?;
+        }
+        if let Err(error) = &started {
+            if !self.scene.ledger.borrow().excuses_loss() {
+                return broken(Promise::NoLoss, format!("the pool does not open: {error}"));
+            }
+            self.record.note(format!("the pool is lost: {error}"));
+            self.record.pool_lost = true;
+            if self.start(true, Vec::new()).await?.is_err() {
+                return Err(Stop::Ruined);
+            }
+        }
+        let forgetful = self.scene.ledger.borrow().excuses_older_versions();
+        if forgetful {
+            self.scene.checker.borrow_mut().allow_older_versions();
+            if !self.trails.is_empty() {
+                return Err(Stop::Ruined);
+            }
+        }
+        self.verify_after_start().await?;
+        if forgetful || started.is_err() {
+            return Err(Stop::Ruined);
+        }
+        self.clients.resume();
+        Ok(())
+    }
+
+    /// Halts the process now, or after some more disk operations.
+    pub async fn arm(&mut self, outage: &Outage) {
+        let after_ops = if outage.every_op { self.cut_after } else { outage.after_ops };
+        self.armed = Some((self.step, outage.clone()));
+        self.stage.fuse.set((after_ops > 0).then_some(after_ops));
+        if after_ops == 0 {
+            self.stage.halted.set(true);
+            std::future::pending().await
+        }
+    }
+
+    /// Ends the halted process as its step asked.
+    pub async fn suffer_outage(&mut self) -> Flow {
+        let (step, outage) = self.armed.take().unwrap_or_default();
+        self.record.struck(step, 1);
+        if outage.after_ops > 0 || outage.every_op {
+            self.record.note(if outage.cut.is_some() { "the power fails" } else { "the process is killed" });
+        }
+        self.end_processes(outage.cut).await?;
+        for disk in &outage.lose {
+            self.inject_for(step, disk, Fault::new(FaultKind::Die), true);
+        }
+        if let Some(after_ops) = outage.again_after_ops.map(|after_ops| after_ops.max(1)) {
+            self.stage.fuse.set(Some(after_ops));
+            self.armed = Some((step, Outage { cut: outage.cut, after_ops, ..Outage::default() }));
+        }
+        Ok(())
+    }
+
+    /// Ends every process at once, with no flush.
+    pub async fn end_processes(&mut self, cut: Option<Cut>) -> Flow {
+        self.stage.halted.set(true);
+        self.forget_clients();
+        self.take_counts().await;
+        let frozen = self.frozen.take();
+        if let Some(cluster) = self.scene.cluster.take() {
+            // It may wait for operations in flight, which a halted stage never completes.
+            let _ = timeout(Duration::from_millis(1), cluster.abort()).await;
+        }
+        let processes = self.process.take().into_iter().chain(frozen.map(|frozen| frozen.process)).collect();
+        Ok(self.stage.black_out(processes, cut).await?)
+    }
+
+    fn forget_clients(&mut self) {
+        self.clients.abort();
+        self.scene.check(|checker| checker.crash());
+        self.trails.values().for_each(|trail| trail.borrow_mut().crash());
+    }
+
+    /// Shuts down, cuts the power to prove that all was durable, does something to the disks and starts again.
+    pub async fn restart(&mut self, meanwhile: impl FnOnce(&Stage) -> std::io::Result<()>) -> Flow {
+        self.clients.stop().await;
+        self.take_counts().await;
+        let (scene, shutdown) = (self.scene.clone(), self.cluster().shutdown());
+        // An error has been judged, and leaves the writes as unsure as a crash would.
+        let _ = scene.request("shutdown", Request::Shutdown, shutdown, &false.into(), |()| Outcome::Done).await;
+        self.end_processes(Some(Cut::Drop)).await?;
+        meanwhile(&self.stage)?;
+        self.boot().await
+    }
+
+    /// Freezes the idle process, and has another open the pool.
+    pub async fn freeze(&mut self) -> Flow {
+        self.clients.stop().await;
+        if self.frozen.is_some() || self.settle(false).await?.is_err() {
+            self.clients.resume();
+            return Ok(());
+        }
+        let (cluster, volume) = (self.cluster(), self.clients.any_writable());
+        self.take_counts().await;
+        self.forget_clients();
+        self.scene.cluster.take();
+        self.frozen = self.process.take().inspect(Process::freeze).map(|process| Frozen { process, cluster, volume });
+        self.boot().await
+    }
+
+    /// Lets the frozen process run again, and asks it to write.
+    pub async fn thaw(&mut self) -> Flow {
+        let Some(Frozen { process, cluster, volume: Some(volume) }) = &self.frozen else { return Ok(()) };
+        let (scene, writes) = (self.scene.clone(), process.writes());
+        process.thaw();
+        let write = volume.write(0, pattern::bytes(scene.next_write(), 0, 512), true);
+        let answer = scene.within(scene.patience, "a write to the thawed process", write).await;
+        // It is bound to fail, but must end.
+        let _ = scene.within(scene.patience, "the thawed process's shutdown", cluster.shutdown()).await;
+        match answer {
+            Err(error) if process.writes() == writes => self.record.note(format!("its write is refused: {error}")),
+            _ => return broken(Promise::RightBytes, "the thawed process wrote to a pool that another has opened"),
+        }
+        self.record.struck(self.step, 1);
+        Ok(())
+    }
+}

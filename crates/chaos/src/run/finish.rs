@@ -1,0 +1,157 @@
+//! How every run ends: the scenario's expectations, then repair, parity, redundancy and space.
+
+use holdfast_cluster::{DiskState, Health};
+use holdfast_device::sim::Cut;
+use rand::seq::SliceRandom;
+use tokio::time::Instant;
+
+use super::Promise;
+use super::director::{Director, Flow, broken};
+use crate::checker::VolumeChange;
+use crate::scenario::{Await, Counter, word};
+
+impl Director<'_> {
+    pub async fn finish(&mut self, began: Instant) -> Flow {
+        self.clients.allow_more();
+        self.wait_until(self.calm_at).await?;
+        let expect = &self.scenario.expect;
+        let health = expect.health.or(expect.recover_within.map(|_| Health::Healthy));
+        let goal = Await { health, within: expect.recover_within.map(|span| span.0), ..Await::default() };
+        while health.is_some() && !self.survive(async |this| this.reach(&goal).await).await? {}
+        self.wait_until(began + self.scenario.workload.duration.0).await?;
+        self.clients.wanted = false;
+        self.survive(async |this| {
+            this.clients.stop().await;
+            Ok(())
+        })
+        .await?;
+        self.stage.fuse.set(None);
+        // The fuse may have blown at the very instant that the clients stopped.
+        self.survive(async |_| Ok(())).await?;
+        self.stage.fuse.set(None);
+
+        self.verify().await?;
+        // A fault that struck after the pool first looked as expected must be got over too.
+        if health.is_some() {
+            self.keep(&goal).await?;
+        }
+        self.check_bounds().await?;
+        if !self.record.kills.is_empty() {
+            self.restart(|_| Ok(())).await?;
+        }
+        self.repair().await?;
+        if self.scene.ledger.borrow().excuses_loss() {
+            return self.check_ruins().await;
+        }
+        self.audit().await?;
+        self.check_redundancy().await?;
+        self.check_for_leaks().await?;
+        self.record.note("parity, redundancy and space are in order");
+        Ok(())
+    }
+
+    async fn keep(&mut self, goal: &Await) -> Flow {
+        if Some(self.status().await?.health) == goal.health { Ok(()) } else { self.reach(goal).await }
+    }
+
+    /// The expectations that are about counts.
+    pub async fn check_bounds(&mut self) -> Flow {
+        self.take_counts().await;
+        let (expect, counters) = (&self.scenario.expect, self.counters());
+        let count = |counter: &Counter| counters.get(counter).copied().unwrap_or(0);
+        let idle = self.scenario.steps.iter().enumerate().find(|&(index, step)| {
+            // The last run of `every_op` is the one that is not cut.
+            self.is_fault(index) && self.strikes(index) == 0 && (step.every_op != Some(true) || self.cut_after == 1)
+        });
+        if let Some((_, step)) = idle.filter(|_| expect.strict) {
+            return broken(Promise::Expectation, format!("`{step}` never struck, so the run proves nothing about it"));
+        }
+        if expect.loss && count(&Counter::LostBlocks) == 0 && !self.record.pool_lost {
+            return broken(Promise::Expectation, "the scenario states a loss, and nothing was lost");
+        }
+        let too_few =
+            expect.at_least.iter().filter(|&(counter, &bound)| count(counter) < bound).map(|miss| (miss, "least"));
+        let too_many =
+            expect.at_most.iter().filter(|&(counter, &bound)| count(counter) > bound).map(|miss| (miss, "most"));
+        match too_few.chain(too_many).next() {
+            Some(((counter, bound), side)) => {
+                let (name, found) = (word(counter), count(counter));
+                broken(Promise::Expectation, format!("`{name}` is {found}, and should be at {side} {bound}"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Beyond the redundancy: a scrub must name what is lost, and nothing may read wrong, even after a restart.
+    async fn check_ruins(&mut self) -> Flow {
+        let scrubbed = self.settle(true).await?.is_ok();
+        let lost = self.verify().await?;
+        let status = self.status().await?;
+        let is_named = |(image, offset): &&(String, u64)| {
+            status
+                .lost
+                .iter()
+                .any(|lost| lost.volume == *image && (lost.offset..lost.offset + lost.length).contains(offset))
+        };
+        if let Some((image, offset)) = lost.iter().find(|block| !is_named(block)).filter(|_| scrubbed) {
+            return broken(
+                Promise::Repair,
+                format!("`{image}` is lost at offset {offset}, and a scrub does not say so"),
+            );
+        }
+        self.restart(|_| Ok(())).await?;
+        self.record
+            .note(format!("the faults were beyond the redundancy; {} blocks are lost, none is wrong", lost.len()));
+        Ok(())
+    }
+
+    async fn audit(&mut self) -> Flow {
+        let lost = self.status().await?.lost;
+        match self.scene.within(self.scene.patience * 10, "the audit", self.cluster().audit()).await {
+            Ok(findings) if findings.is_empty() && lost.is_empty() => Ok(()),
+            Ok(findings) if findings.is_empty() => broken(Promise::NoLoss, format!("the status lists {:?}", lost[0])),
+            Ok(findings) => {
+                broken(Promise::Repair, format!("the audit finds: {}", findings[..findings.len().min(3)].join("; ")))
+            }
+            Err(error) => broken(Promise::Repair, format!("the audit failed: {error}")),
+        }
+    }
+
+    /// Takes nobody's word: cuts the power, hides as many disks as the layout tolerates, and reads everything.
+    async fn check_redundancy(&mut self) -> Flow {
+        let status = self.status().await?;
+        let members = status.disks.iter().filter(|disk| disk.state != DiskState::Spare);
+        let mut hidden: Vec<String> = members.map(|disk| self.stage.disk_at(&disk.path)).collect();
+        hidden.shuffle(&mut self.rng);
+        hidden.truncate(status.redundancy);
+        if !hidden.is_empty() {
+            self.record.note(format!("repaired; reading everything without disk {}", hidden.join(" and ")));
+        }
+        self.clients.flush().await;
+        self.end_processes(Some(Cut::Drop)).await?;
+        if let Err(error) = self.start(true, hidden).await? {
+            return broken(Promise::Repair, format!("the repaired pool does not open: {error}"));
+        }
+        self.verify_after_start().await?;
+        self.end_processes(None).await
+    }
+
+    async fn check_for_leaks(&mut self) -> Flow {
+        if let Err(error) = self.start(false, Vec::new()).await? {
+            return broken(Promise::Repair, format!("the repaired pool does not open: {error}"));
+        }
+        self.take_stock().await?;
+        let changes = self.scene.counters.borrow().get(&Counter::Changes).copied();
+        for volume in self.status().await?.volumes {
+            if let Err(why) = self.change_volumes(VolumeChange::Delete { volume: volume.name }).await? {
+                return broken(Promise::Repair, format!("a volume cannot be deleted: {why}"));
+            }
+        }
+        self.scene.counters.borrow_mut().insert(Counter::Changes, changes.unwrap_or(0));
+        self.repair().await?;
+        match self.status().await?.used_bytes {
+            0 => self.audit().await,
+            leaked => broken(Promise::Repair, format!("{leaked} bytes are still in use with every volume deleted")),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The steps that change disks and the layout, and waiting for the work that they start.
+
+use std::time::Duration;
+
+use holdfast_cluster::{Change, DiskSpec, DiskStatus, Error, Health, Status};
+
+use super::director::{Director, Flow};
+use super::volumes::is_refusal;
+use crate::scenario::{Counter, MemberChange};
+
+/// How much longer than a request background work may take.
+const WORK_PATIENCE: Duration = Duration::from_secs(900);
+
+impl Director<'_> {
+    /// The member that a disk is, whatever its name and path have become.
+    pub fn member<'s>(&self, status: &'s Status, disk: &str) -> Option<&'s DiskStatus> {
+        status.disks.iter().find(|member| self.stage.disk_at(&member.path) == disk)
+    }
+
+    /// Yields why the change was not made, if it was not or may not have been.
+    pub async fn change_members(&mut self, change: &MemberChange) -> Flow<Result<(), String>> {
+        let status = self.status().await?;
+        let name = |disk: &str| {
+            self.member(&status, disk).map(|member| member.name.clone()).ok_or(format!("`{disk}` is not in the pool"))
+        };
+        let new = |name, location: &str, size, spare| DiskSpec { name, location: location.to_owned(), size, spare };
+        let change = match change {
+            MemberChange::Add { disk, size, spare } => {
+                Ok(Change::AddDisk { disk: new(disk.clone(), disk, Some(*size), *spare), overwrite: false })
+            }
+            MemberChange::Replace { disk, with, size } => {
+                name(disk).map(|name| Change::ReplaceDisk { disk: new(name, with, *size, false), overwrite: false })
+            }
+            MemberChange::Remove { disk } => name(disk).map(|name| Change::RemoveDisk { name }),
+            MemberChange::Clear { disk } => name(disk).map(|name| Change::ClearDisk { name }),
+            MemberChange::Convert(layout) => Ok(Change::Convert { layout: *layout }),
+            MemberChange::Scrub => Ok(Change::Scrub),
+        };
+        let change = match change {
+            Ok(change) => change,
+            Err(why) => return Ok(Err(why)),
+        };
+        let scene = self.scene.clone();
+        let (redundancy, excused) = (scene.ledger.borrow().redundancy(), scene.ledger.borrow().excuses_errors());
+        if let Change::Convert { layout } = change {
+            scene.ledger.borrow_mut().set_redundancy(redundancy.min(layout.redundancy()));
+        }
+        let answer = scene.within(scene.patience, "a change", self.cluster().change(change.clone())).await;
+        match &answer {
+            Ok(()) => {
+                scene.count(Counter::Changes, 1);
+                if let Change::Convert { layout } = change {
+                    self.layout = layout;
+                }
+                self.write_back(&self.status().await?);
+            }
+            Err(error) if is_refusal(error) => scene.ledger.borrow_mut().set_redundancy(redundancy),
+            Err(error) => scene.judge("a change", error, excused).await,
+        }
+        Ok(answer.map_err(|error| error.to_string()))
+    }
+
+    /// Lists the members in the topology, as the commands do in the file.
+    fn write_back(&mut self, status: &Status) {
+        let replaced =
+            |old: &DiskStatus| old.leaving && status.disks.iter().any(|new| new.name == old.name && !new.leaving);
+        let spec = |disk: &DiskStatus| DiskSpec {
+            name: disk.name.clone(),
+            location: disk.path.clone(),
+            size: Some(disk.size_bytes),
+            spare: disk.spare,
+        };
+        self.topology = status.disks.iter().filter(|disk| !replaced(disk)).map(spec).collect();
+    }
+
+    /// Waits for background work, with a scrub if asked. Faults that the pool has then got over no longer count.
+    pub async fn settle(&mut self, scrub: bool) -> Flow<Result<(), Error>> {
+        self.take_counts().await;
+        let (scene, cluster) = (self.scene.clone(), self.cluster());
+        let ended = scene.ledger.borrow().ended(&self.stage.faults, !self.record.kills.is_empty(), scrub);
+        // A scrub passes over a disk that is away, and so proves nothing about it.
+        let whole = !scrub || self.status().await?.health == Health::Healthy;
+        let settling = async {
+            if scrub {
+                cluster.change(Change::Scrub).await?;
+            }
+            cluster.settle().await
+        };
+        if let Err(error) = scene.within(scene.patience + WORK_PATIENCE, "background work", settling).await {
+            return Ok(Err(error));
+        }
+        if self.unsettled.is_some() {
+            self.take_stock().await?;
+            self.clients.resume();
+        }
+        let status = self.status().await?;
+        self.write_back(&status);
+        if status.health == Health::Healthy && whole {
+            let members: Vec<String> = status.disks.iter().map(|disk| self.stage.disk_at(&disk.path)).collect();
+            let mut ledger = scene.ledger.borrow_mut();
+            ledger.clear(&ended, &members);
+            ledger.set_redundancy(status.redundancy);
+        }
+        Ok(Ok(()))
+    }
+}

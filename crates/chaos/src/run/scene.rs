@@ -1,0 +1,127 @@
+//! What the director and the clients share: the checker, the fault ledger, the counts and the verdict.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use holdfast_cluster::{Cluster, Error};
+use tokio::time::{Instant, timeout};
+
+use super::ledger::Ledger;
+use super::report::{Counters, Failure, Promise};
+use crate::checker::{Checker, Outcome, Request};
+use crate::scenario::Counter;
+use crate::signal::Flag;
+use crate::stage::Stage;
+
+pub struct Scene {
+    pub stage: Rc<Stage>,
+    pub checker: RefCell<Checker>,
+    pub ledger: RefCell<Ledger>,
+    pub counters: RefCell<Counters>,
+    /// The engine, while it runs.
+    pub cluster: RefCell<Option<Cluster>>,
+    /// The most that the volumes and snapshots could have needed at any time.
+    pub demand_bytes: Cell<u64>,
+    pub failed: Flag,
+    pub failure: RefCell<Option<Failure>>,
+    /// How long a request may take before it counts as stuck.
+    pub patience: Duration,
+    /// Every write is durable when it is acknowledged.
+    pub write_through: bool,
+    /// The number of the latest write.
+    pub writes: Cell<u32>,
+}
+
+impl Scene {
+    /// The first failure ends the run.
+    pub fn fail(&self, promise: Promise, message: impl Into<String>) {
+        self.failure.borrow_mut().get_or_insert(Failure { promise, message: message.into() });
+        self.failed.set(true);
+    }
+
+    /// Fails the run from a task that cannot go on. The run ends before this does.
+    pub async fn abandon<T>(&self, promise: Promise, message: impl Into<String>) -> T {
+        self.fail(promise, message);
+        std::future::pending().await
+    }
+
+    pub fn check(&self, step: impl FnOnce(&mut Checker) -> Result<(), String>) {
+        let verdict = step(&mut self.checker.borrow_mut());
+        verdict.unwrap_or_else(|violation| self.fail(Promise::RightBytes, violation));
+    }
+
+    pub fn count(&self, counter: Counter, more: u64) {
+        *self.counters.borrow_mut().entry(counter).or_default() += more;
+    }
+
+    pub fn next_write(&self) -> u32 {
+        self.writes.set(self.writes.get() + 1);
+        self.writes.get()
+    }
+
+    /// Waits for something that must not take for ever.
+    pub async fn within<T>(&self, limit: Duration, what: &str, work: impl Future<Output = T>) -> T {
+        match timeout(limit, work).await {
+            Ok(value) => value,
+            Err(_) => self.abandon(Promise::Progress, format!("{what} had no answer in {} s", limit.as_secs())).await,
+        }
+    }
+
+    /// Enters a request that is being submitted into the history. The future enters its outcome, and judges any error.
+    /// `detaching` says whether the attachment is being taken away.
+    pub fn request<'a, T>(
+        &'a self,
+        what: &'static str,
+        request: Request,
+        pending: impl Future<Output = Result<T, Error>> + 'a,
+        detaching: &'a Cell<bool>,
+        outcome: impl FnOnce(T) -> Outcome + 'a,
+    ) -> impl Future<Output = Result<(), Error>> + 'a {
+        let ticket = self.checker.borrow_mut().submit(request);
+        let (asked, excused) = (Instant::now(), self.ledger.borrow().excuses_errors());
+        async move {
+            let result = self.within(self.patience, what, pending).await;
+            self.stage.trace(what, &[u64::from(result.is_ok())]);
+            self.count(Counter::Requests, 1);
+            let waited = asked.elapsed().as_millis() as u64;
+            self.counters
+                .borrow_mut()
+                .entry(Counter::LongestWaitMs)
+                .and_modify(|most| *most = waited.max(*most))
+                .or_insert(waited);
+            let error = result.as_ref().err().cloned();
+            self.check(|checker| checker.end(ticket, result.map_or(Outcome::Failed, outcome)));
+            let Some(error) = error else { return Ok(()) };
+            if !(detaching.get() && error == Error::Detached) {
+                self.judge(what, &error, excused).await;
+            }
+            Err(error)
+        }
+    }
+
+    /// Fails the run unless the faults excuse the error. `excused` is whether they did when the request was made.
+    pub async fn judge(&self, what: &str, error: &Error, excused: bool) {
+        let (excused, loss) = {
+            let ledger = self.ledger.borrow();
+            (excused || ledger.excuses_errors(), ledger.excuses_loss())
+        };
+        let no_space = matches!(error, Error::NoSpace { .. });
+        self.count(if no_space { Counter::NoSpaceErrors } else { Counter::FailedRequests }, 1);
+        let complaint = match error {
+            Error::Lost | Error::NoSpace { .. } if loss => return,
+            Error::Unavailable(_) | Error::HostFull { .. } if excused => return,
+            Error::NoSpace { .. } if self.is_crowded().await => return,
+            Error::NoSpace { .. } => "although every volume and snapshot fits in the pool's capacity",
+            Error::Lost if excused => "and the scenario states no loss",
+            _ if excused => "which is not an error that faults may cause",
+            _ => "although the faults are within the redundancy",
+        };
+        self.fail(Promise::NoLoss, format!("{what} failed with \"{error}\", {complaint}"));
+    }
+
+    async fn is_crowded(&self) -> bool {
+        let Some(status) = self.cluster.borrow().as_ref().map(Cluster::status) else { return false };
+        status.await.is_ok_and(|status| status.capacity_bytes < self.demand_bytes.get())
+    }
+}

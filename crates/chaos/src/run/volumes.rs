@@ -1,0 +1,169 @@
+//! The steps that change volumes and snapshots, and keeping the clients attached to what exists.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use holdfast_cluster::{Access, Change, Error};
+use rand::RngExt;
+
+use super::Promise;
+use super::director::{Director, Flow, broken};
+use crate::checker::{Listing, Outcome, Request, VolumeChange};
+use crate::scenario::Counter;
+use crate::workload::{self, Trail};
+
+/// Whether the error promises that nothing changed.
+pub fn is_refusal(error: &Error) -> bool {
+    use Error::*;
+    matches!(error, Invalid(_) | NotFound { .. } | Exists { .. } | InUse { .. } | NoSpace { .. } | Refused { .. })
+}
+
+fn for_engine(change: VolumeChange) -> Change {
+    let force = true;
+    match change {
+        VolumeChange::Create { volume: name, size, thin } => Change::CreateVolume { name, size, thin },
+        VolumeChange::Resize { volume: name, size } => Change::ResizeVolume { name, size, force },
+        VolumeChange::Delete { volume: name } => Change::DeleteVolume { name, force },
+        VolumeChange::Snapshot { volume, snapshot } => Change::CreateSnapshot { volume, snapshot },
+        VolumeChange::DeleteSnapshot { volume, snapshot } => Change::DeleteSnapshot { volume, snapshot, force },
+        VolumeChange::Rollback { volume, snapshot } => Change::Rollback { volume, snapshot, force },
+        VolumeChange::Clone { volume, snapshot, name } => Change::Clone { volume, snapshot, name },
+    }
+}
+
+impl Director<'_> {
+    pub async fn create_pool(&mut self) -> Flow {
+        if let Err(error) = self.start(false, Vec::new()).await? {
+            return broken(Promise::Expectation, format!("the pool cannot be created: {error}"));
+        }
+        self.capacity_bytes = self.status().await?.capacity_bytes.max(1);
+        for spec in &self.scenario.volumes {
+            let (name, size) = (&spec.name, spec.size.bytes(self.capacity_bytes));
+            let mut made =
+                self.change_volumes(VolumeChange::Create { volume: name.clone(), size, thin: spec.thin }).await?;
+            if let (true, Some(volume)) = (spec.files, self.clients.volume(name)) {
+                self.clients.withdraw(|image| image == name);
+                let formatting = workload::format(&volume, self.rng.random());
+                made = self.scene.within(self.scene.patience, "formatting", formatting).await;
+                self.trails.insert(name.clone(), Rc::default());
+                self.take_stock().await?;
+            }
+            if let Err(why) = made {
+                return broken(Promise::Expectation, format!("volume `{name}` cannot be created: {why}"));
+            }
+            if self.scenario.workload.fill {
+                self.clients.fill(name).await;
+            }
+        }
+        self.clients.flush().await;
+        self.scene.counters.borrow_mut().remove(&Counter::Changes);
+        Ok(())
+    }
+
+    /// Yields why the change was not made, if it was not or may not have been.
+    pub async fn change_volumes(&mut self, change: VolumeChange) -> Flow<Result<(), String>> {
+        if !self.settle_doubt().await? {
+            return Ok(Err("the outcome of an earlier change is not yet known".to_owned()));
+        }
+        let (volume, image) = (change.volume().to_owned(), change.image());
+        let adds = match &change {
+            VolumeChange::Create { size, .. } | VolumeChange::Resize { size, .. } => *size,
+            VolumeChange::Delete { .. } | VolumeChange::DeleteSnapshot { .. } => 0,
+            _ => self.clients.largest_bytes(),
+        };
+        self.scene.demand_bytes.update(|demand| demand.max(self.clients.total_bytes() + adds));
+        self.clients.withdraw(|name| match change {
+            VolumeChange::Delete { .. } => name.split('@').next() == Some(&volume),
+            VolumeChange::DeleteSnapshot { .. } => name == image,
+            VolumeChange::Resize { .. } | VolumeChange::Rollback { .. } => name == volume,
+            _ => false,
+        });
+        let rolled_back = self.foresee_files(&change);
+
+        let (scene, excused) = (self.scene.clone(), self.scene.ledger.borrow().excuses_errors());
+        let ticket = scene.checker.borrow_mut().submit(Request::Change(change.clone()));
+        self.unsettled = Some(volume.clone());
+        let answer = scene.within(scene.patience, "a change", self.cluster().change(for_engine(change))).await;
+        match &answer {
+            Err(error) if !is_refusal(error) => {
+                self.clients.withdraw(|name| name == volume);
+                scene.check(|checker| checker.end(ticket, Outcome::Failed));
+                scene.judge("a change", error, excused).await;
+                return Ok(Err(error.to_string()));
+            }
+            Err(_) => scene.check(|checker| checker.end(ticket, Outcome::Refused)),
+            Ok(()) => {
+                scene.count(Counter::Changes, 1);
+                scene.check(|checker| checker.end(ticket, Outcome::Done));
+                self.trails.extend(rolled_back.map(|trail| (volume, Rc::new(RefCell::new(trail)))));
+            }
+        }
+        self.take_stock().await?;
+        self.clients.resume();
+        Ok(answer.map_err(|error| error.to_string()))
+    }
+
+    /// Makes the file models allow for a change that may happen. Yields the model that a rollback gives for certain.
+    fn foresee_files(&mut self, change: &VolumeChange) -> Option<Trail> {
+        let source = |name: &str| self.trails.get(name).cloned();
+        match change {
+            VolumeChange::Snapshot { volume, .. } if !self.trails.contains_key(&change.image()) => {
+                let snapshot = source(volume)?.borrow_mut().begin_snapshot();
+                self.trails.insert(change.image(), snapshot);
+            }
+            VolumeChange::Clone { name, .. } if self.clients.volume(name).is_none() => {
+                let clone = source(&change.image())?.borrow().copy();
+                self.trails.insert(name.clone(), Rc::new(RefCell::new(clone)));
+            }
+            VolumeChange::Rollback { volume, .. } => {
+                let snapshot = source(&change.image())?.borrow().copy();
+                source(volume)?.borrow_mut().allow(&snapshot);
+                return Some(snapshot);
+            }
+            _ => {}
+        }
+        None
+    }
+
+    /// A change that failed is known to be whole or absent once the pool has made a checkpoint.
+    pub async fn settle_doubt(&mut self) -> Flow<bool> {
+        if self.unsettled.is_some() {
+            // Settling takes stock if it succeeds.
+            let _ = self.settle(false).await?;
+        }
+        Ok(self.unsettled.is_none())
+    }
+
+    /// Compares what exists with the model, and attaches the clients to it.
+    pub async fn take_stock(&mut self) -> Flow {
+        let (scene, cluster) = (self.scene.clone(), self.cluster());
+        let mut listing = Listing::new();
+        let mut attached = Vec::new();
+        for volume in self.status().await?.volumes {
+            let snapshots = volume.snapshots.iter().map(|snapshot| format!("{}@{snapshot}", volume.name));
+            for name in snapshots.chain([volume.name.clone()]) {
+                let handle = match self.clients.volume(&name) {
+                    Some(handle) => handle,
+                    None => {
+                        let attaching = cluster.attach(&name, Access::Write, "chaos");
+                        let handle = scene.within(scene.patience, "attaching", attaching).await;
+                        let handle =
+                            handle.or_else(|error| broken(Promise::NoLoss, format!("attaching `{name}`: {error}")))?;
+                        attached.push((name.clone(), handle.clone()));
+                        handle
+                    }
+                };
+                listing.insert(name, handle.size());
+            }
+        }
+        self.unsettled = None;
+        self.trails.retain(|name, _| listing.contains_key(name));
+        self.trails.values().for_each(|trail| trail.borrow_mut().end_snapshot());
+        scene.check(|checker| checker.list(listing));
+        for (name, volume) in attached {
+            let trail = self.trails.get(&name).cloned();
+            self.clients.offer(name, volume, trail);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,143 @@
+//! The tables of a scenario file, other than its steps.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use holdfast_cluster::{Health, Layout};
+use holdfast_text::{Size, TimeSpan, parse_layout};
+use serde::{Deserialize, Serialize};
+
+use super::{Amount, Counter};
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum CacheMode {
+    #[default]
+    WriteBack,
+    WriteThrough,
+}
+
+#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Pool {
+    pub layout: String,
+    pub copies: Option<u64>,
+    pub disks: Vec<Size>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub spares: Vec<Size>,
+    pub cache: Option<Size>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mode: CacheMode,
+    pub io_timeout: Option<TimeSpan>,
+    pub heal_after: Option<TimeSpan>,
+    pub epoch_blocks: Option<u64>,
+    pub journal_entries: Option<usize>,
+    pub map_cache_pages: Option<usize>,
+}
+
+impl Pool {
+    pub const MIN_DISK_BYTES: u64 = 2 << 20;
+
+    pub fn layout(&self) -> Result<Layout, String> {
+        parse_layout(&self.layout, self.copies)
+    }
+
+    pub fn io_timeout(&self) -> Duration {
+        self.io_timeout.map_or(Duration::from_secs(5), |span| span.0)
+    }
+}
+
+/// Disks, and then spares, are called a to z, then aa, ab and so on.
+pub fn disk_name(index: usize) -> String {
+    let letter = char::from(b'a' + (index % 26) as u8);
+    if index < 26 { letter.to_string() } else { format!("{}{letter}", disk_name(index / 26 - 1)) }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct VolumeSpec {
+    pub name: String,
+    pub size: Amount,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub thin: bool,
+    /// It holds a file system, and gets file operations in place of block requests.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub files: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Workload {
+    pub clients: usize,
+    /// The clients run at least this long, and until the last step is done.
+    pub duration: TimeSpan,
+    /// The mean time between a client's requests.
+    pub pause: TimeSpan,
+    pub max_request: Size,
+    /// Write each volume in full before the timeline starts.
+    pub fill: bool,
+    /// After this many requests the clients wait for the next step.
+    pub requests_per_step: Option<u64>,
+    pub mix: Option<Mix>,
+}
+
+impl Default for Workload {
+    fn default() -> Self {
+        Self {
+            clients: 3,
+            duration: TimeSpan(Duration::from_secs(1)),
+            pause: TimeSpan(Duration::from_millis(5)),
+            max_request: Size(32 << 10),
+            fill: true,
+            requests_per_step: None,
+            mix: None,
+        }
+    }
+}
+
+/// The weight of each kind of request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Mix {
+    pub read: u16,
+    pub write: u16,
+    pub fua: u16,
+    pub flush: u16,
+    pub trim: u16,
+    pub batch: u16,
+    pub extents: u16,
+}
+
+impl Mix {
+    pub const USUAL: Self = Self { read: 8, write: 8, fua: 1, flush: 1, trim: 1, batch: 1, extents: 1 };
+
+    pub fn weights(&self) -> [u16; 7] {
+        [self.read, self.write, self.fua, self.flush, self.trim, self.batch, self.extents]
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Expect {
+    /// Every fault must strike, every change must be accepted, and any loss must be stated.
+    pub strict: bool,
+    /// What the pool comes to by itself after the last step.
+    pub health: Option<Health>,
+    pub recover_within: Option<TimeSpan>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub loss: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub at_least: BTreeMap<Counter, u64>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub at_most: BTreeMap<Counter, u64>,
+}
+
+impl Default for Expect {
+    fn default() -> Self {
+        Self { strict: true, health: None, recover_within: None, loss: false, at_least: [].into(), at_most: [].into() }
+    }
+}

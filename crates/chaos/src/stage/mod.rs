@@ -1,0 +1,145 @@
+//! The hardware of a run: disks, their faults, and the power supply.
+//!
+//! The engine's operations pass through a [`Tap`], which traces them and can cut the power, then through the faults,
+//! to a rack of simulated disks. With real files the rack shadows the files, to know what a cut would leave.
+
+mod damage;
+mod process;
+mod real;
+mod tap;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::hash::Hasher;
+use std::rc::{Rc, Weak};
+
+use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, Rack};
+use holdfast_device::{Device, Provider};
+pub use process::Process;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use real::Files;
+pub use tap::Tap;
+use tokio::time::Instant;
+use twox_hash::XxHash3_64;
+
+use crate::signal::Flag;
+
+pub struct Stage {
+    pub faults: Faults,
+    /// Raised from the instant the process is to end until it has been dropped. No operation goes on meanwhile.
+    pub halted: Flag,
+    /// How many more operations complete before `halted` is raised.
+    pub fuse: Cell<Option<u64>>,
+    rack: Rack,
+    files: Option<Rc<Files>>,
+    provider: FaultyProvider,
+    /// A disk is known by the path that it first had. These paths now lead to other disks.
+    moved: RefCell<BTreeMap<String, String>>,
+    open: RefCell<BTreeMap<String, Weak<dyn Device>>>,
+    trace: RefCell<XxHash3_64>,
+    origin: Instant,
+    rng: RefCell<ChaCha8Rng>,
+}
+
+impl Stage {
+    pub fn simulated(seed: u64) -> Self {
+        let rack = Rack::new(seed);
+        let (losing, rng) = (rack.clone(), RefCell::new(ChaCha8Rng::seed_from_u64(seed ^ 1)));
+        let faults = Faults::new(seed ^ 2);
+        let provider =
+            FaultyProvider::new(Rc::new(rack.clone()), faults.clone()).on_failed_flush(move |disk| {
+                match rng.borrow_mut().random_range(0..3) {
+                    0 => losing.lose_cache(disk, Cut::Drop),
+                    1 => losing.lose_cache(disk, Cut::Mixed),
+                    _ => drop(losing.with_medium(disk, Medium::doom_cache)),
+                }
+            });
+        Self::new(seed, rack, None, faults, provider)
+    }
+
+    /// Disks are files in a new temporary folder, which goes when this does.
+    pub fn real(seed: u64) -> std::io::Result<Self> {
+        let files = Rc::new(Files::new(seed)?);
+        let faults = Faults::new(seed ^ 2);
+        let provider = FaultyProvider::new(Rc::new(real::Shadowed(files.clone())), faults.clone());
+        Ok(Self::new(seed, files.shadows.clone(), Some(files), faults, provider))
+    }
+
+    fn new(seed: u64, rack: Rack, files: Option<Rc<Files>>, faults: Faults, provider: FaultyProvider) -> Self {
+        Self {
+            faults,
+            halted: Flag::default(),
+            fuse: Cell::new(None),
+            rack,
+            files,
+            provider,
+            moved: RefCell::default(),
+            open: RefCell::default(),
+            trace: RefCell::default(),
+            origin: Instant::now(),
+            rng: RefCell::new(ChaCha8Rng::seed_from_u64(seed ^ 3)),
+        }
+    }
+
+    /// The disk that a path leads to.
+    pub fn disk_at(&self, path: &str) -> String {
+        self.moved.borrow().get(path).map_or(path, String::as_str).to_owned()
+    }
+
+    /// Puts each of two disks at the other's path.
+    pub fn swap(&self, disks: &[String; 2]) {
+        let mut moved = self.moved.borrow_mut();
+        let paths = disks.each_ref().map(|disk| moved.iter().find(|pair| pair.1 == disk).map_or(disk, |pair| pair.0));
+        let paths = paths.map(String::clone);
+        moved.extend(paths.into_iter().zip(disks.iter().rev().cloned()));
+    }
+
+    pub fn size(&self, disk: &str) -> Option<u64> {
+        self.rack.with_medium(disk, |medium| medium.size())
+    }
+
+    /// Never shrinks the disk.
+    pub fn grow(&self, disk: &str, size: u64) -> std::io::Result<()> {
+        self.rack.with_medium(disk, |medium| medium.resize(size.max(medium.size())));
+        self.files.as_ref().map_or(Ok(()), |files| files.copy_out(disk, []))
+    }
+
+    /// A disk that is unplugged loses its cache. A real file does not: it may have writes in flight.
+    pub fn unplug(&self, disk: &str) {
+        if self.files.is_none() {
+            self.rack.lose_cache(disk, Cut::Mixed);
+        }
+    }
+
+    /// Drops the processes, which are halted, and cuts the power if `cut` says how.
+    pub async fn black_out(&self, processes: Vec<Process>, cut: Option<Cut>) -> std::io::Result<()> {
+        if let Some(cut) = cut {
+            self.rack.power_cut(cut);
+        }
+        for process in processes {
+            process.end().await;
+        }
+        self.halted.set(false);
+        match &self.files {
+            Some(files) => files.match_shadows().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Adds an event, and the time, to the trace.
+    pub fn trace(&self, name: &str, numbers: &[u64]) {
+        let mut trace = self.trace.borrow_mut();
+        trace.write(name.as_bytes());
+        trace.write(&self.origin.elapsed().as_micros().to_le_bytes());
+        numbers.iter().for_each(|number| trace.write(&number.to_le_bytes()));
+    }
+
+    pub fn trace_hash(&self) -> u64 {
+        self.trace.borrow().finish()
+    }
+
+    fn discard(&self, path: &str) {
+        self.provider.discard(&self.disk_at(path));
+    }
+}
