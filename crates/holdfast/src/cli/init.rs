@@ -30,7 +30,7 @@ pub fn run(globals: &Globals, args: Args) -> Result<()> {
     if topology.symlink_metadata().is_ok() {
         return Err(Failure::Other(format!("{} already exists, and was left as it is", topology.display())));
     }
-    for (path, text) in [(&topology, STARTER_TOPOLOGY)] {
+    for (path, text) in [(&topology, STARTER_TOPOLOGY), (&scenario, holdfast_chaos::SAMPLE_SCENARIO)] {
         if path.symlink_metadata().is_ok() {
             say!("Kept {}, which already exists.", path.display())?;
         } else {

@@ -92,14 +92,14 @@ pub fn run(globals: &Globals, args: Args) -> Result<()> {
 
 fn injection(args: Args) -> Result<Injection, String> {
     let name = args.fault.trim().to_lowercase().replace('_', "-");
-    let disk = || match super::chaos::parse_target(&args.target)? {
+    let disk = || match holdfast_chaos::parse_target(&args.target)? {
         Target::Disk(name) => Ok(name),
         _ => Err(format!("`{name}` is for a disk, so its target is disk:NAME")),
     };
     let injection = match (name.as_str(), name.parse::<FaultKind>()) {
         (_, Ok(kind)) => Injection::Fault { disk: disk()?, fault: args.disk.fault(kind) },
-        ("kill", _) => Injection::Death(super::chaos::parse_target(&args.target)?, Death::Kill),
-        ("panic", _) => Injection::Death(super::chaos::parse_target(&args.target)?, Death::Panic),
+        ("kill", _) => Injection::Death(holdfast_chaos::parse_target(&args.target)?, Death::Kill),
+        ("panic", _) => Injection::Death(holdfast_chaos::parse_target(&args.target)?, Death::Panic),
         ("heal", _) => Injection::Heal { disk: disk()? },
         ("power-cut", _) => Injection::PowerCut(PowerCut {
             volume: parse::volume_name(&args.target)?,
