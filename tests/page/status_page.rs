@@ -1,0 +1,59 @@
+use std::process::Command;
+
+use crate::browser::Browser;
+use crate::support::{Process, eventually};
+use crate::{AWKWARD_PATH, page_url, watched_pool};
+
+#[test]
+fn the_page_follows_a_pool_live_and_admits_when_it_is_gone() {
+    let (mut pool, url) = watched_pool();
+    let mut browser = Browser::open(&url);
+    browser.expect("#health", "healthy");
+    browser.expect("#volumes", "monday");
+    browser.expect("#disks .path", AWKWARD_PATH);
+    assert_eq!((browser.count("#disks tr"), browser.count("main img")), (4, 0));
+    assert_eq!(browser.count("form, input, button"), 0);
+
+    pool.run(&["snapshot", "create", "vm@tuesday"]);
+    browser.expect("#volumes", "tuesday");
+    let connection = pool.connect("vm");
+    let reading = "parseFloat(document.querySelector('#graphs .key.first b').textContent) > 0";
+    assert!(eventually(|| connection.read(0, 256).is_ok() && browser.evaluate(reading) == true));
+    browser.until("document.querySelector('#graphs .curve.first').getBBox().height > 0");
+    browser.assert_clean(&url);
+
+    drop(connection);
+    pool.stop();
+    browser.expect("#offline", "not answering");
+    browser.expect("#health", "unknown");
+}
+
+#[test]
+fn the_page_shows_a_lost_disk_and_its_rebuild() {
+    let (mut pool, _) = watched_pool();
+    pool.stop();
+    std::fs::remove_file(pool.disk(1)).unwrap();
+    pool.up();
+    let url = page_url(&pool);
+    let mut browser = Browser::open(&url);
+    browser.expect("#health", "degraded");
+    browser.expect("#disks", "missing");
+    browser.expect("#problems", "d1");
+
+    // The new disk takes a few MiB a second, so the rebuild lasts long enough to be seen.
+    let (socket, ready, rate) = (pool.path("new.sock"), pool.path("new.pid"), pool.path("rate"));
+    let mut nbdkit = Command::new("nbdkit");
+    nbdkit.args(["--foreground", "--filter=rate", "--unix"]).arg(&socket).arg("--pidfile").arg(&ready);
+    nbdkit.args(["memory", "64M", "rate=8M"]).arg(format!("rate-file={}", rate.display()));
+    let _disk = Process::start(&mut nbdkit);
+    assert!(eventually(|| ready.exists()));
+    pool.run(&["disk", "replace", "d1", &format!("nbd+unix:///?socket={}", socket.display())]);
+    browser.expect("#work", "% · ");
+    browser.expect("#disks", "rebuilding");
+
+    std::fs::write(rate, "8G").unwrap();
+    browser.expect("#health", "healthy");
+    browser.until("document.getElementById('work-card').hidden");
+    browser.expect("#events", "d1");
+    browser.assert_clean(&url);
+}
