@@ -11,16 +11,10 @@ use crate::{Address, Blob, FamilyId, Key, LayerId, Pointer, ViewId};
 pub struct MapState {
     pub tree: Option<Pointer>,
     pub tree_pages: u64,
-    /// Changes to apply over the tree, oldest first.
-    pub journal: Vec<Run>,
+    /// Entries to apply over the tree, in order: one blob for each checkpoint.
+    pub journal: Vec<Blob>,
     pub catalog: Catalog,
     pub lost: BTreeSet<LostBlock>,
-}
-
-/// One checkpoint's changes to the map, as sorted entries.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
-    pub entries: Blob,
 }
 
 /// A block that could not be read or rebuilt.

@@ -15,7 +15,7 @@ mod pointer;
 mod root;
 mod summary;
 
-pub use catalog::{Catalog, Family, Layer, LostBlock, MapState, Run, Scar, View, VolumeRecord};
+pub use catalog::{Catalog, Family, Layer, LostBlock, MapState, Scar, View, VolumeRecord};
 pub use envelope::{DecodeError, FORMAT_VERSION, decode, encode};
 pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Term, ViewId};
 pub use label::{Label, OwnerStamp, ROOT_BYTES};

@@ -20,6 +20,11 @@ impl Piece {
         self.block + self.count
     }
 
+    /// What it costs to keep, in blocks: a run of zeros counts as one.
+    pub fn weight(&self) -> u64 {
+        if self.data.is_some() { self.count } else { 1 }
+    }
+
     /// The part of it within `from..to`, which must overlap it.
     pub fn clip(&self, from: u64, to: u64) -> Self {
         let (from, to) = (from.max(self.block), to.min(self.end()));
@@ -42,9 +47,8 @@ pub struct Record {
 }
 
 impl Record {
-    /// What it costs to keep, in blocks: a run of zeros counts as one.
     pub fn weight(&self) -> u64 {
-        self.pieces.iter().map(|piece| if piece.data.is_some() { piece.count } else { 1 }).sum()
+        self.pieces.iter().map(Piece::weight).sum()
     }
 }
 

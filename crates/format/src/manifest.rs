@@ -27,6 +27,8 @@ pub struct Segment {
     pub parity: u8,
     /// The first stripe's parity column; `None` if parity stays in the last columns.
     pub rotation: Option<u8>,
+    /// Opened for metadata, which a linear pool mirrors.
+    pub is_metadata: bool,
     pub columns: Vec<Column>,
     /// A copy, on a joining member, of its source's column.
     pub shadow: Option<Column>,
@@ -54,6 +56,13 @@ pub enum ColumnState {
     Unreadable,
     /// A write failed. It is stale, and to be moved to another slab.
     Unwritable,
+}
+
+impl Column {
+    /// Whether its slab is to be retired.
+    pub fn has_failed(&self) -> bool {
+        matches!(self.state, ColumnState::Unreadable | ColumnState::Unwritable)
+    }
 }
 
 impl Segment {

@@ -21,7 +21,7 @@ pub struct Root {
     pub members: Vec<Member>,
     /// Every write up to this one is in the checkpoint.
     pub lsn: Lsn,
-    /// Seeds the checksums of the log records that follow this root.
+    /// Seeds the checksums of the log records that follow this root. Zero after a clean stop: there are none.
     pub log_id: u64,
     /// Names the last administrative change in the checkpoint.
     pub change_token: u64,

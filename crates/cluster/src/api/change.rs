@@ -10,26 +10,74 @@ use super::{DiskSpec, Error, Result};
 /// `force` first detaches the clients that would otherwise make the change fail with [`Error::InUse`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
-    CreateVolume { name: String, size: u64, thin: bool },
-    ResizeVolume { name: String, size: u64, force: bool },
+    CreateVolume {
+        name: String,
+        size: u64,
+        thin: bool,
+    },
+    ResizeVolume {
+        name: String,
+        size: u64,
+        force: bool,
+    },
     /// Deletes its snapshots too. Clones stay.
-    DeleteVolume { name: String, force: bool },
-    CreateSnapshot { volume: String, snapshot: String },
-    DeleteSnapshot { volume: String, snapshot: String, force: bool },
+    DeleteVolume {
+        name: String,
+        force: bool,
+    },
+    CreateSnapshot {
+        volume: String,
+        snapshot: String,
+    },
+    DeleteSnapshot {
+        volume: String,
+        snapshot: String,
+        force: bool,
+    },
     /// Restores the snapshot's contents and size.
-    Rollback { volume: String, snapshot: String, force: bool },
+    Rollback {
+        volume: String,
+        snapshot: String,
+        force: bool,
+    },
     /// The clone is thin.
-    Clone { volume: String, snapshot: String, name: String },
+    Clone {
+        volume: String,
+        snapshot: String,
+        name: String,
+    },
     /// This and the changes below start background work: see [`super::Cluster::settle`].
     /// Here `overwrite` accepts a disk that holds something else.
-    AddDisk { disk: DiskSpec, overwrite: bool },
+    AddDisk {
+        disk: DiskSpec,
+        overwrite: bool,
+    },
     /// `disk.name` is the member to replace. Without `disk.size`, an absent file gets the old disk's size.
-    ReplaceDisk { disk: DiskSpec, overwrite: bool },
-    RemoveDisk { name: String },
+    ReplaceDisk {
+        disk: DiskSpec,
+        overwrite: bool,
+    },
+    RemoveDisk {
+        name: String,
+    },
     /// Trusts a failed disk again and zeroes its error counts.
-    ClearDisk { name: String },
-    Convert { layout: Layout },
+    ClearDisk {
+        name: String,
+    },
+    Convert {
+        layout: Layout,
+    },
     Scrub,
+}
+
+impl Change {
+    /// The disk that it brings into the pool.
+    pub(crate) fn new_disk(&self) -> Option<&DiskSpec> {
+        match self {
+            Self::AddDisk { disk, .. } | Self::ReplaceDisk { disk, .. } => Some(disk),
+            _ => None,
+        }
+    }
 }
 
 /// Checks the name of a pool, disk, volume or snapshot.

@@ -41,6 +41,20 @@ pub enum Error {
     Stopped,
 }
 
+impl Error {
+    /// For `VOL` or `VOL@SNAP`.
+    pub(crate) fn not_found(name: &str) -> Self {
+        Self::NotFound {
+            kind: if name.contains('@') { "snapshot" } else { "volume" }.to_owned(),
+            name: name.to_owned(),
+        }
+    }
+
+    pub(crate) fn refused(reason: Refusal, message: String) -> Self {
+        Self::Refused { reason, message }
+    }
+}
+
 /// Why a pool was not opened or changed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -1,19 +1,14 @@
 //! An attached volume.
-#![allow(unused, clippy::all)]
+
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use super::*;
+use smallvec::SmallVec;
 
-/// A request that has already been submitted. Dropping it does not cancel it. `Send` and `Unpin`.
-pub struct Pending<T>(tokio::sync::oneshot::Receiver<Result<T>>);
-impl<T> Future for Pending<T> {
-    type Output = Result<T>;
-    fn poll(self: std::pin::Pin<&mut Self>, _: &mut std::task::Context<'_>) -> std::task::Poll<Result<T>> { todo!() }
-}
-impl<T> Pending<T> {
-    /// Blocks until the answer comes. Not for use inside an async runtime.
-    pub fn wait(self) -> Result<T> { todo!() }
-}
+use super::pending::answer_of;
+use super::{Error, MAX_REQUEST_BYTES, Pending, Result};
+use crate::keeper::{Attachment, Command, Gauge, Io, Line, Write};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Access {
@@ -43,28 +38,113 @@ pub struct Extent {
 /// written buffers without copying them, so each should be an allocation of its own and not a slice of a larger one.
 /// A caller that submits without awaiting must bound what it has outstanding.
 #[derive(Clone)]
-pub struct Volume(std::sync::Arc<()>);
+pub struct Volume(Arc<Shared>);
+
+struct Shared {
+    attachment: Arc<Attachment>,
+    gauge: Arc<Gauge>,
+    line: Line,
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.attachment.end();
+    }
+}
+
+fn check_length(length: usize) -> Result<()> {
+    if length > MAX_REQUEST_BYTES {
+        return Err(Error::Invalid(format!(
+            "one request moves at most {MAX_REQUEST_BYTES} bytes, and {length} are more"
+        )));
+    }
+    Ok(())
+}
 
 impl Volume {
+    pub(crate) fn new(attachment: Arc<Attachment>, gauge: Arc<Gauge>, line: Line) -> Self {
+        Self(Arc::new(Shared { attachment, gauge, line }))
+    }
+
+    fn command(&self, io: Io) -> Result<Command> {
+        let attachment = &self.0.attachment;
+        if attachment.stands() { Ok(Command::Io(attachment.clone(), io)) } else { Err(Error::Detached) }
+    }
+
+    fn edit(&self, edits: SmallVec<[Edit; 1]>, fua: bool, batch: Option<u64>) -> Pending<()> {
+        let length = edits.iter().map(|edit| if let Edit::Write { data, .. } = edit { data.len() } else { 0 }).sum();
+        let command =
+            self.command(Io::Write(Write { edits, fua, batch })).and_then(|command| match self.is_read_only() {
+                true => Err(Error::ReadOnly),
+                // A batch that is too long is refused in its turn, so that it fails only those after it.
+                false => check_length(if batch.is_some() { 0 } else { length }).map(|()| command),
+            });
+        Pending::send(&self.0.line, command, answer_of!(Done))
+    }
+
+    /// A hint that writes submitted now will not fail for want of space: the pool has 128 MiB to spare, or the volume has all its space reserved.
+    pub fn has_room(&self) -> bool {
+        self.0.gauge.has_room_for(&self.0.attachment)
+    }
+
     /// The current size, which follows a resize.
-    pub fn size(&self) -> u64 { todo!() }
-    pub fn is_read_only(&self) -> bool { todo!() }
+    pub fn size(&self) -> u64 {
+        self.0.attachment.size_bytes()
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.0.attachment.access == Access::Read
+    }
+
     /// The most that one batch may write, counted in the 4 KiB blocks that it touches: 256 KiB to 4 MiB by pool.
-    pub fn max_batch_bytes(&self) -> usize { todo!() }
+    pub fn max_batch_bytes(&self) -> usize {
+        self.0.gauge.max_batch_bytes()
+    }
+
     /// Yields the bytes in pieces, to be joined end to end.
-    pub fn read(&self, offset: u64, length: usize) -> Pending<Vec<Bytes>> { todo!() }
-    pub fn write(&self, offset: u64, data: Bytes, fua: bool) -> Pending<()> { todo!() }
+    pub fn read(&self, offset: u64, length: usize) -> Pending<Vec<Bytes>> {
+        Pending::send(
+            &self.0.line,
+            check_length(length).and(self.command(Io::Read { offset, length })),
+            answer_of!(Data),
+        )
+    }
+
+    pub fn write(&self, offset: u64, data: Bytes, fua: bool) -> Pending<()> {
+        self.edit([Edit::Write { offset, data }].into(), fua, None)
+    }
+
     /// Makes the range read as zeros and frees its whole blocks. Serves both trim and write-zeroes.
-    pub fn zero(&self, offset: u64, length: u64, fua: bool) -> Pending<()> { todo!() }
+    pub fn zero(&self, offset: u64, length: u64, fua: bool) -> Pending<()> {
+        self.edit([Edit::Zero { offset, length }].into(), fua, None)
+    }
+
     /// Applies all the edits or none, across a crash too. Batches take effect and become durable in the order
-    /// submitted. Once one has failed, those submitted before its failure was known fail with it.
-    pub fn batch(&self, edits: Vec<Edit>) -> Pending<()> { todo!() }
+    /// submitted. Once one has failed, those submitted before its error was taken from its [`Pending`] fail with it.
+    pub fn batch(&self, edits: Vec<Edit>) -> Pending<()> {
+        let series = self.0.attachment.series();
+        let mut pending = self.edit(edits.into(), false, Some(series));
+        pending.batch = Some((self.0.attachment.clone(), series));
+        pending
+    }
+
     /// Makes durable every write acknowledged on any attachment, and this volume's batches submitted before it.
-    pub fn flush(&self) -> Pending<()> { todo!() }
+    pub fn flush(&self) -> Pending<()> {
+        Pending::send(&self.0.line, self.command(Io::Flush), answer_of!(Done))
+    }
+
     /// Describes the range from its start, unflushed writes included. It may stop short, but never yields nothing.
-    pub fn extents(&self, offset: u64, length: u64) -> Pending<Vec<Extent>> { todo!() }
+    pub fn extents(&self, offset: u64, length: u64) -> Pending<Vec<Extent>> {
+        Pending::send(&self.0.line, self.command(Io::Extents { offset, length }), answer_of!(Extents))
+    }
+
     /// Ends the attachment. Requests that have not taken effect, and later ones, fail with [`Error::Detached`].
-    pub fn detach(&self) { todo!() }
+    pub fn detach(&self) {
+        self.0.attachment.end();
+    }
+
     /// Resolves when the attachment ends: by `detach`, a forced change or the cluster's stop.
-    pub async fn detached(&self) { todo!() }
+    pub async fn detached(&self) {
+        self.0.attachment.ended().await;
+    }
 }

@@ -1,0 +1,50 @@
+//! Blocks that are also on the disks, with the least recently used evicted first.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use hashlink::LruCache;
+use holdfast_format::ViewId;
+use rustc_hash::FxBuildHasher;
+
+pub(super) struct Clean {
+    pages: LruCache<(ViewId, u64), Bytes, FxBuildHasher>,
+    room: usize,
+}
+
+impl Clean {
+    pub fn new() -> Self {
+        Self { pages: LruCache::with_hasher(usize::MAX, FxBuildHasher), room: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.pages.len()
+    }
+
+    pub fn set_room(&mut self, pages: usize) {
+        self.room = pages;
+        while self.pages.len() > pages {
+            self.pages.remove_lru();
+        }
+    }
+
+    pub fn get(&mut self, view: ViewId, block: u64) -> Option<Bytes> {
+        self.pages.get(&(view, block)).cloned()
+    }
+
+    /// Copies the block, so that it does not keep a larger buffer alive.
+    pub fn insert(&mut self, view: ViewId, block: u64, bytes: &[u8]) {
+        if self.room > 0 {
+            self.pages.insert((view, block), Bytes::copy_from_slice(bytes));
+            self.set_room(self.room);
+        }
+    }
+
+    pub fn remove(&mut self, view: ViewId, blocks: Range<u64>) {
+        if blocks.end - blocks.start <= self.pages.len() as u64 {
+            blocks.for_each(|block| _ = self.pages.remove(&(view, block)));
+        } else {
+            self.pages.retain(|key, _| key.0 != view || !blocks.contains(&key.1));
+        }
+    }
+}

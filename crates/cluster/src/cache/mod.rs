@@ -1,0 +1,201 @@
+//! The cache: dirty writes in their order, and an LRU of clean blocks in the room that those leave.
+//!
+//! It is keyed by volume and block, so it sits above the map: a hit needs no lookup, and a write needs no address
+//! until it is written back. The coordinator's range locks keep a block from being written while it is being filled.
+
+mod clean;
+mod dirty;
+
+use std::cell::{RefCell, RefMut};
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use clean::Clean;
+use dirty::Dirty;
+use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId};
+
+use crate::Result;
+use crate::env::Env;
+use crate::parity::ReadFault;
+use crate::runtime::{Mailbox, Reply, Scope, Service, answer};
+use crate::volumes::{self, Checkpoint, Order, Runs, Volumes};
+
+/// A transfer of this many blocks is not kept, so that a scan does not push everything else out.
+const STREAMING_BLOCKS: u64 = 32;
+/// What a page costs, with its index entry.
+const PAGE_COST: u64 = BLOCK_BYTES + 128;
+
+static ZEROS: [u8; BLOCK] = [0; BLOCK];
+
+pub(crate) enum Message {
+    Put(Arc<Record>),
+    /// Yields one buffer for each block.
+    Read(ViewId, Range<u64>, Reply<Result<Vec<Bytes>, ReadFault>>),
+    /// Yields whether each run from the range's start holds data. The runs may end before the range does.
+    Map(ViewId, Range<u64>, Reply<Vec<(Range<u64>, bool)>>),
+    /// Checkpoints the oldest writes, up to about this many blocks of them. One runs at a time.
+    WriteBack(u64, Reply<Result<Checkpoint>>),
+    /// The view's contents have changed under the cache. It has no dirty blocks.
+    Forget(ViewId),
+}
+
+struct Pages {
+    clean: Clean,
+    dirty: Dirty,
+    /// The writes that have not been handed to the volume manager.
+    queue: VecDeque<Arc<Record>>,
+    dirty_blocks: u64,
+    /// The last write that has been.
+    written_back: Lsn,
+}
+
+pub(crate) struct Cache {
+    env: Rc<Env>,
+    scope: Rc<Scope>,
+    volumes: Mailbox<Volumes>,
+    pages: RefCell<Pages>,
+}
+
+impl Service for Cache {
+    type Message = Message;
+
+    fn handle(self: &Rc<Self>, message: Message) {
+        match message {
+            Message::Put(record) => self.put(record),
+            Message::Read(view, blocks, reply) => {
+                self.scope.serve(self, reply, async move |it| it.read(view, blocks).await)
+            }
+            Message::Map(view, blocks, reply) => {
+                let dirty: Vec<Piece> = self.pages().dirty.within(view, &blocks).collect();
+                let start = blocks.start;
+                let mapped = self.volumes.ask(move |reply| volumes::Message::Mapped(view, blocks, reply));
+                self.scope.start(async move { answer(reply, overlay(start, mapped.await, &dirty)) });
+            }
+            Message::WriteBack(blocks, reply) => {
+                self.scope.serve(self, reply, async move |it| it.write_back(blocks).await)
+            }
+            Message::Forget(view) => self.pages().clean.remove(view, 0..u64::MAX),
+        }
+    }
+}
+
+impl Cache {
+    pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Mailbox<Volumes>, written_back: Lsn) -> Rc<Self> {
+        let pages = Pages {
+            clean: Clean::new(),
+            dirty: Dirty::default(),
+            queue: VecDeque::new(),
+            dirty_blocks: 0,
+            written_back,
+        };
+        let cache = Self { env, scope, volumes, pages: RefCell::new(pages) };
+        cache.rebalance(&mut cache.pages());
+        Rc::new(cache)
+    }
+
+    fn pages(&self) -> RefMut<'_, Pages> {
+        self.pages.borrow_mut()
+    }
+
+    /// Clean pages make way for dirty ones.
+    fn rebalance(&self, pages: &mut Pages) {
+        pages.clean.set_room((self.env.options.cache_bytes / PAGE_COST).saturating_sub(pages.dirty_blocks) as usize);
+        let mut stats = self.env.stats();
+        (stats.cache_clean_bytes, stats.cache_dirty_bytes) =
+            (pages.clean.len() as u64 * BLOCK_BYTES, pages.dirty_blocks * BLOCK_BYTES);
+    }
+
+    fn put(&self, record: Arc<Record>) {
+        let pages = &mut *self.pages();
+        record.pieces.iter().for_each(|piece| pages.clean.remove(record.view, piece.block..piece.end()));
+        pages.dirty.apply(&record);
+        pages.dirty_blocks += record.weight();
+        pages.queue.push_back(record);
+        self.rebalance(pages);
+    }
+
+    async fn read(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>, ReadFault> {
+        let index = |block: u64| (block - blocks.start) as usize;
+        let (mut found, mut misses) = (vec![Bytes::new(); index(blocks.end)], Runs::new());
+        {
+            let pages = &mut *self.pages();
+            for piece in pages.dirty.within(view, &blocks) {
+                for (at, slot) in (0..).step_by(BLOCK).zip(&mut found[index(piece.block)..index(piece.end())]) {
+                    *slot = piece.data.as_ref().map_or(Bytes::from_static(&ZEROS), |data| data.slice(at..at + BLOCK));
+                }
+            }
+            for (block, slot) in blocks.clone().zip(&mut found).filter(|(_, slot)| slot.is_empty()) {
+                match (pages.clean.get(view, block), misses.last_mut()) {
+                    (Some(bytes), _) => *slot = bytes,
+                    (None, Some(run)) if run.end == block => run.end += 1,
+                    (None, _) => misses.push(block..block + 1),
+                }
+            }
+            let (missed, mut stats) = (misses.iter().map(|run| run.end - run.start).sum::<u64>(), self.env.stats());
+            stats.cache_misses += missed;
+            stats.cache_hits += found.len() as u64 - missed;
+        }
+        if misses.is_empty() {
+            return Ok(found);
+        }
+        let fetched = self.volumes.ask(|reply| volumes::Message::Read(view, misses.clone(), reply)).await?;
+        let pages = &mut *self.pages();
+        for (block, bytes) in misses.into_iter().flatten().zip(fetched) {
+            if (found.len() as u64) < STREAMING_BLOCKS {
+                pages.clean.insert(view, block, &bytes);
+            }
+            found[index(block)] = bytes;
+        }
+        self.rebalance(pages);
+        Ok(found)
+    }
+
+    async fn write_back(&self, most_blocks: u64) -> Result<Checkpoint> {
+        let (mut epoch, mut weight) = (Dirty::default(), 0);
+        let lsn = {
+            let pages = &mut *self.pages();
+            while let Some(record) =
+                pages.queue.pop_front_if(|record| weight == 0 || weight + record.weight() <= most_blocks)
+            {
+                epoch.apply(&record);
+                (weight, pages.written_back) = (weight + record.weight(), record.lsn);
+            }
+            pages.written_back
+        };
+        let order = Order::Epoch { pieces: epoch.take_through(lsn).collect(), lsn };
+        let checkpoint = self.volumes.ask(|reply| volumes::Message::Order(order, reply)).await?;
+
+        let pages = &mut *self.pages();
+        pages.dirty_blocks -= weight;
+        self.rebalance(pages);
+        for (view, piece) in pages.dirty.take_through(lsn) {
+            if let Some(data) = piece.data.filter(|_| piece.count < STREAMING_BLOCKS) {
+                (piece.block..)
+                    .zip(data.chunks(BLOCK))
+                    .for_each(|(block, bytes)| pages.clean.insert(view, block, bytes));
+            }
+        }
+        self.rebalance(pages);
+        Ok(checkpoint)
+    }
+}
+
+/// Lays the dirty runs over the mapped ones.
+fn overlay(start: u64, (mapped, end): volumes::Mapped, dirty: &[Piece]) -> Vec<(Range<u64>, bool)> {
+    let mut edges: Vec<(u64, i32)> = mapped.iter().flat_map(|run| [(run.start, 1), (run.end, -1)]).collect();
+    // A dirty run outweighs any number of mapped ones, for data or against it.
+    let weight = |piece: &Piece| if piece.data.is_some() { 1 << 20 } else { -(1 << 20) };
+    edges.extend(dirty.iter().flat_map(|piece| [(piece.block, weight(piece)), (piece.end(), -weight(piece))]));
+    edges.push((end, 0));
+    edges.sort_unstable();
+    let (mut runs, mut from, mut level) = (Vec::new(), start, 0);
+    for (edge, step) in edges {
+        let to = edge.clamp(from, end);
+        runs.extend((from < to).then_some((from..to, level > 0)));
+        (from, level) = (to, level + step);
+    }
+    runs
+}

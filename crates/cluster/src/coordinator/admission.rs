@@ -1,0 +1,103 @@
+//! Lets a write in only when there is memory to hold it and space to store it. Once in, it cannot fail.
+
+use holdfast_format::{BLOCK_BYTES, Piece};
+use tokio::sync::MutexGuard;
+
+use super::Coordinator;
+use crate::keeper::Attachment;
+use crate::volumes::{Cost, Message, Order};
+use crate::{Error, Result};
+
+/// Dirty blocks allowed even with no cache.
+const LEAST_DIRTY_BLOCKS: u64 = 2048;
+/// With this much unreserved space, a client may count on its next writes being let in.
+const ROOMY_BLOCKS: u64 = 32_768;
+
+impl Coordinator {
+    /// The most that one checkpoint takes. While it is written, as much again can gather.
+    pub(super) fn epoch_blocks(&self) -> u64 {
+        let dirty_limit = (self.env.options.cache_bytes / BLOCK_BYTES).max(LEAST_DIRTY_BLOCKS);
+        self.ledger().space.limits.epoch.min(dirty_limit / 2)
+    }
+
+    pub(super) fn show_room(&self) {
+        let ledger = self.ledger();
+        let (limits, promised) = (ledger.space.limits, ledger.space.promised + ledger.unsaved_cost.unreserved);
+        let max_batch_bytes = limits.epoch.clamp(64, 1024) * BLOCK_BYTES;
+        self.env.gauge.set(
+            promised + ROOMY_BLOCKS <= limits.capacity,
+            promised <= limits.capacity,
+            max_batch_bytes as usize,
+        );
+    }
+
+    /// Yields the door, which the caller holds until the write has been entered, and the most that it can cost.
+    pub(super) async fn admit(
+        &self,
+        attachment: &Attachment,
+        pieces: &[Piece],
+        frees: bool,
+    ) -> Result<(MutexGuard<'_, ()>, Cost)> {
+        let door = self.door.lock().await;
+        let (weight, limit) = (pieces.iter().map(Piece::weight).sum::<u64>(), 2 * self.epoch_blocks());
+        self.wait_until(|ledger| {
+            let has_room = ledger.unsaved.is_empty() || ledger.unsaved_weight + weight <= limit;
+            if !has_room {
+                ledger.demanded = ledger.demanded.max(ledger.unsaved[0].record.lsn);
+            }
+            has_room && ledger.halted.is_none()
+        })
+        .await?;
+        let cost = match self.estimate(attachment, pieces)? {
+            Some(cost) => cost,
+            None => Box::pin(self.find_space(attachment, pieces, frees)).await?,
+        };
+        self.check(attachment, 0, 0, |_| (door, cost))
+    }
+
+    /// The worst case, if that fits.
+    fn estimate(&self, attachment: &Attachment, pieces: &[Piece]) -> Result<Option<Cost>> {
+        let (is_thick, is_alone) = self.check(attachment, 0, 0, |listing| (listing.is_thick, listing.is_alone))?;
+        let blocks =
+            |has_data| pieces.iter().filter(|it| it.data.is_some() == has_data).map(|it| it.count).sum::<u64>();
+        let (taken, zeroed) = (blocks(true), blocks(false));
+        // Zeroing a block that a snapshot shares frees nothing, and a thick volume reserves it again.
+        let unreserved = if is_thick && is_alone { 0 } else { taken + if is_thick { zeroed } else { 0 } };
+        let ledger = self.ledger();
+        let fits = ledger.space.promised + ledger.unsaved_cost.unreserved + unreserved <= ledger.space.limits.capacity;
+        Ok(fits.then_some(Cost { taken, unreserved, freed: zeroed }))
+    }
+
+    /// Near the end of the space, looks up what the write really costs, and waits for space that is on its way.
+    async fn find_space(&self, attachment: &Attachment, pieces: &[Piece], frees: bool) -> Result<Cost> {
+        let zeroed = pieces.iter().filter(|piece| piece.data.is_none()).map(|piece| piece.count).sum();
+        loop {
+            // The lookup cannot see what unsaved zeroing is about to free, or to leave with a snapshot.
+            if self.ledger().unsaved_cost.freed > 0 {
+                self.checkpoint_all().await?;
+            }
+            // A checkpoint may end during the lookup, so this is taken first.
+            let unsaved = self.ledger().unsaved_cost;
+            let (cost, space) = self.volumes.ask(|reply| Message::Cost(attachment.view, pieces.to_vec(), reply)).await;
+            // What frees space may dip into the reserve, or a full file system could not delete.
+            let capacity = space.limits.capacity + if frees { space.limits.raw / 64 } else { 0 };
+            let over = |held: u64, more: u64| if more == 0 { 0 } else { (held + more).saturating_sub(capacity) };
+            let missing = match (cost.taken, cost.freed) {
+                // Zeros over shared blocks take only map entries, but without a limit those could fill the reserve.
+                (0, 0) if zeroed > 0 => space.used.saturating_sub(capacity + space.limits.raw / 64),
+                (taken, freed) if taken <= freed => 0,
+                _ => over(space.used + unsaved.taken, cost.taken)
+                    .max(over(space.promised + unsaved.unreserved, cost.unreserved)),
+            };
+            if missing == 0 {
+                return Ok(Cost { freed: zeroed, ..cost });
+            } else if unsaved.taken + unsaved.unreserved > 0 {
+                self.checkpoint_all().await?;
+            } else if space.is_reclaiming {
+                self.order(Order::Reclaim).await?;
+            } else {
+                return Err(Error::NoSpace { missing_bytes: missing * BLOCK_BYTES });
+            }
+        }
+    }
+}

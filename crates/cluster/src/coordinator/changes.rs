@@ -1,0 +1,90 @@
+//! Administrative requests. A change waits for the writes before it, and holds back later ones until it is durable.
+
+use super::Coordinator;
+use super::locks::Claim;
+use crate::disk::Link;
+use crate::keeper::Answer;
+use crate::volumes::{Message, Order};
+use crate::{Change, Result, cache};
+
+impl Coordinator {
+    pub(super) async fn change(&self, change: Change, token: u64, link: Option<Link>) -> Result<Answer> {
+        let (name, writes) = match &change {
+            Change::CreateSnapshot { volume, .. } => (volume.clone(), false),
+            Change::ResizeVolume { name, .. }
+            | Change::DeleteVolume { name, .. }
+            | Change::Rollback { volume: name, .. } => (name.clone(), true),
+            Change::DeleteSnapshot { volume, snapshot, .. } => (format!("{volume}@{snapshot}"), true),
+            _ => (String::new(), false),
+        };
+        let view = self.ledger().directory.named(&name).map(|listing| listing.id);
+        let _hold = match view {
+            Some(view) => Some(
+                self.locks
+                    .claim(Claim { view, blocks: smallvec::smallvec![0..u64::MAX], writes, is_ordered: true })
+                    .granted()
+                    .await,
+            ),
+            None => None,
+        };
+        let _door = self.door.lock().await;
+        self.checkpoint_all().await?;
+        self.order(Order::Change { change, token, link }).await?;
+        view.into_iter().filter(|_| writes).for_each(|view| self.cache.tell(cache::Message::Forget(view)));
+        Ok(Answer::Done)
+    }
+
+    /// If the pool halts meanwhile, the order may or may not have been carried out.
+    pub(super) async fn order(&self, order: Order) -> Result<()> {
+        self.wait_until(|ledger| ledger.halted.is_none()).await?;
+        let result = self.volumes.ask(|reply| Message::Order(order, reply)).await;
+        self.unless_halted(result).await.map(|checkpoint| self.absorb(checkpoint))
+    }
+
+    /// Gives a halted pool a while to resume before an error is passed on.
+    async fn unless_halted<T>(&self, result: Result<T>) -> Result<T> {
+        match result {
+            Err(why) if self.parity.ask(crate::parity::Message::Outlook).await.is_halted => {
+                self.halt(why.clone());
+                Err(self.outwait(why).await)
+            }
+            result => result,
+        }
+    }
+
+    /// A pool that cannot write is looked at as it is.
+    async fn checkpoint_if_running(&self) -> Result<()> {
+        if self.ledger().halted.is_some() { Ok(()) } else { self.checkpoint_all().await }
+    }
+
+    pub(super) async fn settle(&self) -> Result<Answer> {
+        if !self.env.options.read_only {
+            self.checkpoint_all().await?;
+            self.unless_halted(self.volumes.ask(Message::Settle).await).await?;
+        }
+        Ok(Answer::Done)
+    }
+
+    pub(super) async fn usage(&self) -> Result<Answer> {
+        self.checkpoint_if_running().await?;
+        self.volumes.ask(Message::Usage).await.map(Answer::Usage)
+    }
+
+    pub(super) async fn audit(&self) -> Result<Answer> {
+        self.checkpoint_if_running().await?;
+        self.volumes.ask(Message::Audit).await.map(Answer::Findings)
+    }
+
+    pub(super) async fn close(&self) -> Result<Answer> {
+        let has_nothing_to_save = {
+            let ledger = self.ledger();
+            self.env.options.read_only || (ledger.halted.is_some() && ledger.durable == ledger.last)
+        };
+        if !has_nothing_to_save {
+            self.checkpoint_all().await?;
+            // Every write is durable by now, so failing to mark the stop as clean loses nothing.
+            let _ = self.volumes.ask(|reply| Message::Order(Order::Close, reply)).await;
+        }
+        Ok(Answer::Done)
+    }
+}

@@ -1,0 +1,188 @@
+//! When writes become durable: by the log for a small flush, and otherwise by a checkpoint.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use holdfast_format::{Lsn, Record};
+use tokio::time::Instant;
+
+use super::locks::Claim;
+use super::{Coordinator, Ledger, Unsaved};
+use crate::keeper::{Answer, Attachment, Notice};
+use crate::parity::{self, Logged};
+use crate::volumes::{Checkpoint, Cost};
+use crate::{Error, Result, cache};
+
+/// A write that nobody flushes is checkpointed after this long.
+const CHECKPOINT_AFTER: Duration = Duration::from_secs(5);
+/// A flush of more blocks than this takes a checkpoint, so that they are written only once.
+const LOGGED_BLOCKS: u64 = 128;
+
+impl Ledger {
+    /// The writes that are not durable, if they are few enough for the log.
+    fn loggable(&self) -> Option<Vec<Arc<Record>>> {
+        let first = self.unsaved.partition_point(|it| it.record.lsn <= self.durable);
+        let mut weight = 0;
+        let records = self.unsaved.range(first..).map(|it| {
+            weight += it.record.weight();
+            (weight <= LOGGED_BLOCKS).then(|| it.record.clone())
+        });
+        records.collect()
+    }
+}
+
+impl Coordinator {
+    /// Makes a numbered write take effect.
+    pub(super) fn enter(&self, record: Arc<Record>, cost: Cost) {
+        let half_epoch = self.epoch_blocks() / 2;
+        {
+            let ledger = &mut *self.ledger();
+            (ledger.last, ledger.unsaved_weight) = (record.lsn, ledger.unsaved_weight + record.weight());
+            ledger.unsaved_cost = ledger.unsaved_cost + cost;
+            if ledger.unsaved.is_empty() || ledger.unsaved_weight >= half_epoch {
+                ledger.unsaved_since.get_or_insert_with(Instant::now);
+                self.bell.notify_one();
+            }
+            ledger.unsaved.push_back(Unsaved { record: record.clone(), cost });
+        }
+        self.cache.tell(cache::Message::Put(record));
+        self.show_room();
+    }
+
+    pub(super) async fn flush(&self, attachment: &Attachment) -> Result<Answer> {
+        let claim = Claim { view: attachment.view, blocks: Default::default(), writes: false, is_ordered: true };
+        drop(self.locks.claim(claim).granted().await);
+        let last = self.ledger().last;
+        self.make_durable(last).await.map(|()| Answer::Done)
+    }
+
+    /// Flushes that arrive while the log is being written share the next record.
+    pub(super) async fn make_durable(&self, lsn: Lsn) -> Result<()> {
+        if self.env.options.read_only {
+            return Ok(());
+        }
+        loop {
+            self.wait_until(|it| it.durable >= lsn || (!it.is_logging && it.declined < lsn && it.halted.is_none()))
+                .await?;
+            let (last, records) = match &mut *self.ledger() {
+                ledger if ledger.durable >= lsn => return Ok(()),
+                ledger => {
+                    ledger.is_logging = true;
+                    (ledger.last, ledger.loggable())
+                }
+            };
+            let logged = match records {
+                Some(records) => self.parity.ask(|reply| parity::Message::Log(records, reply)).await,
+                None => Logged::Declined,
+            };
+            let ledger = &mut *self.ledger();
+            ledger.is_logging = false;
+            match logged {
+                Logged::Durable { .. } => ledger.durable = ledger.durable.max(last),
+                Logged::Declined => ledger.declined = last,
+            }
+            // While a checkpoint is under way, the ring is crowded only with what that is about to free.
+            if logged == Logged::Declined
+                || (logged == Logged::Durable { crowded: true } && ledger.demanded <= ledger.checkpointed)
+            {
+                ledger.demanded = ledger.demanded.max(last);
+                self.bell.notify_one();
+            }
+            self.progress.notify_waiters();
+        }
+    }
+
+    /// Waits for a condition. If the pool halts first, this gives it a while to resume, which ends this actor.
+    pub(super) async fn wait_until(&self, mut is_met: impl FnMut(&mut Ledger) -> bool) -> Result<()> {
+        while !is_met(&mut self.ledger()) {
+            let halted = self.ledger().halted.clone();
+            if let Some(why) = halted {
+                return Err(Box::pin(self.outwait(why)).await);
+            }
+            self.bell.notify_one();
+            self.progress.notified().await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn outwait(&self, why: Error) -> Error {
+        let since = self.env.stalled_at.get().unwrap_or_else(Instant::now);
+        tokio::time::sleep(self.env.patience().saturating_sub(since.elapsed())).await;
+        why
+    }
+
+    pub(super) fn halt(&self, why: Error) {
+        self.ledger().halted.get_or_insert(why);
+        self.progress.notify_waiters();
+    }
+
+    pub(super) fn demand_checkpoint(&self) {
+        let ledger = &mut *self.ledger();
+        ledger.demanded = ledger.last;
+        self.bell.notify_one();
+    }
+
+    pub(super) async fn checkpoint_all(&self) -> Result<()> {
+        self.demand_checkpoint();
+        let last = self.ledger().last;
+        self.wait_until(|ledger| ledger.checkpointed >= last).await
+    }
+
+    pub(super) async fn checkpoint_forever(self: Rc<Self>) {
+        // What recovery has replayed gets its full redundancy before anything is served.
+        let mut is_running = self.ledger().halted.is_none() && self.checkpoint().await;
+        while is_running && !self.ledger().unsaved.is_empty() {
+            is_running = self.checkpoint().await;
+        }
+        self.env.notify(Notice::Ready { is_running });
+        while is_running {
+            let half_epoch = self.epoch_blocks() / 2;
+            let (is_due, since) = {
+                let ledger = self.ledger();
+                (
+                    ledger.demanded > ledger.checkpointed || ledger.unsaved_weight >= half_epoch.max(1),
+                    ledger.unsaved_since,
+                )
+            };
+            match since {
+                _ if is_due => is_running = self.checkpoint().await,
+                Some(since) if since.elapsed() >= CHECKPOINT_AFTER => self.demand_checkpoint(),
+                Some(since) => _ = tokio::time::timeout_at(since + CHECKPOINT_AFTER, self.bell.notified()).await,
+                None => self.bell.notified().await,
+            }
+        }
+    }
+
+    /// Says whether the pool still runs.
+    async fn checkpoint(&self) -> bool {
+        let (blocks, began) = (self.epoch_blocks(), Instant::now());
+        match self.cache.ask(|reply| cache::Message::WriteBack(blocks, reply)).await {
+            Ok(checkpoint) => {
+                self.absorb(checkpoint);
+                let ledger = &mut *self.ledger();
+                ledger.unsaved_since = (!ledger.unsaved.is_empty()).then_some(began);
+                true
+            }
+            Err(why) => {
+                self.halt(why);
+                false
+            }
+        }
+    }
+
+    pub(super) fn absorb(&self, checkpoint: Checkpoint) {
+        {
+            let ledger = &mut *self.ledger();
+            while let Some(saved) = ledger.unsaved.pop_front_if(|it| it.record.lsn <= checkpoint.lsn) {
+                ledger.unsaved_weight -= saved.record.weight();
+                ledger.unsaved_cost = ledger.unsaved_cost - saved.cost;
+            }
+            (ledger.checkpointed, ledger.durable) = (checkpoint.lsn, ledger.durable.max(checkpoint.lsn));
+            (ledger.space, ledger.directory) = (checkpoint.space, checkpoint.directory.clone());
+        }
+        self.env.notify(Notice::Checkpointed(checkpoint));
+        self.show_room();
+        self.progress.notify_waiters();
+    }
+}

@@ -1,0 +1,85 @@
+//! Reads and block status.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+use holdfast_format::{BLOCK_BYTES, ViewId};
+use tokio::time::Instant;
+
+use super::locks::{Claim, Hold};
+use super::{Coordinator, blocks_of};
+use crate::cache::Message;
+use crate::keeper::{Answer, Attachment};
+use crate::parity::ReadFault;
+use crate::{Error, Extent, Result};
+
+const RETRY_EVERY: Duration = Duration::from_millis(50);
+
+impl Coordinator {
+    async fn hold_for_reading(&self, attachment: &Attachment, offset: u64, length: u64) -> Result<Hold> {
+        let claim = Claim {
+            view: attachment.view,
+            blocks: [blocks_of(offset, length)].into(),
+            writes: false,
+            is_ordered: false,
+        };
+        let hold = self.locks.claim(claim).granted().await;
+        self.check(attachment, offset, length, |_| hold)
+    }
+
+    pub(super) async fn read(&self, attachment: &Attachment, offset: u64, length: usize) -> Result<Answer> {
+        let _hold = self.hold_for_reading(attachment, offset, length as u64).await?;
+        let blocks = blocks_of(offset, length as u64);
+        if blocks.is_empty() {
+            return Ok(Answer::Data(Vec::new()));
+        }
+        let _permit = self.read_blocks.acquire_many((blocks.end - blocks.start) as u32).await;
+        let mut pieces = self.fetch(attachment.view, blocks.clone()).await?;
+        let last = pieces.len() - 1;
+        pieces[last].truncate((offset + length as u64 - (blocks.end - 1) * BLOCK_BYTES) as usize);
+        pieces[0].advance((offset % BLOCK_BYTES) as usize);
+        Ok(Answer::Data(pieces))
+    }
+
+    /// Reads whole blocks that the caller holds. If a disk has only just gone, this waits a while for its return.
+    pub(super) async fn fetch(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>> {
+        let mut first_failure = None;
+        loop {
+            match self.cache.ask(|reply| Message::Read(view, blocks.clone(), reply)).await {
+                Ok(pieces) => return Ok(pieces),
+                Err(ReadFault::Corrupt) => return Err(Error::Lost),
+                Err(ReadFault::Unreachable) => {}
+            }
+            if !self.env.is_disturbed()
+                || first_failure.get_or_insert_with(Instant::now).elapsed() >= self.env.patience()
+            {
+                return Err(self
+                    .ledger()
+                    .halted
+                    .clone()
+                    .filter(|why| matches!(why, Error::Unavailable(_)))
+                    .unwrap_or(Error::Lost));
+            }
+            tokio::time::sleep(RETRY_EVERY).await;
+        }
+    }
+
+    pub(super) async fn extents(&self, attachment: &Attachment, offset: u64, length: u64) -> Result<Answer> {
+        let _hold = self.hold_for_reading(attachment, offset, length).await?;
+        if length == 0 {
+            return Err(Error::Invalid("block status needs a length".to_owned()));
+        }
+        let mut extents: Vec<Extent> = Vec::new();
+        for (blocks, is_data) in
+            self.cache.ask(|reply| Message::Map(attachment.view, blocks_of(offset, length), reply)).await
+        {
+            let length = (blocks.end * BLOCK_BYTES).min(offset + length) - (blocks.start * BLOCK_BYTES).max(offset);
+            match extents.last_mut() {
+                Some(last) if last.hole != is_data => last.length += length,
+                _ => extents.push(Extent { length, hole: !is_data }),
+            }
+        }
+        Ok(Answer::Extents(extents))
+    }
+}

@@ -1,0 +1,117 @@
+//! Turns writes at any byte address into records of whole blocks.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId};
+
+use super::locks::Claim;
+use super::{Coordinator, blocks_of};
+use crate::keeper::{Answer, Attachment, Notice, RequestId, Write};
+use crate::volumes::Cost;
+use crate::{Edit, Error, Result};
+
+fn parts(edit: &Edit) -> (u64, u64, Option<&Bytes>) {
+    match edit {
+        Edit::Write { offset, data } => (*offset, data.len() as u64, Some(data)),
+        Edit::Zero { offset, length } => (*offset, *length, None),
+    }
+}
+
+impl Coordinator {
+    pub(super) async fn write(&self, id: RequestId, attachment: &Attachment, write: Write) -> Result<Answer> {
+        let blocks = write.edits.iter().map(parts).map(|(offset, length, _)| blocks_of(offset, length)).collect();
+        let hold =
+            self.locks.claim(Claim { view: attachment.view, blocks, writes: true, is_ordered: write.batch.is_some() });
+        let hold = hold.granted().await;
+        let applied = self.apply(id, attachment, &write).await;
+        if let (Err(_), Some(series)) = (&applied, write.batch) {
+            attachment.fail_series(series);
+        }
+        drop(hold);
+        let last = applied?;
+        if write.fua || self.env.options.write_through {
+            self.make_durable(last).await?;
+        }
+        Ok(Answer::Done)
+    }
+
+    async fn apply(&self, id: RequestId, attachment: &Attachment, write: &Write) -> Result<Lsn> {
+        if write.batch.is_some_and(|series| attachment.has_failed(series)) {
+            return Err(Error::Unavailable("an earlier batch failed".to_owned()));
+        }
+        let (view, mut pieces) = (attachment.view, Vec::with_capacity(write.edits.len()));
+        for (offset, length, data) in write.edits.iter().map(parts) {
+            self.check(attachment, offset, length, |_| ())?;
+            self.add_pieces(view, &mut pieces, offset..offset + length, data).await?;
+        }
+        if pieces.is_empty() {
+            return Ok(self.ledger().last);
+        }
+        let written: u64 = pieces.iter().filter(|piece| piece.data.is_some()).map(|piece| piece.count).sum();
+        if write.batch.is_some() && written * BLOCK_BYTES > self.env.gauge.max_batch_bytes() as u64 {
+            return Err(Error::Invalid(format!(
+                "a batch writes at most {} bytes in this pool",
+                self.env.gauge.max_batch_bytes()
+            )));
+        }
+        let frees = write.edits.iter().any(|edit| matches!(edit, Edit::Zero { .. }));
+        let (_door, mut cost) = self.admit(attachment, &pieces, frees).await?;
+
+        // A plain write need not survive a crash whole, so a long one may be spread over checkpoints.
+        let longest = self.epoch_blocks().max(2) / 2;
+        let groups = if write.batch.is_some() || written <= longest { vec![pieces] } else { split(&pieces, longest) };
+        let mut lsn = self.ledger().last;
+        let count = groups.len();
+        for (pieces, index) in groups.into_iter().zip(1..) {
+            lsn.0 += 1;
+            let record = Arc::new(Record { lsn, view, pieces });
+            self.env.notify(Notice::Applied(id, record.clone()));
+            self.enter(record, if index == count { std::mem::take(&mut cost) } else { Cost::default() });
+        }
+        Ok(lsn)
+    }
+
+    async fn add_pieces(
+        &self,
+        view: ViewId,
+        pieces: &mut Vec<Piece>,
+        bytes: Range<u64>,
+        data: Option<&Bytes>,
+    ) -> Result<()> {
+        let mut at = bytes.start;
+        while at < bytes.end {
+            let (block, within, whole) =
+                (at / BLOCK_BYTES, (at % BLOCK_BYTES) as usize, (bytes.end - at) / BLOCK_BYTES);
+            let is_whole = within == 0 && whole > 0;
+            let length = if is_whole { whole * BLOCK_BYTES } else { (bytes.end - at).min((BLOCK - within) as u64) };
+            let part = data.map(|data| data.slice((at - bytes.start) as usize..(at + length - bytes.start) as usize));
+            at += length;
+            if is_whole {
+                pieces.push(Piece { block, count: whole, data: part });
+                continue;
+            }
+            let old = match pieces.iter().rfind(|piece| (piece.block..piece.end()).contains(&block)) {
+                Some(piece) => piece.clip(block, block + 1).data,
+                None => Box::pin(self.fetch(view, block..block + 1)).await?.pop(),
+            };
+            let mut new = old.map_or_else(|| BytesMut::zeroed(BLOCK), |old| BytesMut::from(&old[..]));
+            match &part {
+                Some(part) => new[within..][..part.len()].copy_from_slice(part),
+                None => new[within..][..length as usize].fill(0),
+            }
+            let is_hole = part.is_none() && new.iter().all(|&byte| byte == 0);
+            pieces.push(Piece { block, count: 1, data: (!is_hole).then(|| new.freeze()) });
+        }
+        Ok(())
+    }
+}
+
+fn split(pieces: &[Piece], longest: u64) -> Vec<Vec<Piece>> {
+    let parts = pieces.iter().flat_map(|piece| {
+        let step = if piece.data.is_some() { longest } else { piece.count };
+        (piece.block..piece.end()).step_by(step as usize).map(move |block| vec![piece.clip(block, block + step)])
+    });
+    parts.collect()
+}

@@ -1,0 +1,158 @@
+//! What outlives the actors: the options, the counters, and the line to the keeper.
+
+use std::cell::{Cell, RefCell, RefMut};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use holdfast_format::{Errors, MemberId, OwnerStamp, Pointer, PoolId, Slab};
+use rand::rngs::SysRng;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha12Rng;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use crate::keeper::{Gauge, Notice};
+use crate::{Death, Error, Event, LastSeen, Options, Result, Stats, Target};
+
+const EVENTS_KEPT: usize = 100;
+
+/// What this process knows of the pool beyond what a recovery would find on the disks.
+#[derive(Default)]
+pub(crate) struct Memory {
+    /// Set once this process has claimed the pool.
+    pub claim: Option<(PoolId, OwnerStamp)>,
+    /// The last checkpoint that was reported durable. No recovery may start from an older one.
+    pub commit: u64,
+    pub seen: Option<LastSeen>,
+    pub errors: BTreeMap<MemberId, Errors>,
+    /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
+    pub unwritable: BTreeSet<(MemberId, Slab)>,
+    /// Map pages that a checkpoint needs and cannot reach, and since when.
+    pub unreachable: BTreeMap<Pointer, Instant>,
+}
+
+pub(crate) struct Env {
+    pub options: Options,
+    pub started: Instant,
+    pub gauge: Arc<Gauge>,
+    /// Names this process in the owner stamps.
+    pub owner: u64,
+    /// When a disk last went away.
+    pub disturbed_at: Cell<Option<Instant>>,
+    /// Since when the pool has been unable to write.
+    pub stalled_at: Cell<Option<Instant>>,
+    /// Counts clients' requests, so that background work can yield to them.
+    pub requests: Cell<u64>,
+    /// Deaths arranged for a step of the next checkpoint.
+    pub tripwires: RefCell<Vec<(u8, Target, Death)>>,
+    memory: RefCell<Memory>,
+    stats: RefCell<Stats>,
+    events: RefCell<VecDeque<Event>>,
+    rng: RefCell<ChaCha12Rng>,
+    notices: mpsc::UnboundedSender<Notice>,
+}
+
+impl Env {
+    pub fn new(options: Options, notices: mpsc::UnboundedSender<Notice>) -> Result<Self> {
+        let mut rng = match options.seed {
+            Some(seed) => ChaCha12Rng::seed_from_u64(seed),
+            None => ChaCha12Rng::try_from_rng(&mut SysRng)
+                .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))?,
+        };
+        Ok(Self {
+            options,
+            started: Instant::now(),
+            gauge: Arc::default(),
+            owner: rng.next_u64(),
+            disturbed_at: Cell::default(),
+            stalled_at: Cell::default(),
+            requests: Cell::default(),
+            tripwires: RefCell::default(),
+            memory: RefCell::default(),
+            stats: RefCell::default(),
+            events: RefCell::default(),
+            rng: RefCell::new(rng),
+            notices,
+        })
+    }
+
+    pub fn nonce(&self) -> u64 {
+        self.rng.borrow_mut().next_u64()
+    }
+
+    pub fn memory(&self) -> RefMut<'_, Memory> {
+        self.memory.borrow_mut()
+    }
+
+    pub fn stats(&self) -> RefMut<'_, Stats> {
+        self.stats.borrow_mut()
+    }
+
+    pub fn notify(&self, notice: Notice) {
+        let _ = self.notices.send(notice);
+    }
+
+    /// How long requests wait for missing disks before they fail.
+    pub fn patience(&self) -> Duration {
+        self.options.io_timeout.saturating_mul(2)
+    }
+
+    /// Whether a disk has gone so recently that requests should wait for it.
+    pub fn is_disturbed(&self) -> bool {
+        self.disturbed_at.get().is_some_and(|at| at.elapsed() < self.patience())
+    }
+
+    pub fn uptime_ms(&self) -> u64 {
+        self.started.elapsed().as_millis() as u64
+    }
+
+    /// Logs something that an operator should know, and keeps it for `status`.
+    pub fn event(&self, text: String) {
+        let mut events = self.events.borrow_mut();
+        if events.back().is_some_and(|last| last.text == text) {
+            return;
+        }
+        tracing::info!("{text}");
+        if events.len() == EVENTS_KEPT {
+            events.pop_front();
+        }
+        events.push_back(Event { at_ms: self.uptime_ms(), text });
+    }
+
+    pub fn events(&self) -> Vec<Event> {
+        self.events.borrow().iter().cloned().collect()
+    }
+
+    /// Marks a step of a checkpoint, at which an actor may have been told to die.
+    pub async fn trip(&self, step: u8) {
+        let due: Vec<_> = self.tripwires.borrow_mut().extract_if(.., |wire| wire.0 == step).collect();
+        for (_, target, death) in due {
+            self.notify(Notice::Tripped(target, death));
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+/// Keeps background work to a quarter of the time while clients are busy.
+pub(crate) struct Pace {
+    began: Instant,
+    requests: u64,
+}
+
+impl Pace {
+    pub fn new(env: &Env) -> Self {
+        Self { began: Instant::now(), requests: env.requests.get() }
+    }
+
+    /// Starts timing a step.
+    pub fn begin(&mut self) {
+        self.began = Instant::now();
+    }
+
+    /// Ends a step, and says how long to rest before the next.
+    pub fn rest(&mut self, env: &Env) -> Duration {
+        let busy = std::mem::replace(&mut self.requests, env.requests.get()) != self.requests;
+        if busy { (self.began.elapsed() * 3).min(Duration::from_secs(2)) } else { Duration::ZERO }
+    }
+}

@@ -1,0 +1,116 @@
+//! What a client's handle and the engine both know about an attachment.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+use holdfast_format::ViewId;
+use tokio::sync::Notify;
+
+use crate::Access;
+use crate::volumes::Listing;
+
+/// The pool's room, for clients on any thread.
+#[derive(Default)]
+pub(crate) struct Gauge {
+    is_roomy: AtomicBool,
+    /// All reservations can be met.
+    is_solvent: AtomicBool,
+    max_batch_bytes: AtomicUsize,
+}
+
+impl Gauge {
+    pub fn set(&self, is_roomy: bool, is_solvent: bool, max_batch_bytes: usize) {
+        use std::sync::atomic::Ordering::Release;
+        self.is_roomy.store(is_roomy, Release);
+        self.is_solvent.store(is_solvent, Release);
+        // A client that has asked for the limit can rely on it, although the pool may shrink.
+        if max_batch_bytes > self.max_batch_bytes() {
+            self.max_batch_bytes.store(max_batch_bytes, Release);
+        }
+    }
+
+    pub fn max_batch_bytes(&self) -> usize {
+        self.max_batch_bytes.load(SeqCst)
+    }
+
+    pub fn has_room_for(&self, attachment: &Attachment) -> bool {
+        self.is_roomy.load(SeqCst) || (self.is_solvent.load(SeqCst) && attachment.is_reserved.load(SeqCst))
+    }
+}
+
+pub(crate) struct Attachment {
+    pub view: ViewId,
+    pub name: String,
+    pub client: String,
+    pub access: Access,
+    size_bytes: AtomicU64,
+    /// Every write to it has its space reserved.
+    is_reserved: AtomicBool,
+    has_ended: AtomicBool,
+    ending: Notify,
+    /// How many failures of batches the client has seen, and how many there have been.
+    failures_seen: AtomicU64,
+    failures: AtomicU64,
+}
+
+impl Attachment {
+    pub(super) fn new(listing: &Listing, access: Access, client: String) -> Self {
+        let attachment = Self {
+            view: listing.id,
+            name: listing.name.clone(),
+            client,
+            access,
+            size_bytes: AtomicU64::default(),
+            is_reserved: AtomicBool::default(),
+            has_ended: AtomicBool::default(),
+            ending: Notify::new(),
+            failures_seen: AtomicU64::default(),
+            failures: AtomicU64::default(),
+        };
+        attachment.follow(listing);
+        attachment
+    }
+
+    pub(super) fn follow(&self, listing: &Listing) {
+        self.size_bytes.store(listing.size_bytes, SeqCst);
+        self.is_reserved.store(listing.is_thick && listing.is_alone, SeqCst);
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        self.size_bytes.load(SeqCst)
+    }
+
+    pub fn stands(&self) -> bool {
+        !self.has_ended.load(SeqCst)
+    }
+
+    pub fn end(&self) {
+        self.has_ended.store(true, SeqCst);
+        self.ending.notify_waiters();
+    }
+
+    pub async fn ended(&self) {
+        let ending = self.ending.notified();
+        if self.stands() {
+            ending.await;
+        }
+    }
+
+    /// The series of a batch submitted now. When a batch fails, so does the rest of its series; the next series
+    /// starts when the client has seen that.
+    pub fn series(&self) -> u64 {
+        self.failures_seen.load(SeqCst)
+    }
+
+    pub fn fail_series(&self, series: u64) {
+        self.failures.fetch_max(series + 1, SeqCst);
+    }
+
+    pub fn has_failed(&self, series: u64) -> bool {
+        self.failures.load(SeqCst) > series
+    }
+
+    pub fn see_failure(&self, series: u64) {
+        self.failures_seen.fetch_max(series + 1, SeqCst);
+    }
+}

@@ -1,0 +1,69 @@
+//! Status and counters. Neither waits for a disk.
+
+use std::time::Duration;
+
+use super::{Answer, Io, Keeper, Responder};
+use crate::runtime::answer;
+use crate::{Edit, Health, Stats, volumes};
+
+impl Keeper {
+    /// Takes the managers' report. While there are none, the last report stands in, marked as not healthy.
+    pub(super) fn status(&self, responder: Option<Responder>) {
+        let report = self.managers.as_ref().map(|managers| managers.volumes.try_ask(volumes::Message::Report));
+        let clients: Vec<_> = self.admin.attachments().cloned().collect();
+        let (env, last, halted) = (self.env.clone(), self.last_status.clone(), self.supervision.halted.clone());
+        self.scope.start(async move {
+            let fresh = if let Some(report) = report { report.await } else { None };
+            fresh.iter().for_each(|fresh| last.borrow_mut().clone_from(fresh));
+            let Some(responder) = responder else { return };
+            let mut status = fresh.unwrap_or_else(|| {
+                let mut status = last.borrow().clone();
+                status.health = Health::Degraded;
+                status.problems = vec!["the managers are starting again".to_owned()];
+                status
+            });
+            if let Some(why) = halted.filter(|_| status.health != Health::Failed) {
+                status.health = Health::Failed;
+                status.problems.insert(0, format!("the pool cannot write: {why}"));
+            }
+            for volume in &mut status.volumes {
+                let attached = clients.iter().filter(|it| it.name.split('@').next() == Some(&volume.name));
+                volume.clients = attached.map(|attachment| attachment.client.clone()).collect();
+            }
+            (status.read_only, status.events) = (env.options.read_only, env.events());
+            answer(responder, Ok(Answer::Status(Box::new(status))));
+        });
+    }
+
+    pub(super) fn stats(&self) -> Box<Stats> {
+        let status = self.last_status.borrow();
+        let disks = self.shelf.bays().into_iter().map(|bay| {
+            let mut stats = bay.stats().clone();
+            status
+                .disks
+                .iter()
+                .filter(|disk| disk.path == stats.path)
+                .for_each(|disk| stats.name.clone_from(&disk.name));
+            stats
+        });
+        Box::new(Stats { uptime_ms: self.env.uptime_ms(), disks: disks.collect(), ..self.env.stats().clone() })
+    }
+
+    pub(super) fn measure(&self, io: &Io, latency: Duration, succeeded: bool) {
+        let stats = &mut *self.env.stats();
+        let written = |edit: &Edit| if let Edit::Write { data, .. } = edit { data.len() as u64 } else { 0 };
+        let (traffic, bytes) = match io {
+            Io::Read { length, .. } => (&mut stats.reads, *length as u64),
+            Io::Write(write) => match write.edits[..] {
+                [Edit::Zero { length, .. }] => (&mut stats.trims, length),
+                _ => (&mut stats.writes, write.edits.iter().map(written).sum()),
+            },
+            Io::Flush => (&mut stats.flushes, 0),
+            Io::Extents { .. } => return,
+        };
+        traffic.operations += 1;
+        traffic.bytes = traffic.bytes.saturating_add(if succeeded { bytes } else { 0 });
+        traffic.errors += u64::from(!succeeded);
+        traffic.latency.record(latency);
+    }
+}

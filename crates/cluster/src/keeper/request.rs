@@ -1,0 +1,90 @@
+//! What clients ask of the keeper, and what the actors tell it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use holdfast_format::Record;
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
+
+use super::Attachment;
+use super::managers::Managers;
+use crate::disk::Link;
+use crate::volumes::Checkpoint;
+use crate::{Access, Change, Death, Edit, Error, Extent, Moment, Result, Stats, Status, Target, Usage};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RequestId(pub u64);
+
+#[derive(Clone)]
+pub(crate) struct Write {
+    pub edits: SmallVec<[Edit; 1]>,
+    pub fua: bool,
+    /// For a batch, its series: see [`Attachment::series`].
+    pub batch: Option<u64>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Io {
+    Read { offset: u64, length: usize },
+    Extents { offset: u64, length: u64 },
+    Write(Write),
+    Flush,
+}
+
+pub(crate) enum Command {
+    Io(Arc<Attachment>, Io),
+    Attach { name: String, access: Access, client: String, line: Line },
+    Change(Change),
+    Status,
+    Stats,
+    Usage,
+    Settle,
+    Audit,
+    Kill(Target, Death, Moment),
+    Shutdown,
+    Abort,
+}
+
+pub(crate) enum Answer {
+    Done,
+    Data(Vec<Bytes>),
+    Extents(Vec<Extent>),
+    Volume(crate::Volume),
+    Status(Box<Status>),
+    Stats(Box<Stats>),
+    Usage(Vec<Usage>),
+    Findings(Vec<String>),
+}
+
+pub(crate) type Responder = oneshot::Sender<Result<Answer>>;
+/// A client's line to the keeper, from any thread.
+pub(crate) type Line = tokio::sync::mpsc::UnboundedSender<(Command, Responder)>;
+
+/// Notices outlive the actor that sent them, and are handled in order.
+pub(crate) enum Notice {
+    /// A request has taken effect with this write.
+    Applied(RequestId, Arc<Record>),
+    Done(RequestId, Result<Answer>),
+    Checkpointed(Checkpoint),
+    /// The parity manager may have work for the volume manager.
+    Wake,
+    Halted(Error),
+    /// The managers are to be started again, now that the disks allow it.
+    Resumable(bool),
+    Recovered(Result<Box<Managers>>),
+    /// The replayed writes have been checkpointed, or cannot be.
+    Ready {
+        is_running: bool,
+    },
+    ManagersEnded,
+    DiskUp(Link),
+    DiskDown(Link),
+    /// The disk at this location is no longer a member.
+    Released(String),
+    /// The disk for an addition or a replacement has been opened, or could not be.
+    DiskOffered(Result<Link>),
+    Tripped(Target, Death),
+    /// Another process has opened the pool.
+    Usurped,
+}

@@ -1,0 +1,284 @@
+//! Opening a pool: the same path after a clean stop, a power cut and a manager's death.
+//!
+//! [`inspect`] only reads. [`Opened::claim`] then publishes the elected checkpoint in a new term, before anything
+//! else is written: a newer root that a crash left on an absent member can never be elected after its space is reused.
+
+mod create;
+mod probe;
+mod replay;
+mod survey;
+
+use std::rc::Rc;
+
+pub(crate) use create::{bad_disk, check_layout, check_size, format_member, new_member};
+use futures_util::future::join_all;
+use holdfast_device::Mode;
+use holdfast_format::{
+    BLOCK_BYTES, Label, Lsn, Manifest, MapState, MemberId, OwnerStamp, PoolId, Record, Root, decode,
+};
+pub(crate) use probe::{Copies, Found, probe};
+use survey::{Election, Sighting, check_usable, elect, identify, survey};
+
+use crate::disk::{Link, Shelf};
+use crate::env::Env;
+use crate::parity::{Parity, Seat, State};
+use crate::runtime::Scope;
+use crate::volumes::Books;
+use crate::{DiskSpec, Error, Refusal, Result};
+
+const WAYS_OUT: &str = "Bring the missing members back, copy out what can be read with `up --read-only`, or go on \
+                        without what is lost with `up --accept-loss`";
+
+/// A pool as found on its disks, with nothing written.
+pub(crate) struct Opened {
+    pub parity: Rc<Parity>,
+    pub books: Books,
+    /// The log's writes. Empty when this process has had the pool open, since it still holds them.
+    pub replay: Vec<Record>,
+    /// Why it must not be opened for writing.
+    pub objection: Option<Error>,
+    members: Vec<(Link, Box<Copies>)>,
+    /// The disks that are no use, and why.
+    rejects: Vec<(Link, String)>,
+}
+
+/// Opens the listed disks, and creates the pool if they hold none.
+pub(crate) async fn prepare(env: &Env, shelf: &Shelf) -> Result<()> {
+    let options = &env.options;
+    let mode = if options.read_only { Mode::Read } else { Mode::Write };
+    join_all(options.disks.iter().map(|disk| shelf.add(disk.clone(), mode))).await;
+    let sightings = survey(shelf, &[]).await;
+    check_usable(&sightings)?;
+    let listing = || {
+        sightings.iter().map(|it| format!("`{}`: {}", it.bay.spec.name, it.complaint())).collect::<Vec<_>>().join("; ")
+    };
+    match (identify(env, &sightings), options.last_seen) {
+        (Some(pool), Some(seen)) if pool.0 != seen.pool_id && !options.force => {
+            let message =
+                "these disks hold another pool than the one last opened from this folder; `up --force` opens it";
+            Err(Error::refused(Refusal::Foreign, message.to_owned()))
+        }
+        (Some(pool), _) => {
+            // A command may have added members that the topology does not list yet.
+            let root = elect(env, pool, &sightings)?.root;
+            let is_seen =
+                |id| sightings.iter().any(|it| it.copies_of(pool).is_some_and(|copies| copies.label.member == id));
+            for member in root.members.iter().filter(|member| !is_seen(member.id)) {
+                if let Some(location) = member.location.clone().filter(|location| shelf.at(location).is_none()) {
+                    shelf.add(DiskSpec { name: member.name.clone(), location, size: None, spare: false }, mode).await;
+                }
+            }
+            Ok(())
+        }
+        (None, Some(_)) if !options.force => {
+            let message = format!(
+                "no member of the pool last opened from this folder is here ({}). Bring them back; `up --force` creates \
+                 a new, empty pool",
+                listing()
+            );
+            Err(Error::refused(Refusal::TooFewMembers, message))
+        }
+        (None, _) if options.create && !options.read_only => create::create(env, shelf, &sightings).await,
+        (None, _) => Err(Error::refused(
+            Refusal::NoPool,
+            format!("there is no pool yet ({}); `holdfast up` creates it", listing()),
+        )),
+    }
+}
+
+/// Finds the newest checkpoint and what follows it.
+pub(crate) async fn inspect(env: &Rc<Env>, shelf: &Rc<Shelf>, scope: &Rc<Scope>) -> Result<Opened> {
+    let is_first = env.memory().claim.is_none();
+    let mut sightings = survey(shelf, &[]).await;
+    if is_first {
+        check_usable(&sightings)?;
+    }
+    let gone = || Error::refused(Refusal::TooFewMembers, "none of the pool's members answers".to_owned());
+    let pool = identify(env, &sightings).ok_or_else(gone)?;
+    let template = sightings.iter().find_map(|it| it.copies_of(pool)).ok_or_else(gone)?.label;
+    let labels = |root: &Root| -> Vec<Label> {
+        root.members.iter().map(|it| Label { member: it.id, size_blocks: it.size_blocks, ..template }).collect()
+    };
+    if sightings.iter().any(|it| it.seen.is_ok() && it.copies_of(pool).is_none()) {
+        sightings = survey(shelf, &labels(&elect(env, pool, &sightings)?.root)).await;
+    }
+    let Election { root, diverged, dispute } = elect(env, pool, &sightings)?;
+    if env.memory().claim.is_some_and(|(_, ours)| root.stamp.supersedes(&ours)) {
+        return Err(usurped());
+    }
+    if root.commit < env.memory().commit || (dispute.is_some() && !is_first) {
+        return Err(Error::Unavailable("the members that answer lack the last checkpoint".to_owned()));
+    }
+    let complaints: Vec<String> = sightings
+        .iter()
+        .filter(|it| it.copies_of(pool).is_none())
+        .map(|it| format!("{}: {}", it.bay.spec.location, it.complaint()))
+        .collect();
+    let complaints = if complaints.is_empty() { String::new() } else { format!(" ({})", complaints.join("; ")) };
+    let too_few = |why: Error| Error::refused(Refusal::TooFewMembers, format!("{why}{complaints}. {WAYS_OUT}"));
+
+    let mut seats: Vec<Seat> =
+        root.members.iter().zip(labels(&root)).map(|(it, label)| Seat::new(it.clone(), label, String::new())).collect();
+    let (members, rejects) = take_seats(env, pool, &mut seats, sightings, &diverged, dispute.is_some());
+    let is_stale =
+        env.options.last_seen.is_some_and(|seen| seen.pool_id == pool.0 && root.generation < seen.generation);
+    let parity = Parity::new(env.clone(), shelf.clone(), scope.clone(), State::new(env.clone(), pool, root, seats));
+    let Some(books) = load(env, &parity).await else {
+        let damaged = format!(
+            "the pool's own records are damaged beyond its redundancy{complaints}; bring back any missing member, or restore from a backup"
+        );
+        let quorum = parity.state().check_quorum().map_err(|why| {
+            let message = format!(
+                "{why}{complaints}. Bring them back: nothing can be read without them, even with `up --read-only`"
+            );
+            Error::refused(Refusal::TooFewMembers, message)
+        });
+        return Err(quorum.err().unwrap_or(Error::refused(Refusal::Damaged, damaged)));
+    };
+    let log = if is_first { Some(replay::read_log(&parity).await) } else { None };
+
+    let state = &mut *parity.state();
+    let stale = (is_stale && is_first && env.options.prefer.is_none()).then(|| {
+        let names = state.seats.iter().filter(|it| !it.is_online()).map(|it| format!(" `{}`", it.member.name));
+        let names = names.collect::<Vec<_>>().join(",");
+        let hint = if names.is_empty() { String::new() } else { format!("; newer data may be on{names}") };
+        Error::refused(
+            Refusal::Stale,
+            format!("the members present are older than the pool as last seen from this folder{hint}. {WAYS_OUT}"),
+        )
+    });
+    let log_damage = log.as_ref().filter(|log| log.is_damaged).map(|_| {
+        Error::refused(
+            Refusal::Damaged,
+            format!("the log of flushed writes is damaged beyond the redundancy{complaints}. {WAYS_OUT}"),
+        )
+    });
+    let loss = state.check_quorum().map_err(too_few).err().or(stale).or(log_damage);
+    let accepts = is_first && env.options.accept_loss && loss.is_some();
+    if accepts {
+        state.accept_loss();
+    }
+    let (objection, replay) = (dispute.or(loss.filter(|_| !accepts)), log.map_or_else(Vec::new, |log| log.records));
+    Ok(Opened { parity: parity.clone(), books, replay, objection, members, rejects })
+}
+
+pub(crate) fn usurped() -> Error {
+    Error::refused(
+        Refusal::OpenElsewhere,
+        "another process has opened the pool, so this one has stopped using it".to_owned(),
+    )
+}
+
+type Seating = (Vec<(Link, Box<Copies>)>, Vec<(Link, String)>);
+
+/// Gives each member the disk that holds it, whatever its path.
+fn take_seats(
+    env: &Env,
+    pool: PoolId,
+    seats: &mut [Seat],
+    sightings: Vec<Sighting>,
+    diverged: &[usize],
+    is_disputed: bool,
+) -> Seating {
+    let (mut members, mut rejects, mut spare_paths) = (Vec::new(), Vec::new(), Vec::new());
+    let mut sightings: Vec<_> = sightings.into_iter().enumerate().collect();
+    sightings
+        .sort_by_key(|(_, it)| std::cmp::Reverse(it.copies().and_then(Copies::newest).map(|root| root.generation)));
+    for (index, Sighting { bay, seen }) in sightings {
+        spare_paths.push(bay.spec.clone());
+        let (link, mut copies) = match seen {
+            Ok((link, Found::Member(copies))) if copies.label.pool == pool => (link, copies),
+            Ok((link, found)) => {
+                rejects.push((link, found.to_string()));
+                continue;
+            }
+            Err(_) => continue,
+        };
+        let is_diverged = diverged.contains(&index);
+        let Some(seat) = seats.iter_mut().find(|seat| seat.id() == copies.label.member) else {
+            rejects.push((link, "it is no longer a member".to_owned()));
+            continue;
+        };
+        // A disk that has grown by a slab or more is used up to its new end.
+        let blocks = link.size_bytes / BLOCK_BYTES;
+        let has_grown =
+            blocks >= copies.label.size_blocks + u64::from(copies.label.slab_blocks) && !env.options.read_only;
+        copies.grow(if has_grown { blocks } else { seat.label.size_blocks });
+        let why_not = match () {
+            () if seat.is_online() => Some("it is a copy of another member"),
+            () if !(seat.label.size_blocks..=blocks).contains(&copies.label.size_blocks) => Some("it has shrunk"),
+            () if is_diverged && is_disputed => Some("it was written apart from the others"),
+            () => None,
+        };
+        if let Some(why) = why_not {
+            rejects.push((link, why.to_owned()));
+            continue;
+        }
+        spare_paths.pop();
+        let member = &mut seat.member;
+        member.distrusted |= is_diverged || copies.newest().is_none_or(|root| root.commit < member.synced_commit);
+        member.size_blocks = copies.label.size_blocks;
+        if env.memory().claim.is_none() {
+            let is_listed = env.options.disks.iter().any(|disk| disk.location == bay.spec.location);
+            member.location = member.location.take().filter(|_| !is_listed);
+        }
+        (seat.label, seat.path, seat.first_copy) = (copies.label, bay.spec.location.clone(), copies.first_to_write());
+        seat.link = Some(link.clone());
+        members.push((link, copies));
+    }
+    for by_name in [true, false] {
+        for seat in seats.iter_mut().filter(|seat| seat.path.is_empty()) {
+            let fits = |disk: &DiskSpec| match &seat.member.location {
+                Some(location) => disk.location == *location,
+                None => !by_name || disk.name == seat.member.name,
+            };
+            seat.path = spare_paths.iter().position(fits).map(|at| spare_paths.remove(at).location).unwrap_or_default();
+        }
+    }
+    for seat in seats.iter() {
+        env.memory().errors.entry(seat.id()).or_insert(seat.member.errors);
+    }
+    (members, rejects)
+}
+
+async fn load(env: &Env, parity: &Parity) -> Option<Books> {
+    let (root, rows) = {
+        let state = parity.state();
+        (state.root.clone(), state.slab_rows)
+    };
+    root.carriers.iter().all(|segment| segment.is_sane(rows)).then_some(())?;
+    let (mut manifest, mut map) = (Manifest::default(), MapState::default());
+    if let Some(blob) = root.manifest {
+        manifest = decode(&parity.read_blob(blob).await.ok()?.0).ok()?;
+        map = decode(&manifest.map).ok()?;
+    }
+    parity.state().load(manifest)?;
+    let runs = join_all(map.journal.iter().map(|&run| parity.read_blob(run))).await;
+    Books::new(&env.options.tuning, map, runs.into_iter().collect::<Result<_, _>>().ok()?, root.lsn, root.change_token)
+}
+
+impl Opened {
+    /// Lets go of the disks that are no members, so that their bays look again later.
+    pub fn eject_rejects(&mut self) {
+        self.rejects.drain(..).for_each(|(link, why)| link.eject(why));
+    }
+
+    /// Makes this process the pool's writer. The log on the disks is kept until a checkpoint reaches `replay_end`.
+    pub async fn claim(&self, env: &Env, replay_end: Lsn) -> Result<()> {
+        let claim = {
+            let mut state = self.parity.state();
+            if state.root.stamp.owner != env.owner {
+                state.root.stamp = OwnerStamp { openings: state.root.stamp.openings + 1, owner: env.owner };
+            }
+            let holders: Vec<MemberId> = if replay_end > state.root.lsn { state.voters.clone() } else { Vec::new() };
+            state.log.keep_until(replay_end, &holders);
+            state.halted = None;
+            (state.pool, state.root.stamp)
+        };
+        // A member that fails this goes offline, which publishing then finds out.
+        join_all(self.members.iter().map(|(link, copies)| self.parity.stamp(link, copies))).await;
+        self.parity.publish(None).await?;
+        env.memory().claim = Some(claim);
+        Ok(())
+    }
+}

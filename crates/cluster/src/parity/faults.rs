@@ -1,0 +1,170 @@
+//! What follows from a disk's errors: stale columns, counts, taking a disk out, and the rule for going on.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use holdfast_device::Op;
+use holdfast_format::{Column, ColumnState, Errors, MemberId, Role, Segment, SegmentId};
+use tokio::time::Instant;
+
+use super::{Parity, Seat, State};
+use crate::disk::{DiskError, Link};
+use crate::{Error, Result};
+
+/// A disk with errors in this many different seconds is taken out.
+const STRIKES: u32 = 32;
+
+impl Parity {
+    /// Sends an operation at once. When awaited, accounts for how it went.
+    pub(super) fn io(
+        &self,
+        member: MemberId,
+        link: &Link,
+        op: Op,
+    ) -> impl Future<Output = Result<Bytes, DiskError>> + use<'_> {
+        let (is_read, link) = (matches!(op, Op::Read { .. }), link.clone());
+        let outcome = link.submit(op);
+        async move {
+            let outcome = outcome.await;
+            if outcome.failures > 0 {
+                let failures = u64::from(outcome.failures);
+                self.state()
+                    .count(member, |errors| *(if is_read { &mut errors.read } else { &mut errors.write }) += failures);
+                self.state().strike(member);
+            }
+            match outcome.result {
+                Err(DiskError::Offline) => self.lose(&link),
+                Err(DiskError::Full) => {
+                    let mut state = self.state();
+                    let disk = state.seat(member).map_or_else(String::new, |seat| seat.member.name.clone());
+                    state.halt(Error::HostFull { disk });
+                }
+                Ok(_) | Err(DiskError::Io) => {}
+            }
+            outcome.result
+        }
+    }
+
+    /// Takes note that a disk's actor has died. Whatever was written there since the last root may be gone.
+    pub(super) fn lose(&self, link: &Link) {
+        let state = &mut *self.state();
+        let Some(seat) = state.seats.iter_mut().find(|seat| seat.link.as_ref() == Some(link)) else { return };
+        (seat.link, seat.absent_since) = (None, Instant::now());
+        let why = self.shelf.bay(link.bay).and_then(|bay| bay.absence()).map(|why| format!(": {why}"));
+        self.env.event(format!("disk `{}` went offline{}", seat.member.name, why.unwrap_or_default()));
+        self.env.disturbed_at.set(Some(Instant::now()));
+        let (member, mut suspect) = (seat.id(), std::mem::take(&mut seat.unsynced));
+        suspect.append(&mut seat.syncing);
+        for id in suspect {
+            state.mark(id, member, ColumnState::Stale);
+        }
+        state.open = [None; 3];
+        state.upsets += 1;
+        state.request_commit();
+        self.wake_background();
+    }
+}
+
+impl State {
+    pub fn count(&self, member: MemberId, change: impl FnOnce(&mut Errors)) {
+        change(self.env.memory().errors.entry(member).or_default());
+    }
+
+    /// Records that a member's column of a segment is worse than it was thought to be.
+    pub fn mark(&mut self, id: SegmentId, member: MemberId, found: ColumnState) {
+        let Some(segment) = self.segments.get_mut(&id) else { return };
+        let Some(column) = segment.columns.iter_mut().chain(&mut segment.shadow).find(|column| column.member == member)
+        else {
+            return;
+        };
+        let worse = match (column.state, found) {
+            (ColumnState::Good, _) => found,
+            (known, _) if known == found => return,
+            _ => ColumnState::Unwritable,
+        };
+        column.state = worse;
+        if found == ColumnState::Unwritable {
+            self.env.memory().unwritable.insert((member, column.slab));
+        }
+        self.upsets += u64::from(worse != ColumnState::Unreadable);
+        self.seal(id);
+        self.request_commit();
+    }
+
+    /// Records that some row of a segment cannot be rebuilt.
+    pub fn mark_damaged(&mut self, id: SegmentId) {
+        if self.segments.get_mut(&id).is_some_and(|segment| !std::mem::replace(&mut segment.damaged, true)) {
+            self.seal(id);
+            self.request_commit();
+        }
+    }
+
+    pub fn strike(&mut self, member: MemberId) {
+        let Some(seat) = self.seat_mut(member) else { return };
+        if seat.strikes.1.is_none_or(|last| last.elapsed() >= Duration::from_secs(1)) {
+            seat.strikes = (seat.strikes.0 + 1, Some(Instant::now()));
+            self.judge(member);
+            self.request_commit();
+        }
+    }
+
+    /// Takes out a disk that keeps failing, unless the pool cannot do without it.
+    pub fn judge(&mut self, member: MemberId) {
+        let Some(seat) = self.seat(member) else { return };
+        if seat.member.failed || (seat.strikes.0 < STRIKES && !seat.is_worn_out()) {
+            return;
+        }
+        let shaky = |column: &&Column| {
+            column.member == member
+                || !self.is_sound(column)
+                || self.seat(column.member).is_some_and(|s| s.member.failed)
+        };
+        let needs_it = |segment: &Segment| {
+            segment.column_of(member).is_some() && segment.columns.iter().filter(shaky).count() > segment.parity.into()
+        };
+        if (seat.takes_data() && self.out_of_service() >= self.layout.redundancy()) || self.occupied().any(needs_it) {
+            return;
+        }
+        self.env.event(format!("disk `{}` keeps failing and was taken out", seat.member.name));
+        self.seat_mut(member).into_iter().for_each(|seat| seat.member.failed = true);
+        self.open = [None; 3];
+        self.request_commit();
+    }
+
+    /// How many of the disks that should take new data cannot.
+    pub fn out_of_service(&self) -> usize {
+        self.seats.iter().filter(|seat| seat.takes_data() && !seat.is_writable()).count()
+    }
+
+    /// Gives up what the members present cannot show, so that the pool can go on.
+    pub fn accept_loss(&mut self) {
+        let broken = self.occupied().filter(|segment| self.unsound_columns(segment) > segment.parity.into());
+        let broken: Vec<SegmentId> = broken.map(|segment| segment.id).collect();
+        broken.into_iter().for_each(|id| self.mark_damaged(id));
+        self.voters.clear();
+    }
+
+    /// The pool goes on only while it can see every acknowledged write: all log records, and every segment.
+    pub fn check_quorum(&self) -> Result<()> {
+        let voters = || self.voters.iter().filter_map(|&id| self.seat(id));
+        let away = voters().filter(|seat| !seat.is_online()).count();
+        let logs_seen = away <= self.root.layout.redundancy() && (away == 0 || away < voters().count());
+        let needed = |segment: &&Segment| (segment.live > 0 && !segment.damaged) || self.written.contains(&segment.id);
+        let mut needed = self.segments.values().filter(needed);
+        let broken = needed.find(|segment| self.unsound_columns(segment) > segment.parity.into());
+        if logs_seen && broken.is_none() {
+            return Ok(());
+        }
+        let is_behind = |seat: &Seat| {
+            broken.is_some_and(|segment| {
+                segment.column_of(seat.id()).is_some_and(|at| !self.is_sound(&segment.columns[at]))
+            })
+        };
+        let names = self.seats.iter().filter(|seat| seat.member.role != Role::Spare).filter_map(|seat| {
+            let how = if !seat.is_online() { "missing" } else { is_behind(seat).then_some("out of date")? };
+            Some(format!("`{}` is {how}", seat.member.name))
+        });
+        let names = names.collect::<Vec<_>>().join(", ");
+        Err(Error::Unavailable(format!("too few members for {}: {names}", self.layout)))
+    }
+}

@@ -1,0 +1,254 @@
+//! Verified reads, with reconstruction.
+//!
+//! Nothing is returned, or written as a repair, unless it matches its checksum. So any disk may be tried as a
+//! source, however stale or unreliable.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use holdfast_device::Op;
+use holdfast_format::{Address, BLOCK, Checksum, Column, ColumnState, Pointer, Segment, SegmentId, Summary, checksum};
+use holdfast_raid::{Shape, parity};
+use smallvec::SmallVec;
+
+use super::Parity;
+use crate::disk::DiskError;
+use crate::planted::planted;
+
+/// One read spans unwanted blocks between two wanted ones this close together.
+const BRIDGE_ROWS: u32 = 4;
+/// Blocks held in memory at once for reconstruction or repair.
+pub(super) const WINDOW_BLOCKS: usize = 2048;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ReadFault {
+    /// Every column was read, and no combination gives the block.
+    Corrupt,
+    /// Some column could not be read, so a later try may succeed.
+    Unreachable,
+}
+
+pub(crate) type Blocks = Vec<Result<Bytes, ReadFault>>;
+pub(super) type Cell = Result<Bytes, DiskError>;
+
+/// How to know the right bytes.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Proof {
+    Sum(Checksum),
+    Summary { nonce: u64, row: u32 },
+}
+
+impl Proof {
+    pub fn holds(self, bytes: &[u8]) -> bool {
+        match self {
+            Self::Sum(sum) => checksum(bytes) == sum || planted("no-checksum"),
+            Self::Summary { nonce, row } => Summary::decode(bytes, nonce, row).is_ok(),
+        }
+    }
+}
+
+impl Parity {
+    pub async fn read(&self, pointers: &[Pointer]) -> Blocks {
+        let wants: SmallVec<[_; 4]> = pointers.iter().map(|it| (it.address, Proof::Sum(it.checksum))).collect();
+        self.read_proven(&wants).await
+    }
+
+    pub(super) async fn read_proven(&self, wants: &[(Address, Proof)]) -> Blocks {
+        let mut order: SmallVec<[usize; 4]> = (0..wants.len()).collect();
+        order.sort_unstable_by_key(|&index| wants[index].0);
+        let is_near = |&a: &usize, &b: &usize| {
+            let (a, b) = (wants[a].0, wants[b].0);
+            (a.segment(), a.column()) == (b.segment(), b.column()) && b.row() - a.row() <= BRIDGE_ROWS
+        };
+        let mut reads: SmallVec<[_; 1]> = SmallVec::new();
+        for run in order.chunk_by(is_near) {
+            let (first, last) = (wants[run[0]].0, wants[run[run.len() - 1]].0);
+            let column =
+                self.state().segments.get(&first.segment()).and_then(|it| it.columns.get(first.column()).copied());
+            let read =
+                column.and_then(|column| self.read_rows(column, first.row(), last.row() + 1 - first.row(), false));
+            reads.extend(read.map(|read| (run, first.row(), read)));
+        }
+        let mut blocks: Blocks = vec![Err(ReadFault::Unreachable); wants.len()];
+        for (run, top, read) in reads {
+            let Ok(bytes) = read.await else { continue };
+            for &index in run {
+                let block = nth_block(&bytes, (wants[index].0.row() - top) as usize);
+                if wants[index].1.holds(&block) {
+                    blocks[index] = Ok(block);
+                }
+            }
+        }
+        order.retain(|index| blocks[*index].is_err());
+        if !order.is_empty() {
+            Box::pin(self.reconstruct(wants, &order, &mut blocks)).await;
+        }
+        blocks
+    }
+
+    /// Starts reading rows of a column, unless its disk is away or, short of a `last_resort`, has been taken out.
+    fn read_rows(
+        &self,
+        column: Column,
+        top: u32,
+        rows: u32,
+        last_resort: bool,
+    ) -> Option<impl Future<Output = Cell> + use<'_>> {
+        let state = self.state();
+        let seat = state.seat(column.member).filter(|seat| last_resort || !seat.member.failed)?;
+        let op = Op::Read { offset: seat.label.offset(column.slab, top), length: rows as usize * BLOCK };
+        Some(self.io(column.member, seat.link.as_ref()?, op))
+    }
+
+    /// Reads the given rows, in ascending order, of every column: `cells[column][index of row]`.
+    pub(super) async fn read_cells(&self, segment: &Segment, rows: &[u32], last_resort: bool) -> Vec<Vec<Cell>> {
+        let runs = || rows.chunk_by(|a, b| b - a <= BRIDGE_ROWS);
+        let start = |column, run: &[u32]| self.read_rows(column, run[0], run[run.len() - 1] + 1 - run[0], last_resort);
+        let reads: Vec<Vec<_>> = segment.columns.iter().map(|&it| runs().map(|run| start(it, run)).collect()).collect();
+        let mut columns = Vec::new();
+        for (&column, reads) in segment.columns.iter().zip(reads) {
+            let mut cells = Vec::with_capacity(rows.len());
+            for (run, read) in runs().zip(reads) {
+                match finish(read).await {
+                    Ok(bytes) => cells.extend(run.iter().map(|row| Ok(nth_block(&bytes, (row - run[0]) as usize)))),
+                    // One bad sector must not cost its neighbours.
+                    Err(DiskError::Io) => {
+                        for row in run.chunks(1) {
+                            cells.push(finish(start(column, row)).await);
+                        }
+                    }
+                    Err(error) => cells.extend(run.iter().map(|_| Err(error))),
+                }
+            }
+            columns.push(cells);
+        }
+        columns
+    }
+
+    async fn reconstruct(&self, wants: &[(Address, Proof)], failed: &[usize], blocks: &mut Blocks) {
+        let mut by_segment: BTreeMap<SegmentId, Vec<usize>> = BTreeMap::new();
+        failed.iter().for_each(|&index| by_segment.entry(wants[index].0.segment()).or_default().push(index));
+        for (id, mut indices) in by_segment {
+            let Some(width) = self.state().segments.get(&id).map(|segment| segment.columns.len()) else { continue };
+            indices.sort_by_key(|&index| wants[index].0.row());
+            for window in indices.chunks(WINDOW_BLOCKS / width) {
+                let mut open = window.to_vec();
+                for last_resort in [false, true, true] {
+                    self.reconstruct_window(id, wants, &open, blocks, last_resort).await;
+                    open.retain(|&index| blocks[index] == Err(ReadFault::Unreachable));
+                    if open.is_empty() {
+                        break;
+                    }
+                }
+            }
+            let mut state = self.state();
+            if indices.iter().any(|&index| blocks[index].is_err()) && state.check_quorum().is_ok() {
+                state.mark_damaged(id);
+            }
+        }
+    }
+
+    async fn reconstruct_window(
+        &self,
+        id: SegmentId,
+        wants: &[(Address, Proof)],
+        indices: &[usize],
+        blocks: &mut Blocks,
+        last_resort: bool,
+    ) {
+        let Some(segment) = self.state().segments.get(&id).cloned() else { return };
+        let shape = Shape::of(&segment);
+        let mut rows: Vec<u32> = indices.iter().map(|&index| wants[index].0.row()).collect();
+        rows.dedup();
+        let columns = self.read_cells(&segment, &rows, last_resort).await;
+        let mut repairs = Vec::new();
+        for &index in indices {
+            let (address, proof) = wants[index];
+            let (row, at) = (address.row(), rows.partition_point(|&row| row < address.row()));
+            let Some(want) = shape.cell(row, address.column()).filter(|&cell| cell < shape.data) else { continue };
+            let own = &columns[address.column()][at];
+            if let Some(bytes) = own.as_ref().ok().filter(|bytes| proof.holds(bytes)) {
+                blocks[index] = Ok(bytes.clone());
+                continue;
+            }
+            let cells: SmallVec<[_; 16]> =
+                (0..shape.width()).map(|cell| columns[shape.column(row, cell)][at].as_deref().ok()).collect();
+            let mut out = vec![0; BLOCK];
+            if parity::solve(shape.data, &cells, want, &mut out, |bytes| proof.holds(bytes)) {
+                let right = Bytes::from(out);
+                self.env.stats().reconstructed_blocks += 1;
+                repairs.extend(own.is_ok().then(|| (address.column(), row, right.clone())));
+                blocks[index] = Ok(right);
+            } else if cells.iter().all(Option::is_some) {
+                self.state().count(segment.columns[address.column()].member, |errors| errors.checksum += 1);
+                blocks[index] = Err(ReadFault::Corrupt);
+            }
+        }
+        self.note_read_errors(&segment, &columns);
+        self.restore(&segment, repairs).await;
+    }
+
+    /// Whether a column still lies where it did when `segment` was copied from the table.
+    fn current(&self, segment: &Segment, column: usize) -> Option<Column> {
+        let (then, now) = (segment.columns[column], *self.state().segments.get(&segment.id)?.columns.get(column)?);
+        ((then.member, then.slab) == (now.member, now.slab)).then_some(now)
+    }
+
+    /// Has each column that gave an I/O error moved to fresh space.
+    pub(super) fn note_read_errors(&self, segment: &Segment, columns: &[Vec<Cell>]) {
+        for (index, _) in columns.iter().enumerate().filter(|(_, cells)| cells.contains(&Err(DiskError::Io))) {
+            if let Some(column) = self.current(segment, index) {
+                self.state().mark(segment.id, column.member, ColumnState::Unreadable);
+                self.wake_background();
+            }
+        }
+    }
+
+    /// Counts blocks that held wrong bytes, and writes the right ones over them. Takes `(column, row, bytes)`.
+    pub(super) async fn restore(&self, segment: &Segment, repairs: Vec<(usize, u32, Bytes)>) {
+        let mut writes = Vec::new();
+        let mut repaired: BTreeMap<_, u64> = BTreeMap::new();
+        for (index, row, bytes) in repairs {
+            // A stale column is expected to be wrong, and is rewritten whole.
+            let was_good = |_: &Column| segment.columns[index].state == ColumnState::Good;
+            let Some(column) = self.current(segment, index).filter(was_good) else { continue };
+            let mut state = self.state();
+            state.count(column.member, |errors| errors.checksum += 1);
+            state.strike(column.member);
+            if let (None, Some(seat)) = (&state.halted, state.seat(column.member))
+                && let Some(link) = &seat.link
+            {
+                let op =
+                    Op::Write { offset: seat.label.offset(column.slab, row), buffers: vec![bytes], durable: false };
+                writes.push((index, column.member, link.clone(), self.io(column.member, link, op)));
+            }
+        }
+        let mut links = BTreeMap::new();
+        for (index, member, link, write) in writes {
+            match write.await {
+                Ok(_) => {
+                    *repaired.entry(member).or_default() += 1;
+                    links.insert(member, link);
+                }
+                Err(DiskError::Io) if self.current(segment, index).is_some() => {
+                    self.state().mark(segment.id, member, ColumnState::Unreadable);
+                    self.wake_background();
+                }
+                Err(_) => {}
+            }
+        }
+        for (member, link) in links {
+            if self.io(member, &link, Op::Flush).await.is_ok() {
+                self.state().count(member, |errors| errors.repairs += repaired[&member]);
+            }
+        }
+    }
+}
+
+async fn finish(read: Option<impl Future<Output = Cell>>) -> Cell {
+    read.ok_or(DiskError::Offline)?.await
+}
+
+pub(super) fn nth_block(bytes: &Bytes, index: usize) -> Bytes {
+    bytes.slice(index * BLOCK..(index + 1) * BLOCK)
+}

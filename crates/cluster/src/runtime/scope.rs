@@ -1,0 +1,109 @@
+//! A set of actors and tasks that live and die together.
+//!
+//! Once a scope has ended, none of its code runs again: no handler is called and no task is polled.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+use tokio::task::JoinSet;
+
+use super::{Reply, answer};
+
+/// Why a scope ended.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Cause {
+    Killed,
+    Panicked,
+    /// A disk that failed, or that the pool has no use for.
+    Faulted(String),
+    /// Ended on purpose by its supervisor.
+    Closed,
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Killed => "its actor was killed",
+            Self::Panicked => "its actor panicked",
+            Self::Faulted(why) => why,
+            Self::Closed => "it was closed",
+        })
+    }
+}
+
+type Farewell = Box<dyn FnOnce(&Cause)>;
+
+#[derive(Default)]
+pub(crate) struct Scope {
+    ended: Cell<bool>,
+    tasks: RefCell<JoinSet<()>>,
+    farewells: RefCell<Vec<Farewell>>,
+}
+
+impl Scope {
+    pub fn new() -> Rc<Self> {
+        Rc::default()
+    }
+
+    pub fn is_alive(&self) -> bool {
+        !self.ended.get()
+    }
+
+    /// Runs `farewell` at the instant the scope ends.
+    pub fn on_end(&self, farewell: impl FnOnce(&Cause) + 'static) {
+        self.farewells.borrow_mut().push(Box::new(farewell));
+    }
+
+    pub fn end(&self, cause: Cause) {
+        if !self.ended.replace(true) {
+            self.tasks.borrow_mut().abort_all();
+            self.farewells.take().into_iter().for_each(|farewell| farewell(&cause));
+        }
+    }
+
+    /// Runs `work` unless the scope has ended. A panic in it ends the scope.
+    pub fn guard<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+        if !self.is_alive() {
+            return None;
+        }
+        catch_unwind(AssertUnwindSafe(work)).map_err(|_| self.end(Cause::Panicked)).ok()
+    }
+
+    pub fn spawn(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) {
+        self.spawn_pinned(Box::pin(work));
+    }
+
+    /// Runs `work` up to its first wait before returning, and makes a task only if it does wait.
+    pub fn start(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) {
+        let mut work = Box::pin(work);
+        if self.guard(|| work.as_mut().poll(&mut Context::from_waker(Waker::noop()))) == Some(Poll::Pending) {
+            self.spawn_pinned(work);
+        }
+    }
+
+    /// Starts `work` on a service, and replies with its result.
+    pub fn serve<S: 'static, T: 'static>(
+        self: &Rc<Self>,
+        service: &Rc<S>,
+        reply: Reply<T>,
+        work: impl AsyncFnOnce(&S) -> T + 'static,
+    ) {
+        let service = service.clone();
+        self.start(async move { answer(reply, work(&service).await) });
+    }
+
+    fn spawn_pinned(self: &Rc<Self>, mut work: std::pin::Pin<Box<impl Future<Output = ()> + 'static>>) {
+        if !self.is_alive() {
+            return;
+        }
+        let scope = self.clone();
+        let mut tasks = self.tasks.borrow_mut();
+        while tasks.try_join_next().is_some() {}
+        tasks.spawn_local(std::future::poll_fn(move |cx| {
+            scope.guard(|| work.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
+        }));
+    }
+}

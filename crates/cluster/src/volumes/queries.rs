@@ -1,0 +1,183 @@
+//! What the volume manager answers without changing anything: reads, block status, the cost of a write, status.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use holdfast_format::{BLOCK, BLOCK_BYTES, Key, LostBlock, Piece, Pointer, Value, ViewId};
+use smallvec::SmallVec;
+
+use super::lineage::groups;
+use super::losses::MOST_LOST_BLOCKS;
+use super::scan::{Scan, keys_of};
+use super::{Books, Mapped, Runs, Space, Volumes};
+use crate::parity::{Message, ReadFault};
+use crate::{Health, Status, VolumeStatus, Work};
+
+static ZEROS: [u8; BLOCK] = [0; BLOCK];
+
+/// What a write does to the pool's space, in blocks.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Cost {
+    /// Newly used.
+    pub taken: u64,
+    /// The part of that which the volume had not reserved.
+    pub unreserved: u64,
+    /// Freed by zeroing, at the least.
+    pub freed: u64,
+}
+
+impl std::ops::Add for Cost {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            taken: self.taken + other.taken,
+            unreserved: self.unreserved + other.unreserved,
+            freed: self.freed + other.freed,
+        }
+    }
+}
+
+impl std::ops::Sub for Cost {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            taken: self.taken - other.taken,
+            unreserved: self.unreserved - other.unreserved,
+            freed: self.freed - other.freed,
+        }
+    }
+}
+
+type Found = SmallVec<[(Key, Pointer); 2]>;
+
+impl Books {
+    /// The blocks of data that a view reads in a scan that began at block `from`.
+    fn resolve(&self, view: ViewId, from: u64, scan: &Scan) -> Result<Found, ReadFault> {
+        let view = self.directory.get(view).filter(|_| self.in_doubt != Some(view)).ok_or(ReadFault::Unreachable)?;
+        let visible =
+            || groups(&scan.entries).filter_map(|group| Some(group[self.lineage.visible(group, view.layer)?]));
+        if self.catalog.families.get(&view.family).is_some_and(|family| !family.scars.is_empty()) {
+            let mut keys = visible().map(|entry| entry.0).peekable();
+            if (from..scan.end.block())
+                .any(|block| self.is_in_doubt(view, block, keys.next_if(|it| it.block() == block)))
+            {
+                return Err(ReadFault::Corrupt);
+            }
+        }
+        Ok(visible().filter_map(|(key, value)| Some((key, value.pointer()?))).collect())
+    }
+}
+
+impl Volumes {
+    pub(super) async fn read(&self, view: ViewId, runs: Runs) -> Result<Vec<Bytes>, ReadFault> {
+        let _era = self.enter_era();
+        let family = self.books().directory.get(view).ok_or(ReadFault::Unreachable)?.family;
+        let mut found = Found::new();
+        for mut run in runs.iter().cloned() {
+            while !run.is_empty() {
+                let from = run.start;
+                let scan = self.scan(keys_of(family, &run), |books, scan| (books.resolve(view, from, &scan), scan.end));
+                let (blocks, end) = scan.await.map_err(|fault| fault.fault)?;
+                found.extend(blocks?);
+                run.start = end.block();
+            }
+        }
+        let pointers: Vec<Pointer> = found.iter().map(|&(_, pointer)| pointer).collect();
+        let contents =
+            if found.is_empty() { Vec::new() } else { self.parity.ask(|reply| Message::Read(pointers, reply)).await };
+        let mut faults = found.iter().zip(&contents).filter(|(_, content)| content.is_err()).peekable();
+        if faults.peek().is_some() && !self.env.is_disturbed() {
+            faults.for_each(|(&(key, pointer), _)| self.note_lost(LostBlock { key, address: pointer.address }));
+        }
+        let mut contents = found.iter().map(|(key, _)| key.block()).zip(contents).peekable();
+        let content = |block| contents.next_if(|it| it.0 == block).map_or(Ok(Bytes::from_static(&ZEROS)), |it| it.1);
+        runs.into_iter().flatten().map(content).collect()
+    }
+
+    /// What cannot be looked up counts as data.
+    pub(super) async fn mapped(&self, view: ViewId, blocks: Range<u64>) -> Mapped {
+        let _era = self.enter_era();
+        let unknown = (vec![blocks.clone()], blocks.end);
+        let Some(view) = self.books().directory.get(view).cloned() else { return unknown };
+        let scan = self.scan(keys_of(view.family, &blocks), |books, scan| {
+            let layer = books.directory.get(view.id)?.layer;
+            let visible = groups(&scan.entries).filter_map(|group| Some(group[books.lineage.visible(group, layer)?]));
+            let mut runs: Vec<_> =
+                visible.filter(|it| it.1 != Value::ZERO).map(|(key, _)| key.block()..key.block() + 1).collect();
+            runs.extend(books.catalog.families.get(&view.family)?.scars.iter().map(|scar| scar.blocks.clone()));
+            Some((runs, scan.end.block()))
+        });
+        scan.await.ok().flatten().unwrap_or(unknown)
+    }
+
+    /// What cannot be looked up is taken to be shared.
+    pub(super) async fn cost(&self, view: ViewId, pieces: Vec<Piece>) -> (Cost, Space) {
+        let _era = self.enter_era();
+        let mut cost = Cost::default();
+        let Some(view) = self.books().directory.get(view).cloned() else { return (cost, self.space()) };
+        for piece in pieces {
+            let (mut blocks, mut own, mut shared) = (piece.block..piece.end(), 0, 0);
+            while !blocks.is_empty() {
+                let scan = self.scan(keys_of(view.family, &blocks), |books, scan| {
+                    for group in groups(&scan.entries) {
+                        let Some(index) =
+                            books.lineage.visible(group, view.layer).filter(|&at| group[at].1 != Value::ZERO)
+                        else {
+                            continue;
+                        };
+                        *(if books.lineage.readers(group, &books.lineage.views)[index] == 1 {
+                            &mut own
+                        } else {
+                            &mut shared
+                        }) += 1;
+                    }
+                    scan.end.block()
+                });
+                let end = scan.await.unwrap_or(blocks.end);
+                blocks.start = if piece.data.is_some() { end } else { blocks.end };
+            }
+            if piece.data.is_none() {
+                cost.freed += own;
+                continue;
+            }
+            cost.taken += piece.count - own;
+            cost.unreserved += if view.is_thick { shared } else { piece.count - own };
+        }
+        (cost, self.space())
+    }
+
+    /// Adds the volume manager's part to the parity manager's.
+    pub(super) fn complete_report(&self, mut status: Status) -> Status {
+        let (space, books) = (self.space(), self.books());
+        status.used_bytes = books.catalog.data_blocks * BLOCK_BYTES;
+        status.available_bytes = status.capacity_bytes.saturating_sub(space.promised * BLOCK_BYTES);
+        status.volumes.extend(books.catalog.volumes.iter().map(|(name, volume)| {
+            let mut snapshots: Vec<_> = volume.snapshots.iter().collect();
+            snapshots.sort_by_key(|(_, view)| view.id);
+            VolumeStatus {
+                name: name.clone(),
+                size_bytes: volume.head.size_bytes,
+                thin: volume.thin,
+                used_bytes: volume.head.mapped_blocks * BLOCK_BYTES,
+                snapshots: snapshots.into_iter().map(|(name, _)| name.clone()).collect(),
+                clients: Vec::new(),
+            }
+        }));
+        status.lost = books.lost_ranges.clone();
+        if !status.lost.is_empty() {
+            let more = if books.lost.len() >= MOST_LOST_BLOCKS { ", and more than are listed" } else { "" };
+            status.problems.push(format!("some blocks are lost{more}; overwrite them, or restore them from a backup"));
+            if status.health == Health::Healthy {
+                status.health = Health::Degraded;
+            }
+        }
+        if space.is_reclaiming && !self.env.options.read_only {
+            let unread = books.catalog.layers.iter().filter(|(id, _)| books.lineage.views[id] == 0);
+            let total_bytes = unread.map(|(_, layer)| layer.entries).sum::<u64>().max(1) * BLOCK_BYTES;
+            status.work.push(Work { kind: "reclaim".to_owned(), done_bytes: 0, total_bytes });
+        }
+        status
+    }
+}

@@ -1,0 +1,180 @@
+//! Looks up ranges of the map, reading the pages that are not in memory.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use holdfast_format::{FamilyId, Key, Page, Pointer, Value};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::lineage::Entry;
+use super::{Books, Volumes};
+use crate::parity::{Message, ReadFault};
+
+/// One scan stops at the first block after this many entries.
+const SCAN_ENTRIES: usize = 4096;
+/// One scan asks for this many pages at a time.
+const MISSES: usize = 32;
+
+/// Whole groups of entries: all those from the scan's start up to `end`.
+pub(super) struct Scan {
+    pub entries: SmallVec<[Entry; 4]>,
+    pub end: Key,
+}
+
+/// A page of the tree, and the keys that belong under it.
+#[derive(Debug, Clone)]
+pub(super) struct Place {
+    pub pointer: Pointer,
+    pub keys: Range<Key>,
+}
+
+impl Place {
+    pub fn root(pointer: Pointer) -> Self {
+        Self { pointer, keys: Key::MIN..Key::MAX }
+    }
+
+    pub fn child(&self, page: &Page, index: usize) -> Self {
+        let end = if index + 1 < page.count() { page.key(index + 1) } else { self.keys.end };
+        Self { pointer: page.child(index), keys: page.key(index)..end }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct PageFault {
+    pub place: Place,
+    pub fault: ReadFault,
+}
+
+/// Pages that a scan has had read. It keeps them, since the cache may not.
+type Held = FxHashMap<Pointer, Result<Page, ReadFault>>;
+
+pub(super) fn keys_of(family: FamilyId, blocks: &Range<u64>) -> Range<Key> {
+    Key::first_of(family, blocks.start)..Key::first_of(family, blocks.end)
+}
+
+impl Scan {
+    /// Adds an entry, or ends the scan before it if that is due.
+    fn push(&mut self, entry: Entry) -> bool {
+        let group = Key::first_of(entry.0.family(), entry.0.block());
+        if self.entries.len() >= SCAN_ENTRIES && self.entries.last().is_some_and(|last| last.0 < group) {
+            self.end = group;
+            return false;
+        }
+        self.entries.push(entry);
+        true
+    }
+}
+
+impl Books {
+    /// `None` if it needs the pages that it has added to `misses`.
+    fn try_scan(&mut self, keys: &Range<Key>, held: &Held, misses: &mut Vec<Place>) -> Option<Scan> {
+        let mut recent = Scan { entries: SmallVec::new(), end: keys.end };
+        self.recent.range(keys.clone()).all(|(&key, &value)| recent.push((key, value)));
+        let mut stored = Scan { entries: SmallVec::new(), end: recent.end };
+        if let Some(root) = self.tree {
+            self.collect(&Place::root(root), keys.start, &mut stored, held, misses);
+        }
+        if !misses.is_empty() || recent.entries.is_empty() {
+            return misses.is_empty().then_some(stored);
+        }
+        let (end, mut entries) = (stored.end, SmallVec::new());
+        let mut stored = stored.entries.into_iter().peekable();
+        for (key, value) in recent.entries.into_iter().take_while(|entry| entry.0 < end) {
+            entries.extend(std::iter::from_fn(|| stored.next_if(|entry| entry.0 < key)));
+            stored.next_if(|entry| entry.0 == key);
+            entries.extend((value != Value::REMOVED).then_some((key, value)));
+        }
+        entries.extend(stored);
+        Some(Scan { entries, end })
+    }
+
+    fn collect(&mut self, place: &Place, from: Key, scan: &mut Scan, held: &Held, misses: &mut Vec<Place>) {
+        let Some(page) = self.pages.get(&place.pointer).or_else(|| held.get(&place.pointer)?.as_ref().ok()) else {
+            return misses.push(place.clone());
+        };
+        if page.level() == 0 {
+            (page.rank(from)..page.count()).map(|index| page.entry(index)).all(|it| it.0 < scan.end && scan.push(it));
+            return;
+        }
+        let page = page.clone();
+        for index in page.route(from)..page.count() {
+            if page.key(index) >= scan.end || misses.len() >= MISSES {
+                break;
+            }
+            self.collect(&place.child(&page, index), from, scan, held, misses);
+        }
+    }
+}
+
+impl Volumes {
+    /// Scans each range, and has `resolve` make its result at that same instant. It gets the range's index.
+    pub(super) async fn scan_each<T>(
+        &self,
+        ranges: &[Range<Key>],
+        mut resolve: impl FnMut(&Books, usize, Scan) -> T,
+    ) -> SmallVec<[Result<T, PageFault>; 1]> {
+        let mut results: SmallVec<[Option<Result<T, PageFault>>; 1]> = ranges.iter().map(|_| None).collect();
+        let (mut held, mut misses) = (Held::default(), Vec::new());
+        loop {
+            let mut wanted = Vec::new();
+            for (index, result) in results.iter_mut().enumerate().filter(|(_, result)| result.is_none()) {
+                let mut books = self.books();
+                if let Some(scan) = books.try_scan(&ranges[index], &held, &mut misses) {
+                    *result = Some(Ok(resolve(&books, index, scan)));
+                } else if let Some(&Err(fault)) = held.get(&misses[0].pointer) {
+                    *result = Some(Err(PageFault { place: misses[0].clone(), fault }));
+                    misses.clear();
+                }
+                wanted.extend(misses.drain(..).filter(|place| !held.contains_key(&place.pointer)));
+            }
+            if wanted.is_empty() {
+                return results.into_iter().flatten().collect();
+            }
+            wanted.sort_unstable_by_key(|place| place.pointer);
+            wanted.dedup_by_key(|place| place.pointer);
+            let pages = Box::pin(self.pages(&wanted)).await;
+            held.extend(wanted.iter().map(|place| place.pointer).zip(pages));
+        }
+    }
+
+    pub(super) async fn scan<T>(
+        &self,
+        keys: Range<Key>,
+        mut resolve: impl FnMut(&Books, Scan) -> T,
+    ) -> Result<T, PageFault> {
+        self.scan_each(&[keys], |books, _, scan| resolve(books, scan)).await.remove(0)
+    }
+
+    /// Fetches pages from the cache or the disks.
+    pub(super) async fn pages(&self, places: &[Place]) -> Vec<Result<Page, ReadFault>> {
+        let cached: Vec<Option<Page>> =
+            places.iter().map(|place| self.books().pages.get(&place.pointer).cloned()).collect();
+        let wanted: Vec<Pointer> =
+            places.iter().zip(&cached).filter(|(_, page)| page.is_none()).map(|(it, _)| it.pointer).collect();
+        let blocks =
+            if wanted.is_empty() { Vec::new() } else { self.parity.ask(|reply| Message::Read(wanted, reply)).await };
+        let (mut blocks, books) = (blocks.into_iter(), &mut *self.books());
+        let load = |(place, cached): (&Place, Option<Page>)| {
+            let read = || {
+                let block = blocks.next().unwrap_or(Err(ReadFault::Unreachable));
+                // The copy lets go of the larger buffer that the block was read into.
+                let page =
+                    block.and_then(|it| Page::decode(Bytes::copy_from_slice(&it)).map_err(|_| ReadFault::Corrupt));
+                match &page {
+                    Ok(page) => {
+                        books.pages.insert(place.pointer, page.clone());
+                        books.unreadable_pages.remove(&place.pointer);
+                    }
+                    Err(_) if books.unreadable_pages.insert(place.pointer, place.keys.clone()).is_none() => {
+                        self.bell.notify_one()
+                    }
+                    Err(_) => {}
+                }
+                page
+            };
+            cached.map(Ok).unwrap_or_else(read)
+        };
+        places.iter().zip(cached).map(load).collect()
+    }
+}
