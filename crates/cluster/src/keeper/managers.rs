@@ -83,8 +83,8 @@ pub(super) async fn recover(
     }
 
     let Opened { parity: parity_state, books, .. } = opened;
-    let (seated, limits, change_token) =
-        (parity_state.state().links(), parity_state.state().limits(), books.change_token);
+    let seated = parity_state.state().links();
+    let (limits, change_token) = (parity_state.state().limits(), books.change_token);
     let space = books.space(limits);
     parity_state.start(space.used, space.promised);
     let parity = Mailbox::start(parity_state, &scope);

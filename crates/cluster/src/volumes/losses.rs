@@ -50,7 +50,8 @@ impl Volumes {
 
     /// Works out which ranges of which volumes and snapshots read as errors.
     pub(super) async fn list_losses(&self) {
-        let (directory, lost) = (self.books().directory.clone(), self.books().lost.clone());
+        let directory = self.books().directory.clone();
+        let lost = self.books().lost.clone();
         let mut found: BTreeMap<&str, Vec<Range<u64>>> = BTreeMap::new();
         for LostBlock { key, address } in lost {
             let Ok(scan) = self.scan(keys_of(key.family(), &(key.block()..key.block() + 1)), |_, scan| scan).await
