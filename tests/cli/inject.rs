@@ -43,7 +43,7 @@ fn a_disk_fault_lasts_until_it_is_healed() {
     pool.ok("chaos inject heal disk:d1");
     pool.wait_for_health("healthy");
 
-    pool.ok("chaos inject flip disk:d0 --count 3");
+    pool.ok("chaos inject flip disk:d0 --count 3 --offset 1M --length 30M");
     pool.ok("scrub --wait");
     client.verify(1);
     assert!(pool.disk_status("d0")["checksum_errors"].as_u64().unwrap() > 0);

@@ -104,6 +104,14 @@ fn editing_the_file_only_names_the_commands() {
     pool.edit_topology("[[volume]]", "[[disk]]\nname = \"f\"\npath = \"f.img\"\n[[volume]]");
     pool.ok("disk remove f");
     assert_eq!(pool.topology(), edited);
+
+    pool.stop();
+    fs::File::create(pool.path("blank.img")).unwrap().set_len(32 * MIB).unwrap();
+    pool.edit_topology("[[volume]]", "[[disk]]\nname = \"g\"\npath = \"blank.img\"\nspare = true\n[[volume]]");
+    pool.up();
+    pool.ok("disk add g blank.img");
+    assert_eq!(pool.disk_status("g")["state"], "spare");
+    assert_in_step(&pool);
 }
 
 #[test]

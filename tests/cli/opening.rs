@@ -157,10 +157,10 @@ fn a_stale_member_alone_is_refused() {
     pool.write("vm", &new);
     fs::remove_file(pool.disk(1)).unwrap();
     fs::rename(pool.path("aside"), pool.disk(0)).unwrap();
-    assert_refused(&mut pool, 1, &["d0", "--read-only"]);
-    pool.fails("volume read vm", 1, &["d0"]);
+    assert_refused(&mut pool, 1, &["d1", "--read-only"]);
+    pool.fails("volume read vm", 1, &["d1"]);
     fs::copy(pool.path("cluster.toml"), pool.path("copy.toml")).unwrap();
-    pool.fails("up copy.toml", 1, &["d0", "--read-only"]);
+    pool.fails("up copy.toml", 1, &["d1", "--read-only"]);
 
     let before = files(pool.folder());
     pool.up_with(&["--read-only"]);

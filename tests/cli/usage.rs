@@ -5,6 +5,13 @@ use std::fs;
 use crate::support::{Pool, Process, eventually};
 use crate::{Commands, files, small};
 
+fn serving(up: &mut std::process::Command) -> Process {
+    let mut server = Process::start(up);
+    eventually(|| server.exit_status().is_some() || server.log().contains("Serving."));
+    assert!(server.log().contains("Serving."), "{}", server.log());
+    server
+}
+
 #[test]
 fn wrong_usage_exits_two_and_touches_nothing() {
     let pool = Pool::new(&small("mirror", 2));
@@ -82,8 +89,7 @@ fn a_deep_folder_with_odd_names_works_from_anywhere() {
     fs::write(&file, windows.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
     std::os::unix::fs::symlink(&file, pool.path("link.toml")).unwrap();
 
-    let server = Process::start(pool.command(&["up"]).arg(&file));
-    assert!(eventually(|| server.log().contains("Serving.")), "{}", server.log());
+    let _server = serving(pool.command(&["up"]).arg(&file));
     assert!(folder.join("d0.img").exists() && folder.join("nbd.sock").exists());
     assert_eq!(pool.json("-c link.toml status")["running"], true);
     pool.ok("volume resize vm 5M -c link.toml");
@@ -97,7 +103,7 @@ fn up_serves_tcp_and_tells_a_service_manager() {
     pool.edit_topology("\"unix:nbd.sock\"", "[\"unix:nbd.sock\", \"127.0.0.1:0\"]");
     let manager = std::os::unix::net::UnixDatagram::bind(pool.path("notify")).unwrap();
     manager.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
-    let server = Process::start(pool.command(&["up"]).env("NOTIFY_SOCKET", pool.path("notify")));
+    let server = serving(pool.command(&["up"]).env("NOTIFY_SOCKET", pool.path("notify")));
     let mut message = [0; 7];
     manager.recv(&mut message).unwrap();
     assert_eq!(&message, b"READY=1");

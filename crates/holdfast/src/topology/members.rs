@@ -13,6 +13,7 @@ use super::{Editor, List::Disks};
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Member {
     pub name: String,
+    /// Empty if nobody knows where it is.
     pub path: String,
     pub spare: bool,
     /// Its label was read at `path`.
@@ -43,7 +44,7 @@ pub fn follow_members(editor: &mut Editor, before: &[Member], after: &[Member]) 
         Some(old) => old.path != new.path && (new.found || !new.listed),
         None => !new.listed || !before.is_empty(),
     };
-    let arrived: Vec<&Member> = after.iter().filter(is_news).collect();
+    let arrived: Vec<&Member> = after.iter().filter(is_news).filter(|new| !new.path.is_empty()).collect();
     if !gone.is_empty() || !arrived.is_empty() {
         // Disks may have swapped paths. Names must match labels before an entry is picked by its name.
         for member in (if before.is_empty() { after } else { before }).iter().filter(|member| member.found) {
