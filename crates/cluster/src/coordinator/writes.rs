@@ -26,8 +26,8 @@ impl Coordinator {
             self.locks.claim(Claim { view: attachment.view, blocks, writes: true, is_ordered: write.batch.is_some() });
         let hold = hold.granted().await;
         let applied = self.apply(id, attachment, &write).await;
-        if let (Err(_), Some(series)) = (&applied, write.batch) {
-            attachment.fail_series(series);
+        if let (Err(why), Some(series)) = (&applied, write.batch) {
+            attachment.fail_series(series, why);
         }
         drop(hold);
         let last = applied?;
@@ -38,9 +38,7 @@ impl Coordinator {
     }
 
     async fn apply(&self, id: RequestId, attachment: &Attachment, write: &Write) -> Result<Lsn> {
-        if write.batch.is_some_and(|series| attachment.has_failed(series)) {
-            return Err(Error::Unavailable("an earlier batch failed".to_owned()));
-        }
+write.batch.map_or(Ok(()), |series| attachment.check_series(series))?;
         let (view, mut pieces) = (attachment.view, Vec::with_capacity(write.edits.len()));
         for (offset, length, data) in write.edits.iter().map(parts) {
             self.check(attachment, offset, length, |_| ())?;

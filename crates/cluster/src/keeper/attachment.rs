@@ -1,12 +1,13 @@
 //! What a client's handle and the engine both know about an attachment.
 
+use std::sync::{Mutex, PoisonError};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use holdfast_format::ViewId;
 use tokio::sync::Notify;
 
-use crate::Access;
+use crate::{Access, Error, Result};
 use crate::volumes::Listing;
 
 /// The pool's room, for clients on any thread.
@@ -51,6 +52,7 @@ pub(crate) struct Attachment {
     /// How many failures of batches the client has seen, and how many there have been.
     failures_seen: AtomicU64,
     failures: AtomicU64,
+    last_failure: Mutex<Option<Error>>,
 }
 
 impl Attachment {
@@ -66,7 +68,7 @@ impl Attachment {
             ending: Notify::new(),
             failures_seen: AtomicU64::default(),
             failures: AtomicU64::default(),
-        };
+ last_failure: Mutex::default() };
         attachment.follow(listing);
         attachment
     }
@@ -102,12 +104,16 @@ impl Attachment {
         self.failures_seen.load(SeqCst)
     }
 
-    pub fn fail_series(&self, series: u64) {
-        self.failures.fetch_max(series + 1, SeqCst);
+    pub fn fail_series(&self, series: u64, why: &Error) {
+        if self.failures.fetch_max(series + 1, SeqCst) <= series {
+            *self.last_failure.lock().unwrap_or_else(PoisonError::into_inner) = Some(why.clone());
+        }
     }
 
-    pub fn has_failed(&self, series: u64) -> bool {
-        self.failures.load(SeqCst) > series
+    /// Fails as the series did, if it has.
+    pub fn check_series(&self, series: u64) -> Result<()> {
+        let failure = || self.last_failure.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        (self.failures.load(SeqCst) > series).then(failure).flatten().map_or(Ok(()), Err)
     }
 
     pub fn see_failure(&self, series: u64) {

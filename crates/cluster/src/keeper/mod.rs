@@ -225,8 +225,8 @@ impl Keeper {
         let Some(Request { work, responder, arrived, .. }) = self.requests.remove(&id) else { return };
         match work {
             Work::Io(attachment, io) => {
-                if let (Io::Write(Write { batch: Some(series), .. }), Err(_)) = (&io, &result) {
-                    attachment.fail_series(*series);
+                if let (Io::Write(Write { batch: Some(series), .. }), Err(why)) = (&io, &result) {
+                    attachment.fail_series(*series, why);
                 }
                 self.measure(&io, arrived.elapsed(), result.is_ok());
                 answer(responder, result);
