@@ -75,13 +75,16 @@ impl Page {
 
     /// How many keys are less than `key`.
     pub fn rank(&self, key: Key) -> usize {
+        // Most leaves map consecutive blocks, so the first two probes usually settle it, in few cache lines.
+        let guess = key.block().wrapping_sub(self.key(0).block()) as usize;
+        let mut probes = [guess, guess.wrapping_sub(1)].into_iter();
         let (mut low, mut high) = (0, self.count());
         while low < high {
-            let middle = (low + high) / 2;
-            if self.key(middle) < key {
-                low = middle + 1;
+            let probe = probes.next().filter(|probe| (low..high).contains(probe)).unwrap_or((low + high) / 2);
+            if self.key(probe) < key {
+                low = probe + 1;
             } else {
-                high = middle;
+                high = probe;
             }
         }
         low

@@ -38,7 +38,7 @@ impl Coordinator {
     }
 
     async fn apply(&self, id: RequestId, attachment: &Attachment, write: &Write) -> Result<Lsn> {
-write.batch.map_or(Ok(()), |series| attachment.check_series(series))?;
+        write.batch.map_or(Ok(()), |series| attachment.check_series(series))?;
         let (view, mut pieces) = (attachment.view, Vec::with_capacity(write.edits.len()));
         for (offset, length, data) in write.edits.iter().map(parts) {
             self.check(attachment, offset, length, |_| ())?;

@@ -25,6 +25,8 @@ use crate::runtime::{Cause, Reply, Scope, Service, answer};
 
 /// Reads and plain writes are tried this often.
 const TRIES: u8 = 3;
+/// A cached read up to this long is made at once. A longer copy is worth handing to another core.
+const INLINE_BYTES: usize = 64 << 10;
 /// A write checks the owner stamp if no check began within this time.
 const LEASE: Duration = Duration::from_millis(200);
 
@@ -107,7 +109,7 @@ impl Disk {
     }
 
     fn accept(self: &Rc<Self>, op: Op, reply: Reply<Outcome>) {
-        if let Op::Read { offset, length } = op
+        if let Op::Read { offset, length: length @ ..=INLINE_BYTES } = op
             && let Some(bytes) = self.with(|state| state.device.read_now(offset, length)).flatten()
         {
             self.bay.count(&op);

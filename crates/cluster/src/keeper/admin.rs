@@ -169,7 +169,7 @@ impl Keeper {
             }
             None => answer(responder, result),
         }
-        self.status(None);
+        self.refresh_status();
         for Applicant { name, access, client, line, responder } in std::mem::take(&mut self.admin.applicants) {
             self.attach(name, access, client, line, responder);
         }
@@ -223,7 +223,7 @@ impl Keeper {
         if let Some(bay) = shelf.at(location) {
             self.scope.start(async move { shelf.close(bay.id, patience).await });
         }
-        self.status(None);
+        self.refresh_status();
     }
 }
 

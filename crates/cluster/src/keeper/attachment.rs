@@ -1,14 +1,14 @@
 //! What a client's handle and the engine both know about an attachment.
 
-use std::sync::{Mutex, PoisonError};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Mutex, PoisonError};
 
 use holdfast_format::ViewId;
 use tokio::sync::Notify;
 
-use crate::{Access, Error, Result};
 use crate::volumes::Listing;
+use crate::{Access, Error, Result};
 
 /// The pool's room, for clients on any thread.
 #[derive(Default)]
@@ -68,7 +68,8 @@ impl Attachment {
             ending: Notify::new(),
             failures_seen: AtomicU64::default(),
             failures: AtomicU64::default(),
- last_failure: Mutex::default() };
+            last_failure: Mutex::default(),
+        };
         attachment.follow(listing);
         attachment
     }

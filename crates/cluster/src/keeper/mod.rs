@@ -127,7 +127,7 @@ impl Keeper {
 
     fn on_command(&mut self, command: Command, responder: Responder) {
         match command {
-            Command::Status => self.status(Some(responder)),
+            Command::Status => self.status(responder, Instant::now() + reports::STATUS_PATIENCE),
             Command::Stats => answer(responder, Ok(Answer::Stats(self.stats()))),
             Command::Kill(target, death, moment) => {
                 answer(responder, self.kill(target, death, moment).map(|()| Answer::Done))
@@ -183,6 +183,7 @@ impl Keeper {
             (Notice::Released(location), _) => self.release(&location),
             (Notice::DiskOffered(result), _) => self.on_disk_offered(result),
             (Notice::Tripped(target, death), _) => _ = self.kill(target, death, crate::Moment::AfterMessages(0)),
+            (Notice::StatusWanted(responder, deadline), _) => self.status(responder, deadline),
             (Notice::Usurped, _) => self.on_usurped(open::usurped()),
         }
     }

@@ -2,20 +2,34 @@
 
 use std::time::Duration;
 
-use super::{Answer, Io, Keeper, Responder};
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::{Answer, Io, Keeper, Notice, Responder};
 use crate::runtime::answer;
 use crate::{Edit, Health, Stats, volumes};
 
+/// How long `status` waits for managers that are starting again.
+pub(super) const STATUS_PATIENCE: Duration = Duration::from_secs(2);
+
 impl Keeper {
-    /// Takes the managers' report. While there are none, the last report stands in, marked as not healthy.
-    pub(super) fn status(&self, responder: Option<Responder>) {
+    /// Keeps the last report up to date.
+    pub(super) fn refresh_status(&self) {
+        self.status(oneshot::channel().0, Instant::now());
+    }
+
+    /// Takes the managers' report. If there are none by `deadline`, the last one stands in, marked as not healthy.
+    pub(super) fn status(&self, responder: Responder, deadline: Instant) {
         let report = self.managers.as_ref().map(|managers| managers.volumes.try_ask(volumes::Message::Report));
         let clients: Vec<_> = self.admin.attachments().cloned().collect();
         let (env, last, halted) = (self.env.clone(), self.last_status.clone(), self.supervision.halted.clone());
         self.scope.start(async move {
             let fresh = if let Some(report) = report { report.await } else { None };
             fresh.iter().for_each(|fresh| last.borrow_mut().clone_from(fresh));
-            let Some(responder) = responder else { return };
+            if fresh.is_none() && halted.is_none() && Instant::now() < deadline {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+                return env.notify(Notice::StatusWanted(responder, deadline));
+            }
             let mut status = fresh.unwrap_or_else(|| {
                 let mut status = last.borrow().clone();
                 status.health = Health::Degraded;

@@ -84,6 +84,8 @@ pub(crate) enum Notice {
     Released(String),
     /// The disk for an addition or a replacement has been opened, or could not be.
     DiskOffered(Result<Link>),
+    /// A request for the status that found no managers.
+    StatusWanted(Responder, tokio::time::Instant),
     Tripped(Target, Death),
     /// Another process has opened the pool.
     Usurped,

@@ -90,7 +90,7 @@ impl Keeper {
         let halted = managers.halted.clone().filter(|_| !self.env.options.read_only);
         self.managers = Some(managers);
         halted.into_iter().for_each(|why| self.on_halt(why));
-        self.status(None);
+        self.refresh_status();
     }
 
     pub(super) fn on_ready(&mut self, is_running: bool) {

@@ -111,7 +111,7 @@ impl State {
     /// Takes out a disk that keeps failing, unless the pool cannot do without it.
     pub fn judge(&mut self, member: MemberId) {
         let Some(seat) = self.seat(member) else { return };
-        if seat.member.failed || (seat.strikes.0 < STRIKES && !seat.is_worn_out()) {
+        if !seat.is_writable() || (seat.strikes.0 < STRIKES && !seat.is_worn_out()) {
             return;
         }
         let shaky = |column: &&Column| {

@@ -113,7 +113,11 @@ impl State {
     fn problems(&self, disks: &[DiskStatus]) -> Vec<String> {
         let stopped = self.halted.clone().filter(|why| *why != Error::ReadOnly).or(self.check_quorum().err());
         let mut problems: Vec<String> = stopped.iter().map(|why| format!("the pool cannot write: {why}")).collect();
-        for DiskStatus { name, state, detail, allocated_bytes, .. } in disks {
+        for DiskStatus { name, state, detail, allocated_bytes, leaving, .. } in disks {
+            if *leaving && matches!(state, DiskState::Missing | DiskState::Failed) {
+                problems.push(format!("disk `{name}` is out of service, and its data is being rebuilt elsewhere"));
+                continue;
+            }
             let cure = if *allocated_bytes == 0 {
                 format!("`disk remove {name}`")
             } else {

@@ -56,11 +56,12 @@ impl Committer {
             }
             let outlook = self.outlook().await;
             let is_resting = Instant::now() < rest_until;
+            let mut is_settled = !is_resting;
             if !outlook.is_halted && !self.is_closed {
                 pace.begin();
                 // A failure halts the pool, which the next round sees.
                 if !is_resting && self.background().await != Ok(false) {
-                    (is_busy, rest_until) = (true, Instant::now() + pace.rest(&self.env));
+                    (is_busy, is_settled, rest_until) = (true, false, Instant::now() + pace.rest(&self.env));
                 } else if outlook.commit_due && self.orders.borrow().is_empty() {
                     let _ = self.make_room(0, 0).await;
                     let _ = self.commit().await;
@@ -68,7 +69,7 @@ impl Committer {
                 }
             }
             self.list_losses().await;
-            if !is_busy && !is_resting && !self.settlers.borrow().is_empty() {
+            if is_settled && !self.settlers.borrow().is_empty() {
                 let outcome = self.parity.ask(Message::Outcome).await;
                 outcome
                     .into_iter()
