@@ -28,6 +28,8 @@ pub enum Error {
     NoAttribute,
     #[error("the attribute is too large")]
     AttributeTooLarge,
+    #[error("not supported")]
+    Unsupported,
     #[error("{0}")]
     Invalid(&'static str),
     /// The file system has no free block or inode. A full pool is a [`Error::Store`].
@@ -65,6 +67,7 @@ impl Error {
             Self::DirectoryLink => libc::EPERM,
             Self::NoAttribute => libc::ENODATA,
             Self::AttributeTooLarge => libc::E2BIG,
+            Self::Unsupported => libc::EOPNOTSUPP,
             Self::Invalid(_) => libc::EINVAL,
             Self::Full | Self::Store(Store::NoSpace { .. } | Store::HostFull { .. }) => libc::ENOSPC,
             Self::ReadOnly | Self::Store(Store::ReadOnly) => libc::EROFS,

@@ -1,25 +1,14 @@
 //! Translates between the file system's values and the kernel's.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr, TimeOrNow};
+use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 
 use crate::layout::BLOCK;
-use crate::{Error, Ino, Kind, New, Owner, Result, Stat, Time};
+use crate::{Kind, New, Owner, Stat, Time};
 
-/// Every change goes through the kernel, so what it has cached stays true.
-pub const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
-/// An inode's number is not used again while the kernel knows it.
-pub const GENERATION: Generation = Generation(0);
 /// The size of request that programs are advised to make. Each costs a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
-
-pub fn errno(error: &Error) -> Errno {
-    if error.errno() == libc::EIO {
-        tracing::warn!("a file operation failed: {error}");
-    }
-    Errno::from_i32(error.errno())
-}
 
 pub fn owner(owner: fuser::Owner) -> Owner {
     Owner { uid: owner.uid, gid: owner.gid }
@@ -76,39 +65,8 @@ pub fn attr(stat: &Stat) -> FileAttr {
     }
 }
 
-pub fn reply_empty(reply: ReplyEmpty, result: Result<()>) {
-    match result {
-        Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(&error)),
-    }
-}
-
-pub fn reply_attr(reply: ReplyAttr, result: Result<Stat>) {
-    match result {
-        Ok(stat) => reply.attr(&CACHE_FOR, &attr(&stat)),
-        Err(error) => reply.error(errno(&error)),
-    }
-}
-
-pub fn reply_entry(reply: ReplyEntry, result: Result<Stat>) {
-    match result {
-        Ok(stat) => reply.entry(&CACHE_FOR, &attr(&stat), GENERATION),
-        Err(error) => reply.error(errno(&error)),
-    }
-}
-
-/// Says that a name is absent, in the form that the kernel caches: an entry with inode 0.
-pub fn reply_absent(reply: ReplyEntry) {
-    let nothing = crate::layout::inode::Inode::new(Ino(0), Kind::File, 0, Owner::default(), Time::default());
-    reply_entry(reply, Ok(nothing.stat));
-}
-
-/// A caller with no `room` is asking for the length.
-pub fn reply_sized(reply: ReplyXattr, room: u32, result: Result<Vec<u8>>) {
-    match result {
-        Ok(bytes) if room == 0 => reply.size(bytes.len() as u32),
-        Ok(bytes) if bytes.len() <= room as usize => reply.data(&bytes),
-        Ok(_) => reply.error(Errno::ERANGE),
-        Err(error) => reply.error(errno(&error)),
-    }
+/// The mode without the bits that a change by an unprivileged user clears. The set-group-id bit grants nothing unless
+/// the group may execute.
+pub fn without_privileges(mode: u16) -> u16 {
+    mode & if mode & 0o010 == 0 { !0o4000 } else { !0o6000 }
 }

@@ -1,8 +1,10 @@
 //! Serves a file system to the kernel.
 
 mod adapter;
+mod answer;
 mod convert;
 mod error;
+mod linger;
 mod mount;
 mod point;
 mod served;

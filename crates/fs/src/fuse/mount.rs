@@ -4,6 +4,7 @@
 //! have, retries what the store refused, and closes the file system when the mount or the attachment ends.
 
 use std::ops::Range;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
 use super::adapter::Adapter;
+use super::linger::Linger;
 use super::served::{Served, wait};
 use super::table::{self, Device};
 use super::{MountError, point};
@@ -52,9 +54,16 @@ impl Mount {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().map_err(&failed)?;
         let (config, max_write_bytes, detached) = (config(options, &fs), fs.max_write_bytes(), volume.detached());
         let served = Arc::new(Served::new(fs, Arc::new(volume)));
-        let adapter =
-            Adapter { served: served.clone(), keeper: runtime.handle().clone(), max_write_bytes, opens_alone: false };
+        let linger = Arc::<Linger>::default();
+        let adapter = Adapter {
+            served: served.clone(),
+            keeper: runtime.handle().clone(),
+            linger: linger.clone(),
+            max_write_bytes,
+            opens_alone: false,
+        };
         let session = Session::new(adapter, &dir, &config).map_err(|cause| point::explain(cause, &dir))?;
+        let _ = linger.connection.set(session.as_fd().try_clone_to_owned().map_err(&failed)?);
         let device = table::holdfast_mount_at(&dir).map_err(&failed)?.map(|mounted| mounted.device);
         let mount = Self(Arc::new(Live { dir: dir.clone(), device, served }));
 

@@ -12,6 +12,8 @@ use crate::layout::{BLOCK, BLOCK_BYTES};
 use crate::{Error, Ino, MAX_FILE_BYTES, Result};
 
 const MAX_WRITE_BYTES: usize = 1 << 20;
+/// An extent can be longer than the store will read at once.
+const MAX_READ_BLOCKS: u64 = 1024;
 
 impl FileSystem {
     /// A write of at most this many bytes is one batch, unless free space is badly scattered.
@@ -37,7 +39,8 @@ impl FileSystem {
         let end = offset + length as u64;
         let mut blocks = if length == 0 { 0..0 } else { offset / BLOCK..end.div_ceil(BLOCK) };
         let mut parts = Vec::new();
-        while let Some(extent) = self.disk.first_mapped(&inode, blocks.clone()).await? {
+        while let Some(mut extent) = self.disk.first_mapped(&inode, blocks.clone()).await? {
+            extent.run.blocks = extent.run.blocks.min(MAX_READ_BLOCKS);
             let (from, to) = (offset.max(extent.first * BLOCK), end.min(extent.end() * BLOCK));
             let part = self.disk.pipeline.read(extent.run.start.offset() + from % BLOCK, (to - from) as usize);
             parts.push(((from - offset) as usize, part));

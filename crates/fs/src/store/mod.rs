@@ -39,7 +39,7 @@ impl Store for Volume {
     }
 
     fn has_room(&self) -> bool {
-        false
+        Volume::has_room(self)
     }
 
     fn read(&self, offset: u64, length: usize) -> Submitted<Vec<Bytes>> {

@@ -27,7 +27,7 @@ async fn a_sparse_file_reaches_far_and_takes_little() {
 
 #[tokio::test]
 async fn a_write_is_one_batch_up_to_the_limit_and_several_beyond() {
-    let (store, mut fs) = fresh(16 * MIB).await;
+    let (store, mut fs) = fresh(32 * MIB).await;
     let (file, data) = (make(&mut fs, ROOT, "f", New::File).await, pattern(10 << 20));
     let before = store.batches();
     fs.write(file, 1, &data[..fs.max_write_bytes()]).await.unwrap();

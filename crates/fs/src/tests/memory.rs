@@ -117,7 +117,7 @@ impl Store for Memory {
 
     fn read(&self, offset: u64, length: usize) -> Submitted<Vec<Bytes>> {
         let (mut state, end) = (self.state(), offset + length as u64);
-        assert!(length > 0 && end <= state.size);
+        assert!((1..=4 << 20).contains(&length) && end <= state.size);
         state.reads += 1;
         let pieces = (offset / BLOCK..end.div_ceil(BLOCK)).map(|block| {
             let whole = state.blocks.get(&block).cloned().unwrap_or(Bytes::from_static(&[0; BLOCK as usize]));

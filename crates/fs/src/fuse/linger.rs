@@ -1,0 +1,48 @@
+//! Keeps the serving thread awake for a moment after a reply.
+//!
+//! A program that works through many files sends its next request within microseconds. Waking a sleeping thread
+//! takes several times as long as serving that request, above all in a virtual machine.
+//!
+//! On a busy machine the wait only keeps that program from running, so waits that come to nothing are made ever rarer.
+//! Yielding instead would hand a whole time slice to whatever else is running.
+
+use std::os::fd::OwnedFd;
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+const LINGER_FOR: Duration = Duration::from_micros(150);
+const MAX_MISSES: u32 = 8;
+
+#[derive(Default)]
+pub struct Linger {
+    /// The connection to the kernel, once there is one.
+    pub connection: OnceLock<OwnedFd>,
+    /// Rises with each wait that times out, and falls with each that does not.
+    misses: AtomicU32,
+    /// How many replies are to pass without a wait.
+    to_skip: AtomicU32,
+}
+
+impl Linger {
+    /// Returns when a request is waiting or the moment has passed.
+    pub fn until_next_request(&self) {
+        let skipped = self.to_skip.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+        let Some(connection) = self.connection.get().filter(|_| !skipped) else { return };
+        let is_quiet = || poll(&mut [PollFd::new(connection, PollFlags::IN)], Some(&Timespec::default())) == Ok(0);
+        if !is_quiet() {
+            return;
+        }
+        let (start, misses) = (Instant::now(), self.misses.load(Relaxed));
+        while is_quiet() && start.elapsed() < LINGER_FOR {}
+        if start.elapsed() < LINGER_FOR {
+            self.misses.store(misses.saturating_sub(1), Relaxed);
+        } else {
+            self.misses.store(MAX_MISSES.min(misses + 1), Relaxed);
+            self.to_skip.store((1 << misses) - 1, Relaxed);
+        }
+    }
+}
