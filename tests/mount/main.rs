@@ -1,0 +1,13 @@
+//! The file system through the kernel, on the built binary.
+//!
+//! These need root, /dev/fuse, fusermount3, sqlite3, git, and the crates pjdfstest and fsx on the path, so
+//! `cargo test` leaves them out: run `cargo test -p holdfast --test mount`.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod calls;
+mod lifecycle;
+mod mounted;
+mod programs;
+mod space;
