@@ -61,7 +61,8 @@ fn an_interrupted_benchmark_leaves_no_server_and_no_files() {
     let folder = tempfile::tempdir().unwrap();
     let mut benchmark = Process::start(&mut bench(folder.path(), "idle --time 1h"));
     let listening = || folder.path().read_dir().unwrap().any(|entry| entry.unwrap().path().join("nbd.sock").exists());
-    assert!(eventually(listening), "{}", benchmark.log());
+    eventually(|| listening() || benchmark.exit_status().is_some());
+    assert!(listening(), "{}", benchmark.log());
     let server = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", benchmark.id())).unwrap();
     benchmark.signal(Signal::INT);
     assert_eq!(benchmark.wait().status.code(), Some(1));

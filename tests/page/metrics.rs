@@ -9,7 +9,7 @@ use crate::support::{Pool, text};
 use crate::{VOLUME_BYTES, page_url, watched_pool};
 
 /// Fetches the metrics, and demands that promtool has nothing to say about them.
-fn scrape(pool: &Pool) -> String {
+pub fn scrape(pool: &Pool) -> String {
     let url = page_url(pool);
     let address = url.trim_start_matches("http://").trim_end_matches('/');
     let (mut stream, mut answer) = (TcpStream::connect(address).unwrap(), String::new());

@@ -1,6 +1,7 @@
 use std::process::Command;
 
 use crate::browser::Browser;
+use crate::metrics::scrape;
 use crate::support::{Process, eventually};
 use crate::{AWKWARD_PATH, page_url, watched_pool};
 
@@ -50,6 +51,8 @@ fn the_page_shows_a_lost_disk_and_its_rebuild() {
     pool.run(&["disk", "replace", "d1", &format!("nbd+unix:///?socket={}", socket.display())]);
     browser.expect("#work", "% · ");
     browser.expect("#disks", "rebuilding");
+    let metrics = scrape(&pool);
+    assert!(metrics.contains("holdfast_work_size_bytes{kind=") && metrics.contains(r#"replaced="true""#), "{metrics}");
 
     std::fs::write(rate, "8G").unwrap();
     browser.expect("#health", "healthy");

@@ -79,8 +79,9 @@ pub(super) fn layouts(workloads: &[Workload]) -> Result<Section> {
     }
     tables.push(capacity()?);
     tables.extend(small_writes()?);
-    let method = "The mirror has two copies. A degraded pool has lost one disk, which a linear pool does not survive. \
-                  Small writes are 4 KiB each at random, and their cost includes the checkpoint that follows. \
+    let method = "The mirror has two copies. A degraded pool has lost one data disk, which a linear pool does not survive. \
+                  Small writes are 4 KiB at random, either batched under one flush or each flushed alone, and \
+                  their cost includes the checkpoint that follows. \
                   Updating raid5 parity in place would take four disk operations for each, and raid6 six.";
     Ok(Section::new("Layouts, healthy and degraded", method, tables))
 }
@@ -110,8 +111,7 @@ fn small_writes() -> Result<[Table; 2]> {
     let as_write = |request: &Request| Request { action: Action::Write, ..*request };
     let writes: Vec<Request> = uniform.requests.iter().take(4096).map(as_write).collect();
     let [mut together, mut alone] =
-        ["Disk operations a small write, flushed together", "Disk operations a small write, each flushed"]
-            .map(Table::new);
+        ["Disk operations a small write, batched", "Disk operations a small write, flushed"].map(Table::new);
     for (state, trial) in states() {
         let outcome = trial.run(uniform.pages, &[], &writes)?;
         together.put(&trial.layout.to_string(), state, outcome.disk_operations / outcome.requests);

@@ -66,7 +66,8 @@ impl Trial {
         simulate(async |rack, travel| {
             let mut options = self.options(&[MIN_DISK_BYTES.max((pages * PAGE).next_multiple_of(MIB)); DISKS]);
             fill(&rack, options.clone(), pages).await?;
-            options.disks.iter().take(self.lost_disks).for_each(|disk| drop(rack.remove(&disk.location)));
+            // Among equals the first disk holds raid4's parity, whose loss would cost reads nothing.
+            options.disks.iter().skip(1).take(self.lost_disks).for_each(|disk| drop(rack.remove(&disk.location)));
             options.seed = Some(2);
             let cluster = Cluster::start(options, Rc::new(rack)).await?;
             let volume = cluster.attach(VOLUME, Access::Write, "bench").await?;

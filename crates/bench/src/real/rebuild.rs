@@ -3,15 +3,19 @@
 use std::cell::Cell;
 use std::time::Duration;
 
+use futures_util::future::try_join;
 use holdfast_cluster::Layout;
 use holdfast_text::format_size;
 
 use super::job::{Job, RANDOM_READ, RANDOM_WRITE, READ_1M, WRITE_1M, fill};
 use super::pool::{DISKS, Pool};
 use super::{Measure, Scratch, mib};
-use crate::error::{Error, Result};
+use crate::error::{Attempt, Error, Result};
 use crate::figures::{Section, Table};
-use crate::progress;
+use crate::{MIB, progress};
+
+/// A rebuild slower than this is starved, and the benchmark says so instead of running for ever.
+const SLOWEST_BYTES_PER_SECOND: u64 = 4 * MIB;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Rebuild {
@@ -71,7 +75,7 @@ impl Measure for Rebuild {
 
 impl Rebuild {
     async fn filled(&self, scratch: &Scratch, data_bytes: u64, disk_bytes: u64) -> Result<Pool> {
-        let mut pool = Pool::new(scratch, self.layout, disk_bytes, data_bytes / crate::MIB * crate::MIB, false)?;
+        let mut pool = Pool::new(scratch, self.layout, disk_bytes, data_bytes / MIB * MIB, false)?;
         pool.start().await?;
         fill(&pool.connect().await?).await?;
         Ok(pool)
@@ -94,7 +98,9 @@ impl Rebuild {
             }
             let rebuilding = Cell::new(true);
             let rebuild = async { pool.replace_disk().await.inspect(|_| rebuilding.set(false)) };
-            let (took, outcome) = tokio::try_join!(rebuild, job.run_while(&client, |_| rebuilding.get()))?;
+            let both = try_join(rebuild, job.run_while(&client, |_| rebuilding.get()));
+            let patience = Duration::from_secs(60 + self.size / SLOWEST_BYTES_PER_SECOND);
+            let (took, outcome) = tokio::time::timeout(patience, both).await.to("finish a rebuild under load")??;
             put(state, outcome.per_second());
             put("rebuild, s", took.as_secs_f64());
         }

@@ -14,6 +14,10 @@ export function element(tag, classes, ...children) {
   return node;
 }
 
+/** Sets what a message has in backquotes as code. @type {(message: string) => (Node | string)[]} */
+export const prose = (message) =>
+  message.split(/`([^`]*)`/).map((part, index) => (index % 2 ? element("code", "", part) : part));
+
 /** @type {(value: number, step: number, units: string[]) => string} */
 function scaled(value, step, units) {
   let unit = 0;

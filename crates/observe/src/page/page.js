@@ -1,7 +1,7 @@
 // @ts-check
 // Asks for `live.json` each second while the tab is visible, and redraws what changed.
 
-import { bar, byteRate, bytes, counted, element, key, percent, period } from "./format.js";
+import { bar, byteRate, bytes, counted, element, key, percent, period, prose } from "./format.js";
 import { graphs, record } from "./graph.js";
 
 /**
@@ -57,7 +57,7 @@ const gauge = (part, whole) =>
 function rows(items, row) {
   const shown = items.slice(0, MAX_ROWS).map((item, index) => element("tr", "", ...row(item, index)));
   if (items.length && items.length <= MAX_ROWS) return shown;
-  const note = element("td", "quiet", items.length ? `and ${items.length - MAX_ROWS} more: see holdfast status` : "None");
+  const note = element("td", "quiet", items.length ? `and ${items.length - MAX_ROWS} more` : "None");
   note.setAttribute("colspan", "8");
   return [...shown, element("tr", "", note)];
 }
@@ -75,7 +75,7 @@ function diskRow(disk, stats) {
   const errors = kinds.filter(([, count]) => count).map(([kind, count]) => element("div", "", `${count} ${kind}`));
   return [
     cell(element("b", "", disk.name), element("div", "path", disk.path)),
-    cell(pill(disk.state), element("div", "quiet", disk.detail)),
+    cell(pill(disk.state), element("div", "quiet", ...prose(disk.detail))),
     gauge(disk.allocated_bytes, disk.size_bytes),
     figure(stats ? byteRate(stats.reads.bytes_per_second) : "–"),
     figure(stats ? byteRate(stats.writes.bytes_per_second) : "–"),
@@ -111,7 +111,7 @@ function space({ capacity_bytes: capacity, used_bytes: used, available_bytes: av
 /** @type {(event: PoolEvent) => HTMLElement} */
 function eventRow({ at_ms, text }) {
   const time = new Date(startedMs + at_ms).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
-  return element("li", "", element("time", "", time), element("span", "", text));
+  return element("li", "", element("time", "", time), element("span", "", ...prose(text)));
 }
 
 /** @type {(status: Status, stats: import("./graph.js").Stats) => void} */
@@ -120,13 +120,16 @@ function render(status, stats) {
   const started = Date.now() - stats.uptime_seconds * 1000;
   if (Math.abs(started - startedMs) > 2000) startedMs = started;
   const protection = status.redundancy ? `${status.redundancy}-disk redundancy` : "no redundancy";
-  const facts = [status.layout, counted(status.disks.length, "disk"), protection, `up ${period(stats.uptime_seconds)}`];
+  const facts = [status.layout, counted(status.disks.length, "disk")];
+  if (status.health === "healthy") facts.push(protection);
+  if (status.read_only) facts.push("read-only");
+  facts.push(`up ${period(stats.uptime_seconds)}`);
 
   document.title = `${status.name}: ${status.health} · Holdfast`;
   fill("name", [status.name]);
   fill("health", [pill(status.health)]);
-  fill("summary", [facts.concat(status.read_only ? ["read-only"] : []).join(" · ")]);
-  fill("problems", status.problems.map((problem) => element("p", `notice ${TONES[status.health]}`, problem)));
+  fill("summary", [facts.join(" · ")]);
+  fill("problems", status.problems.map((text) => element("p", `notice ${TONES[status.health]}`, ...prose(text))));
   place("work-card").hidden = !status.work.length;
   fill("work", status.work.map(progress));
   place("lost-card").hidden = !status.lost.length;
