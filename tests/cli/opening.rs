@@ -145,6 +145,7 @@ fn a_pool_whose_disks_are_all_absent_is_not_created_again() {
     let mut pool = stopped(&small("mirror", 2));
     (0..2).for_each(|index| fs::remove_file(pool.disk(index)).unwrap());
     assert_refused(&mut pool, 1, &["d0", "d1", "--force"]);
+    pool.fails("status --json", 1, &[r#""health":"failed""#]);
     pool.up_with(&["--force"]);
     pool.ok("status --check");
 }
@@ -159,6 +160,7 @@ fn a_stale_member_alone_is_refused() {
     fs::rename(pool.path("aside"), pool.disk(0)).unwrap();
     assert_refused(&mut pool, 1, &["d1", "--read-only"]);
     pool.fails("volume read vm", 1, &["d1"]);
+    pool.fails("status --check", 1, &["older"]);
     fs::copy(pool.path("cluster.toml"), pool.path("copy.toml")).unwrap();
     pool.fails("up copy.toml", 1, &["d1", "--read-only"]);
 
@@ -184,6 +186,12 @@ fn diverged_halves_are_refused_until_one_is_preferred() {
         fs::rename(pool.path("aside"), pool.disk(1 - kept)).unwrap();
     }
     assert_refused(&mut pool, 1, &["d0", "d1", "--prefer"]);
+    pool.fails("status --check", 1, &["diverged"]);
+    for kept in 0..2 {
+        pool.up_with(&["--read-only", "--prefer", &format!("d{kept}")]);
+        assert!(pool.read("vm --length 1M") == pattern(kept, MIB));
+        pool.stop();
+    }
     pool.fails("up --prefer d2", 2, &["unknown disk"]);
     pool.up_with(&["--prefer", "d0"]);
     pool.wait_for_health("healthy");

@@ -18,7 +18,7 @@ use crate::host::Host;
   die, vanish, hang, slow, read-error, write-error, flush-error, host-full
                  disk:NAME: lasts until it is healed, or for --count or --for
   flip, lost-write, misdirected-write, torn-write
-                 disk:NAME: silent damage, once unless --count says otherwise
+                 disk:NAME: silent damage, once unless --count, --rate or --for is given
   heal           disk:NAME: ends its faults
   power-cut      VOL: disconnects its NBD clients, and loses or tears their unflushed writes
 
@@ -27,7 +27,9 @@ Examples:
   holdfast chaos inject read-error disk:b --rate 10% --for 30s
   holdfast chaos inject power-cut vm")]
 pub struct Args {
+    /// What happens: see the list below
     fault: String,
+    /// The actor, disk or volume that it happens to
     target: String,
     #[command(flatten)]
     disk: DiskOptions,

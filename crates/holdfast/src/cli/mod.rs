@@ -59,7 +59,10 @@ fn run(cli: Cli) -> Result<()> {
         Command::Scrub(args) => work::scrub(&globals, args),
         Command::Fs(command) => fs::run(&globals, command),
         Command::Chaos(command) => chaos::run(&globals, command),
-        Command::Stats(args) => globals.inspect(|_, link| {
+        Command::Stats(args) => globals.inspect(|host, link| {
+            if !host.is_lasting() {
+                terminal::note("no cluster is running, so these figures start now");
+            }
             holdfast_observe::show_stats(&args, || Ok(Sample { status: link.status()?, stats: link.stats()? }))
         }),
         Command::Bench(args) => holdfast_bench::run(args)

@@ -1,6 +1,6 @@
 //! `holdfast status`.
 
-use holdfast_cluster::{DiskStatus, Health, LostRange, Status};
+use holdfast_cluster::{DiskStatus, Error, Health, LostRange, Refusal, Status};
 use holdfast_text::format_size;
 use serde::Serialize;
 
@@ -38,7 +38,7 @@ struct Report {
 
 pub fn run(globals: &Globals, args: Args) -> Result<()> {
     let home = globals.home()?;
-    globals.inspect(|host, link| {
+    let outcome = globals.inspect(|host, link| {
         let status = link.status()?;
         let report = Report { topology_differences: differences(&home, &status), running: host.is_lasting(), status };
         if args.json { say_json(&report) } else { say_report(&report) }?;
@@ -48,7 +48,17 @@ pub fn run(globals: &Globals, args: Args) -> Result<()> {
             }
             _ => Ok(()),
         }
-    })
+    });
+    // A script that watches the health should hear of a pool that is too broken even to be looked at.
+    if let Err(Failure::Engine(Error::Refused { reason: Refusal::TooFewMembers | Refusal::Damaged, message })) =
+        &outcome
+        && args.json
+    {
+        let mut status = Status::default();
+        (status.health, status.problems) = (Health::Failed, vec![message.clone()]);
+        say_json(&Report { status, running: false, topology_differences: Vec::new() })?;
+    }
+    outcome
 }
 
 /// A running cluster outlives a mistake in its file, and so does the report on it.

@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 
-use holdfast_cluster::{Change, DiskStatus, Health, LostRange, Status};
+use holdfast_cluster::{Change, DiskStatus, Error, Health, LostRange, Status};
 use holdfast_text::parse_layout;
 use serde::Serialize;
 
@@ -117,8 +117,18 @@ pub fn scrub(globals: &Globals, args: ScrubArgs) -> Result<()> {
     globals.operate(|host, link| {
         let before = link.status()?;
         apply(link, Change::Scrub)?;
-        let finished = args.wait.finish(host, link)?;
+        let waited = args.wait.finish(host, link);
         let after = link.status()?;
+        let finished = match waited {
+            // Other work was given up, which takes nothing from the scrub's verdict.
+            Err(Failure::Engine(Error::Unavailable(why)))
+                if after.health != Health::Failed && after.work.is_empty() =>
+            {
+                terminal::note(why);
+                true
+            }
+            waited => waited?,
+        };
         let growth = |counter: fn(&DiskStatus) -> u64| {
             let total = |status: &Status| status.disks.iter().map(counter).sum::<u64>();
             total(&after).saturating_sub(total(&before))

@@ -1,4 +1,4 @@
-use holdfast_cluster::Layout;
+use holdfast_cluster::{DiskStatus, Layout, Status};
 use holdfast_text::TextFile;
 
 use super::home;
@@ -80,6 +80,21 @@ fn the_disks_follow_the_members() {
             assert_eq!(disks, expected, "{what}");
         }
     }
+}
+
+#[test]
+fn a_replacement_counts_only_once_its_source_has_gone() {
+    let disk = |path: &str, leaving| {
+        let mut disk = DiskStatus::default();
+        (disk.name, disk.path, disk.leaving) = ("a".to_owned(), path.to_owned(), leaving);
+        disk
+    };
+    let mut status = Status::default();
+    status.disks = vec![disk("new", false), disk("old", true)];
+    let paths = |status: &Status| Member::all(status).into_iter().map(|member| member.path).collect::<Vec<_>>();
+    assert_eq!(paths(&status), ["old"]);
+    status.disks.pop();
+    assert_eq!(paths(&status), ["new"]);
 }
 
 #[test]
