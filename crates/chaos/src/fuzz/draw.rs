@@ -164,7 +164,7 @@ impl Draft {
             pause: ms(self.any(&[1, 2, 6])),
             max_request: Size(self.any(&[8 << 10, 16 << 10, 32 << 10, if every_op { 8 << 10 } else { 128 << 10 }])),
             fill: !self.one_in(3),
-            requests_per_step: Some(if every_op { self.within(2..=6) } else { self.within(8..=40) }),
+            requests_per_step: Some(if every_op { self.within(2..=6) } else { self.within(10..=70) }),
             mix,
         }
     }

@@ -13,7 +13,7 @@ impl Draft {
         let after = match self.within(0..=19) {
             0..4 => None,
             4 => Some(ms(self.small(8000))),
-            _ => Some(ms(self.small(120))),
+            _ => Some(ms(self.small(200))),
         };
         self.steps.push(Step { after, ..step });
     }

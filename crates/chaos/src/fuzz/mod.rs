@@ -13,7 +13,7 @@ use std::time::Instant;
 
 pub use draw::draw;
 use serde::Serialize;
-pub use shrink::shrink;
+use shrink::shrink;
 
 use crate::run::{Counters, replay_command};
 use crate::scenario::{Counter, word};
@@ -155,4 +155,30 @@ pub fn fuzz(options: &FuzzOptions, progress: &mut dyn FnMut(u64)) -> FuzzReport 
         None => {}
     }
     total
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scenario::Step;
+    use crate::{RunOptions, run};
+
+    #[test]
+    fn a_drawn_scenario_is_valid_and_survives_being_saved() {
+        for (seed, family) in (0..500).zip(Family::ALL.into_iter().cycle()) {
+            let drawn = draw(seed, family, seed % 7 == 0);
+            assert_eq!(Scenario::parse(&drawn.to_toml(), &drawn.path), Ok(drawn));
+        }
+    }
+
+    #[test]
+    fn a_failure_shrinks_to_its_cause() {
+        let mut scenario = draw(1, Family::Base, false);
+        let culprit = Step { refused: Some(true), ..Step::new("scrub") };
+        scenario.steps.insert(1, culprit.clone());
+        let report = run(&scenario, &RunOptions::default());
+        let (shrunk, report) = shrink(scenario, report);
+        assert_eq!((&shrunk.steps[..], shrunk.workload.clients), (&[culprit][..], 0));
+        assert_eq!(run(&shrunk, &RunOptions::default()), report);
+    }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use holdfast_cluster::{Error, Options, Tuning, Volume};
 use holdfast_device::sim::{Cut, Fault, FaultKind};
 use rand::RngExt;
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 use super::Promise;
 use super::director::{Director, Flow, Stop, broken};
@@ -49,7 +49,7 @@ impl Director<'_> {
 
     /// Starts a process that cannot find the `hidden` disks.
     pub async fn start(&mut self, read_only: bool, hidden: Vec<String>) -> Flow<Result<(), Error>> {
-        let mut tap = Tap::new(self.stage.clone());
+        let mut tap = Tap::new(&self.stage);
         (tap.hidden, tap.ignores_locks) = (hidden, self.frozen.is_some());
         let (process, started) = Process::spawn(Options { read_only, ..self.options() }, tap);
         self.process = Some(process);
@@ -108,7 +108,7 @@ impl Director<'_> {
         self.armed = Some((self.step, outage.clone()));
         self.stage.fuse.set((after_ops > 0).then_some(after_ops));
         if after_ops == 0 {
-            self.stage.halted.set(true);
+            self.stage.trip();
             std::future::pending().await
         }
     }
@@ -137,10 +137,10 @@ impl Director<'_> {
         self.forget_clients();
         self.take_counts().await;
         let frozen = self.frozen.take();
-        if let Some(cluster) = self.scene.cluster.take() {
-            // It may wait for operations in flight, which a halted stage never completes.
-            let _ = timeout(Duration::from_millis(1), cluster.abort()).await;
-        }
+        let clusters = self.scene.cluster.take().into_iter().chain(frozen.iter().map(|frozen| frozen.cluster.clone()));
+        // The engine gets a moment to free its memory. It cannot be waited for, as no operation completes any more.
+        clusters.for_each(|cluster| drop(cluster.abort()));
+        sleep(Duration::from_millis(1)).await;
         let processes = self.process.take().into_iter().chain(frozen.map(|frozen| frozen.process)).collect();
         Ok(self.stage.black_out(processes, cut).await?)
     }

@@ -54,7 +54,7 @@ pub struct Director<'a> {
     pub last_seen: Arc<Mutex<Option<LastSeen>>>,
     pub process: Option<Process>,
     pub frozen: Option<Frozen>,
-    /// What happens when the stage halts, and which step asked for it.
+    /// What happens when the stage trips, and which step asked for it.
     pub armed: Option<(usize, Outage)>,
     /// `after_ops` for the step with `every_op`.
     pub cut_after: u64,
@@ -195,12 +195,12 @@ impl<'a> Director<'a> {
     /// Does the work, unless the process is halted first: then it starts again. Yields whether the work was done.
     pub async fn survive(&mut self, work: impl AsyncFnOnce(&mut Self) -> Flow) -> Flow<bool> {
         let stage = self.stage.clone();
-        if let Some(result) = stage.halted.unless(work(self)).await {
+        if let Some(result) = stage.tripped.unless(work(self)).await {
             return result.map(|()| true);
         }
         loop {
             self.suffer_outage().await?;
-            if let Some(result) = stage.halted.unless(self.boot()).await {
+            if let Some(result) = stage.tripped.unless(self.boot()).await {
                 return result.map(|()| false);
             }
         }

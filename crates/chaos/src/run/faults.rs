@@ -25,6 +25,7 @@ impl Director<'_> {
     pub fn inject_for(&mut self, step: usize, disk: &str, fault: Fault, records: bool) {
         let kind = match fault.kind {
             FaultKind::Die => Some(Kind::Dead),
+            FaultKind::HostFull => Some(Kind::Full),
             FaultKind::Slow if fault.delay * 20 <= self.scenario.pool.io_timeout() => None,
             kind if kind.is_silent() || kind == FaultKind::ReadError => Some(Kind::Damaged { records }),
             _ => Some(Kind::Away),

@@ -31,6 +31,7 @@ impl Director<'_> {
         self.stage.fuse.set(None);
 
         self.verify().await?;
+        self.record.pool_lost |= self.status().await?.health == Health::Failed;
         // A fault that struck after the pool first looked as expected must be got over too.
         if health.is_some() {
             self.keep(&goal).await?;

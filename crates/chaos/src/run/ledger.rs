@@ -11,6 +11,8 @@ use holdfast_device::sim::{FaultId, Faults};
 pub enum Kind {
     /// The disk is out of use for a while, and keeps what was flushed to it.
     Away,
+    /// Its host has no space, which stops the whole pool's writes for a while.
+    Full,
     /// Its actor is to die.
     Killed,
     /// Some of what it holds may be wrong or unreadable. With `records`, that may be a root or the log.
@@ -66,9 +68,9 @@ impl Ledger {
         self.harms.iter().any(|harm| harm.disk == disk && kind(harm.kind))
     }
 
-    /// Requests may fail, because too many disks are in trouble.
+    /// Requests may fail, because too many disks are in trouble or a host is full.
     pub fn excuses_errors(&self) -> bool {
-        self.loss || self.harms.iter().map(|harm| &harm.disk).collect::<BTreeSet<_>>().len() > self.redundancy
+        self.loss || self.is_exceeded() || self.harms.iter().any(|harm| harm.kind == Kind::Full)
     }
 
     /// Data may be gone for good.
@@ -86,7 +88,7 @@ impl Ledger {
         let ended = |harm: &&Harm| {
             let noticed = scrubbing || !harm.must_strike || harm.fault.is_some_and(|id| faults.fired(id) > 0);
             let repaired = match harm.kind {
-                Kind::Away => noticed,
+                Kind::Away | Kind::Full => noticed,
                 Kind::Killed => !kills_pending,
                 Kind::Damaged { .. } => scrubbing || harm.fault.is_some_and(|id| faults.fired(id) == 0),
                 Kind::Dead => false,
@@ -101,8 +103,12 @@ impl Ledger {
         self.harms.retain(|harm| members.contains(&harm.disk) && !ended.contains(harm));
     }
 
+    fn is_exceeded(&self) -> bool {
+        self.harms.iter().map(|harm| &harm.disk).collect::<BTreeSet<_>>().len() > self.redundancy
+    }
+
     fn assess(&mut self) {
-        if self.excuses_errors() && !self.forbids_loss {
+        if self.is_exceeded() && !self.forbids_loss {
             self.loss |= self.harms.iter().any(|harm| matches!(harm.kind, Kind::Damaged { .. } | Kind::Dead));
             self.records_lost |= self.harms.iter().any(|harm| harm.kind == Kind::Damaged { records: true });
         }

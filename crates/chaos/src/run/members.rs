@@ -60,17 +60,17 @@ impl Director<'_> {
         Ok(answer.map_err(|error| error.to_string()))
     }
 
-    /// Lists the members in the topology, as the commands do in the file.
+    /// Lists the members in the topology, as the commands do in the file: without the target of a replacement.
     fn write_back(&mut self, status: &Status) {
-        let replaced =
-            |old: &DiskStatus| old.leaving && status.disks.iter().any(|new| new.name == old.name && !new.leaving);
+        let is_target =
+            |new: &DiskStatus| !new.leaving && status.disks.iter().any(|old| old.name == new.name && old.leaving);
         let spec = |disk: &DiskStatus| DiskSpec {
             name: disk.name.clone(),
             location: disk.path.clone(),
             size: Some(disk.size_bytes),
             spare: disk.spare,
         };
-        self.topology = status.disks.iter().filter(|disk| !replaced(disk)).map(spec).collect();
+        self.topology = status.disks.iter().filter(|disk| !is_target(disk)).map(spec).collect();
     }
 
     /// Waits for background work, with a scrub if asked. Faults that the pool has then got over no longer count.
@@ -86,21 +86,21 @@ impl Director<'_> {
             }
             cluster.settle().await
         };
-        if let Err(error) = scene.within(scene.patience + WORK_PATIENCE, "background work", settling).await {
-            return Ok(Err(error));
-        }
-        if self.unsettled.is_some() {
+        let settled = scene.within(scene.patience + WORK_PATIENCE, "background work", settling).await;
+        if settled.is_ok() && self.unsettled.is_some() {
             self.take_stock().await?;
             self.clients.resume();
         }
         let status = self.status().await?;
-        self.write_back(&status);
-        if status.health == Health::Healthy && whole {
+        if settled.is_ok() {
+            self.write_back(&status);
+        }
+        if settled.is_ok() && status.health == Health::Healthy && whole {
             let members: Vec<String> = status.disks.iter().map(|disk| self.stage.disk_at(&disk.path)).collect();
             let mut ledger = scene.ledger.borrow_mut();
             ledger.clear(&ended, &members);
             ledger.set_redundancy(status.redundancy);
         }
-        Ok(Ok(()))
+        Ok(settled)
     }
 }

@@ -74,8 +74,9 @@ impl Director<'_> {
             }
             for scrub in [false, true] {
                 if let Err(error) = self.settle(scrub).await? {
+                    // This may be old news of an abandoned replacement, which the next change clears.
                     last_word = format!("; the work failed: {error}");
-                    break;
+                    continue;
                 }
                 let healthy = self.status().await?.health == Health::Healthy;
                 if !healthy

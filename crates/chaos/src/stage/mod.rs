@@ -11,10 +11,10 @@ mod tap;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::hash::Hasher;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 
 use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, Rack};
-use holdfast_device::{Device, Provider};
+use holdfast_device::Device;
 pub use process::Process;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -27,16 +27,19 @@ use crate::signal::Flag;
 
 pub struct Stage {
     pub faults: Faults,
-    /// Raised from the instant the process is to end until it has been dropped. No operation goes on meanwhile.
-    pub halted: Flag,
-    /// How many more operations complete before `halted` is raised.
+    /// From the instant the process is to end until it has been dropped, no operation goes on.
+    pub halted: Cell<bool>,
+    /// The stage has halted in the middle of whatever the director is doing.
+    pub tripped: Flag,
+    /// How many more operations complete before it trips.
     pub fuse: Cell<Option<u64>>,
     rack: Rack,
     files: Option<Rc<Files>>,
     provider: FaultyProvider,
     /// A disk is known by the path that it first had. These paths now lead to other disks.
     moved: RefCell<BTreeMap<String, String>>,
-    open: RefCell<BTreeMap<String, Weak<dyn Device>>>,
+    /// Every device that a process has opened. They are held here so that the end of a process closes them all.
+    open: RefCell<Vec<Option<(String, Rc<dyn Device>)>>>,
     trace: RefCell<XxHash3_64>,
     origin: Instant,
     rng: RefCell<ChaCha8Rng>,
@@ -69,7 +72,8 @@ impl Stage {
     fn new(seed: u64, rack: Rack, files: Option<Rc<Files>>, faults: Faults, provider: FaultyProvider) -> Self {
         Self {
             faults,
-            halted: Flag::default(),
+            halted: Cell::new(false),
+            tripped: Flag::default(),
             fuse: Cell::new(None),
             rack,
             files,
@@ -112,6 +116,11 @@ impl Stage {
         }
     }
 
+    pub fn trip(&self) {
+        self.halted.set(true);
+        self.tripped.set(true);
+    }
+
     /// Drops the processes, which are halted, and cuts the power if `cut` says how.
     pub async fn black_out(&self, processes: Vec<Process>, cut: Option<Cut>) -> std::io::Result<()> {
         if let Some(cut) = cut {
@@ -120,7 +129,9 @@ impl Stage {
         for process in processes {
             process.end().await;
         }
+        self.open.borrow_mut().fill(None);
         self.halted.set(false);
+        self.tripped.set(false);
         match &self.files {
             Some(files) => files.match_shadows().await,
             None => Ok(()),
@@ -137,9 +148,5 @@ impl Stage {
 
     pub fn trace_hash(&self) -> u64 {
         self.trace.borrow().finish()
-    }
-
-    fn discard(&self, path: &str) {
-        self.provider.discard(&self.disk_at(path));
     }
 }

@@ -19,14 +19,21 @@ pub struct Process {
 }
 
 impl Process {
-    /// The receiver gets nothing if starting panics.
+    /// The receiver gets nothing if starting panics. Dropping it gives up on the start.
     pub fn spawn(options: Options, tap: Tap) -> (Self, oneshot::Receiver<Result<Cluster, Error>>) {
-        let (started, receiver) = oneshot::channel();
+        let (mut started, receiver) = oneshot::channel();
         let (frozen, thawed, writes) = (Rc::<Flag>::default(), Rc::<Flag>::default(), tap.writes.clone());
         let flags = (frozen.clone(), thawed.clone());
         let task = Task::spawn(async move {
             let tasks = LocalSet::new();
-            tasks.spawn_local(async move { drop(started.send(Cluster::start(options, Rc::new(tap)).await)) });
+            tasks.spawn_local(async move {
+                let cluster = tokio::select! {
+                    biased;
+                    () = started.closed() => return,
+                    cluster = Cluster::start(options, Rc::new(tap)) => cluster,
+                };
+                drop(started.send(cluster));
+            });
             flags.0.unless(tasks.run_until(pending::<()>())).await;
             flags.1.raised().await;
             tasks.run_until(pending()).await

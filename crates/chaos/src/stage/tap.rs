@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::future::{pending, ready};
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::Poll;
 
 use futures_util::FutureExt;
@@ -12,8 +12,9 @@ use twox_hash::XxHash3_64;
 
 use super::Stage;
 
+/// It refers to the stage weakly, so that whatever a dropped process leaks does not hold on to the disks.
 pub struct Tap {
-    stage: Rc<Stage>,
+    stage: Weak<Stage>,
     /// Disks that this process cannot find.
     pub hidden: Vec<String>,
     /// It can open what another process holds, as it could an NBD export.
@@ -23,74 +24,89 @@ pub struct Tap {
 }
 
 impl Tap {
-    pub fn new(stage: Rc<Stage>) -> Self {
-        Self { stage, hidden: Vec::new(), ignores_locks: false, writes: Rc::default() }
+    pub fn new(stage: &Rc<Stage>) -> Self {
+        Self { stage: Rc::downgrade(stage), hidden: Vec::new(), ignores_locks: false, writes: Rc::default() }
     }
+}
+
+fn running(stage: &Weak<Stage>) -> Option<Rc<Stage>> {
+    stage.upgrade().filter(|stage| !stage.halted.get())
 }
 
 impl Provider for Tap {
     fn open(&self, path: &str, mode: Mode) -> LocalBoxFuture<'static, Result<Rc<dyn Device>, OpenError>> {
-        let (stage, writes, disk) = (self.stage.clone(), self.writes.clone(), self.stage.disk_at(path));
-        let held = stage.open.borrow().get(&disk).filter(|_| self.ignores_locks).and_then(|held| held.upgrade());
+        let Some(stage) = running(&self.stage) else { return pending().boxed_local() };
+        let (writes, disk) = (self.writes.clone(), stage.disk_at(path));
+        let held = stage.open.borrow().iter().flatten().rfind(|open| open.0 == disk).map(|open| open.1.clone());
         let opening = match held {
-            _ if stage.halted.is_raised() => pending().boxed_local(),
             _ if self.hidden.contains(&disk) => ready(Err(OpenError::Absent)).boxed_local(),
-            Some(device) => ready(Ok(device)).boxed_local(),
-            None => stage.provider.open(&disk, mode),
+            Some(device) if self.ignores_locks => ready(Ok(device)).boxed_local(),
+            _ => stage.provider.open(&disk, mode),
         };
         async move {
-            let inner = opening.await?;
-            stage.open.borrow_mut().insert(disk.clone(), Rc::downgrade(&inner));
-            Ok(Rc::new(Tapped { inner, disk, stage, writes }) as Rc<dyn Device>)
+            let device = opening.await?;
+            let (size, depth, slot) = (device.size(), device.depth(), stage.open.borrow().len());
+            stage.open.borrow_mut().push(Some((disk, device)));
+            Ok(Rc::new(Tapped { stage: Rc::downgrade(&stage), slot, size, depth, writes }) as Rc<dyn Device>)
         }
         .boxed_local()
     }
 
     fn discard(&self, path: &str) {
-        self.stage.discard(path);
+        if let Some(stage) = running(&self.stage) {
+            stage.provider.discard(&stage.disk_at(path));
+        }
     }
 }
 
 struct Tapped {
-    inner: Rc<dyn Device>,
-    disk: String,
-    stage: Rc<Stage>,
+    stage: Weak<Stage>,
+    /// Its place among the stage's open devices.
+    slot: usize,
+    size: u64,
+    depth: usize,
     writes: Rc<Cell<u64>>,
+}
+
+impl Drop for Tapped {
+    fn drop(&mut self) {
+        if let Some(stage) = self.stage.upgrade() {
+            stage.open.borrow_mut()[self.slot] = None;
+        }
+    }
 }
 
 impl Device for Tapped {
     fn size(&self) -> u64 {
-        self.inner.size()
+        self.size
     }
 
     fn depth(&self) -> usize {
-        self.inner.depth()
+        self.depth
     }
 
     fn submit(&self, op: Op) -> Completion {
-        let stage = self.stage.clone();
-        if stage.halted.is_raised() {
-            return pending().boxed_local();
-        }
+        let Some(stage) = running(&self.stage) else { return pending().boxed_local() };
+        let Some((disk, device)) = &stage.open.borrow()[self.slot].clone() else { return pending().boxed_local() };
         match &op {
-            Op::Read { offset, length } => stage.trace(&self.disk, &[*offset, *length as u64]),
+            Op::Read { offset, length } => stage.trace(disk, &[*offset, *length as u64]),
             Op::Write { offset, buffers, durable } => {
                 let hash = buffers.iter().fold(0, |hash, buffer| XxHash3_64::oneshot_with_seed(hash, buffer));
-                stage.trace(&self.disk, &[*offset, hash, u64::from(*durable)]);
+                stage.trace(disk, &[*offset, hash, u64::from(*durable)]);
                 self.writes.set(self.writes.get() + 1);
             }
-            Op::Flush => stage.trace(&self.disk, &[]),
+            Op::Flush => stage.trace(disk, &[]),
         }
-        let mut completion = self.inner.submit(op);
+        let mut completion = device.submit(op);
         poll_fn(move |context| {
-            if stage.halted.is_raised() {
+            if stage.halted.get() {
                 return Poll::Pending;
             }
             let result = std::task::ready!(completion.poll_unpin(context));
             let left = stage.fuse.get().map(|left| left.saturating_sub(1));
             stage.fuse.set(left.filter(|&left| left > 0));
             if left == Some(0) {
-                stage.halted.set(true);
+                stage.trip();
                 return Poll::Pending;
             }
             Poll::Ready(result)

@@ -114,6 +114,7 @@ async fn attempt<T>(image: &Attachment, what: &str, work: impl Future<Output = h
     match scene.within(10 * scene.patience, what, work).await {
         Ok(value) => return Some(value),
         Err(Error::Store(error)) => scene.judge(what, &error, excused).await,
+        Err(Error::Damaged(_)) if scene.ledger.borrow().excuses_loss() => scene.count(Counter::FailedRequests, 1),
         Err(error) => scene.fail(Promise::RightBytes, format!("{what} on `{}` failed: {error}", image.name)),
     }
     None
