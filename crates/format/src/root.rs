@@ -90,7 +90,12 @@ impl Root {
 
     pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, DecodeError> {
         let root: Self = unseal(Self::MAGIC, pool.0, bytes)?;
-        let sane = root.layout.redundancy() <= 3 && !root.history.is_empty() && !root.members.is_empty();
+        let counters = [root.generation, root.commit, root.stamp.openings, root.lsn.0];
+        let sane = !matches!(root.layout, Layout::Mirror { copies: ..2 | 5.. })
+            && counters.iter().all(|&counter| counter < 1 << 62)
+            && !root.history.is_empty()
+            && (1..=128).contains(&root.members.len())
+            && root.members.iter().all(|member| member.size_blocks < 1 << 50);
         if sane { Ok(root) } else { Err(DecodeError::Damaged) }
     }
 
