@@ -98,6 +98,11 @@ impl Env {
         self.options.io_timeout.saturating_mul(2)
     }
 
+    /// How long data that may only be out of reach is waited for, before the pool goes on without it.
+    pub fn grace(&self) -> Duration {
+        self.options.io_timeout.saturating_mul(12)
+    }
+
     /// Whether a disk has gone so recently that requests should wait for it.
     pub fn is_disturbed(&self) -> bool {
         self.disturbed_at.get().is_some_and(|at| at.elapsed() < self.patience())

@@ -13,6 +13,8 @@ pub struct MapState {
     pub tree_pages: u64,
     /// Entries to apply over the tree, in order: one blob for each checkpoint.
     pub journal: Vec<Blob>,
+    /// Further entries, too few for a blob of their own.
+    pub journal_tail: bytes::Bytes,
     pub catalog: Catalog,
     pub lost: BTreeSet<LostBlock>,
 }
@@ -65,6 +67,8 @@ pub struct Layer {
 pub struct Family {
     /// From this block on there may be entries that no view reads.
     pub reclaim_from: Option<u64>,
+    /// There may be such entries before that block too, so another pass follows.
+    pub reclaim_again: bool,
     pub scars: Vec<Scar>,
 }
 

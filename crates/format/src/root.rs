@@ -17,6 +17,8 @@ pub struct Root {
     pub anchor: Term,
     /// The terms that this root descends from or supersedes, oldest first, ending with its own.
     pub history: Vec<PastTerm>,
+    /// The last terms of the members that have left, oldest first.
+    pub departed: Vec<Term>,
     pub stamp: OwnerStamp,
     pub members: Vec<Member>,
     /// Every write up to this one is in the checkpoint.
@@ -106,9 +108,14 @@ impl Root {
     /// Whether this root's history holds every write that `other`, the newest root on member `id`, can have
     /// acknowledged. One checkpoint more than this history knows of may be one that a crash cut short.
     pub fn covers(&self, id: MemberId, other: &Self) -> bool {
-        match self.history.iter().find(|past| past.term == other.anchor) {
-            Some(past) => other.commit <= past.last_commit.saturating_add(1),
-            None => self.member(id).is_some_and(|member| member.terms.contains(&other.anchor)),
+        if let Some(past) = self.history.iter().find(|past| past.term == other.anchor) {
+            return other.commit <= past.last_commit.saturating_add(1);
         }
+        // A term that the history has forgotten was part of it if a member that is still in use shared that term.
+        let is_forgotten = self.history.first().is_some_and(|oldest| other.commit < oldest.last_commit);
+        let is_witness =
+            |it: &Member| it.id != id && it.terms[1] == other.anchor && self.member(it.id).is_some_and(|it| it.voter);
+        self.member(id).map_or(&self.departed[..], |member| &member.terms).contains(&other.anchor)
+            || (is_forgotten && other.members.iter().any(is_witness))
     }
 }

@@ -82,6 +82,7 @@ fn root() -> Root {
         commit: 4,
         anchor: Term(2),
         history: vec![PastTerm { term: Term(1), last_commit: 1 }, PastTerm { term: Term(2), last_commit: 4 }],
+        departed: vec![Term(9)],
         stamp: OwnerStamp { openings: 1, owner: 2 },
         members: vec![member],
         lsn: Lsn(10),
@@ -109,7 +110,11 @@ fn map_state() -> MapState {
     state.catalog.layers.insert(head.layer, Layer { family: head.family, parent: None, entries: 1 });
     state.catalog.families.insert(
         head.family,
-        Family { reclaim_from: Some(1), scars: vec![Scar { blocks: 1..2, last_layer: head.layer }] },
+        Family {
+            reclaim_from: Some(1),
+            reclaim_again: true,
+            scars: vec![Scar { blocks: 1..2, last_layer: head.layer }],
+        },
     );
     state.lost.insert(LostBlock { key: key(), address: pointer().address });
     state

@@ -60,7 +60,7 @@ pub enum Change {
     RemoveDisk {
         name: String,
     },
-    /// Trusts a failed disk again and zeroes its error counts.
+    /// Trusts a failed disk again and zeroes its error counts. It also calls off the disk's removal.
     ClearDisk {
         name: String,
     },

@@ -29,7 +29,7 @@ pub enum Error {
     #[error("the host has no space left under disk `{disk}`; writes resume when it has")]
     HostFull { disk: String },
     /// Damage beyond the redundancy.
-    #[error("the data is damaged beyond repair; overwrite it or restore it from a backup")]
+    #[error("the data cannot be read or rebuilt; `status` lists what is lost")]
     Lost,
     /// Too many disks are away. The pool resumes when they return.
     #[error("{0}")]

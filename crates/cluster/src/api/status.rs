@@ -24,6 +24,8 @@ pub struct Status {
     pub health: Health,
     /// Why the pool is not healthy, with what to do about it.
     pub problems: Vec<String>,
+    /// What else an operator should know.
+    pub notes: Vec<String>,
     pub read_only: bool,
     /// How much user data fits, after parity and reserves.
     pub capacity_bytes: u64,

@@ -36,8 +36,8 @@ pub(crate) enum Message {
     Read(ViewId, Range<u64>, Reply<Result<Vec<Bytes>, ReadFault>>),
     /// Yields whether each run from the range's start holds data. The runs may end before the range does.
     Map(ViewId, Range<u64>, Reply<Vec<(Range<u64>, bool)>>),
-    /// Checkpoints the oldest writes, up to about this many blocks of them. One runs at a time.
-    WriteBack(u64, Reply<Result<Checkpoint>>),
+    /// Checkpoints the writes up to this one. One runs at a time.
+    WriteBack(Lsn, Reply<Result<Checkpoint>>),
     /// The view's contents have changed under the cache. It has no dirty blocks.
     Forget(ViewId),
 }
@@ -48,8 +48,6 @@ struct Pages {
     /// The writes that have not been handed to the volume manager.
     queue: VecDeque<Arc<Record>>,
     dirty_blocks: u64,
-    /// The last write that has been.
-    written_back: Lsn,
 }
 
 pub(crate) struct Cache {
@@ -74,23 +72,15 @@ impl Service for Cache {
                 let mapped = self.volumes.ask(move |reply| volumes::Message::Mapped(view, blocks, reply));
                 self.scope.start(async move { answer(reply, overlay(start, mapped.await, &dirty)) });
             }
-            Message::WriteBack(blocks, reply) => {
-                self.scope.serve(self, reply, async move |it| it.write_back(blocks).await)
-            }
+            Message::WriteBack(lsn, reply) => self.scope.serve(self, reply, async move |it| it.write_back(lsn).await),
             Message::Forget(view) => self.pages().clean.remove(view, 0..u64::MAX),
         }
     }
 }
 
 impl Cache {
-    pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Mailbox<Volumes>, written_back: Lsn) -> Rc<Self> {
-        let pages = Pages {
-            clean: Clean::new(),
-            dirty: Dirty::default(),
-            queue: VecDeque::new(),
-            dirty_blocks: 0,
-            written_back,
-        };
+    pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Mailbox<Volumes>) -> Rc<Self> {
+        let pages = Pages { clean: Clean::new(), dirty: Dirty::default(), queue: VecDeque::new(), dirty_blocks: 0 };
         let cache = Self { env, scope, volumes, pages: RefCell::new(pages) };
         cache.rebalance(&mut cache.pages());
         Rc::new(cache)
@@ -153,18 +143,12 @@ impl Cache {
         Ok(found)
     }
 
-    async fn write_back(&self, most_blocks: u64) -> Result<Checkpoint> {
+    async fn write_back(&self, lsn: Lsn) -> Result<Checkpoint> {
         let (mut epoch, mut weight) = (Dirty::default(), 0);
-        let lsn = {
-            let pages = &mut *self.pages();
-            while let Some(record) =
-                pages.queue.pop_front_if(|record| weight == 0 || weight + record.weight() <= most_blocks)
-            {
-                epoch.apply(&record);
-                (weight, pages.written_back) = (weight + record.weight(), record.lsn);
-            }
-            pages.written_back
-        };
+        while let Some(record) = self.pages().queue.pop_front_if(|record| record.lsn <= lsn) {
+            epoch.apply(&record);
+            weight += record.weight();
+        }
         let order = Order::Epoch { pieces: epoch.take_through(lsn).collect(), lsn };
         let checkpoint = self.volumes.ask(|reply| volumes::Message::Order(order, reply)).await?;
 

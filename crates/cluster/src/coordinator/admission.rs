@@ -61,11 +61,13 @@ impl Coordinator {
         let blocks =
             |has_data| pieces.iter().filter(|it| it.data.is_some() == has_data).map(|it| it.count).sum::<u64>();
         let (taken, zeroed) = (blocks(true), blocks(false));
-        // Zeroing a block that a snapshot shares frees nothing, and a thick volume reserves it again.
-        let unreserved = if is_thick && is_alone { 0 } else { taken + if is_thick { zeroed } else { 0 } };
         let ledger = self.ledger();
+        // Zeroing a block that a snapshot shares frees nothing, and a thick volume reserves it again.
+        let hidden = if is_alone { 0 } else { zeroed.min(ledger.space.used + ledger.unsaved_cost.taken) };
+        let taken = taken + Cost::map_blocks(hidden);
+        let unreserved = if is_thick && is_alone { 0 } else { taken + if is_thick { hidden } else { 0 } };
         let fits = ledger.space.promised + ledger.unsaved_cost.unreserved + unreserved <= ledger.space.limits.capacity;
-        Ok(fits.then_some(Cost { taken, unreserved, freed: zeroed }))
+        Ok(fits.then_some(Cost { taken, unreserved, freed: zeroed, hidden }))
     }
 
     /// Near the end of the space, looks up what the write really costs, and waits for space that is on its way.
@@ -83,12 +85,11 @@ impl Coordinator {
             let capacity = space.limits.capacity + if frees { space.limits.raw / 64 } else { 0 };
             let over = |held: u64, more: u64| if more == 0 { 0 } else { (held + more).saturating_sub(capacity) };
             let missing = match (cost.taken, cost.freed) {
-                // Zeros over shared blocks take only map entries, but without a limit those could fill the reserve.
-                (0, 0) if zeroed > 0 => space.used.saturating_sub(capacity + space.limits.raw / 64),
                 (taken, freed) if taken <= freed => 0,
                 _ => over(space.used + unsaved.taken, cost.taken)
                     .max(over(space.promised + unsaved.unreserved, cost.unreserved)),
             };
+            let missing = missing.max(space.missing_for_zeros(cost, unsaved.taken));
             if missing == 0 {
                 return Ok(Cost { freed: zeroed, ..cost });
             } else if unsaved.taken + unsaved.unreserved > 0 {

@@ -20,6 +20,22 @@ const CHECKPOINT_AFTER: Duration = Duration::from_secs(5);
 const LOGGED_BLOCKS: u64 = 128;
 
 impl Ledger {
+    /// The last write of the next checkpoint. Zeroing shared blocks grows the map, and counts for that.
+    fn end_of_epoch(&self, most_blocks: u64) -> Lsn {
+        let (mut weight, mut last) = (0, self.checkpointed);
+        for Unsaved { record, .. } in &self.unsaved {
+            let is_shared = self.directory.get(record.view).is_some_and(|listing| !listing.is_alone);
+            let zeroed =
+                record.pieces.iter().filter(|piece| is_shared && piece.data.is_none()).map(|piece| piece.count);
+            weight += record.weight() + zeroed.sum::<u64>() / 4;
+            if weight > most_blocks && last > self.checkpointed {
+                break;
+            }
+            last = record.lsn;
+        }
+        last
+    }
+
     /// The writes that are not durable, if they are few enough for the log.
     fn loggable(&self) -> Option<Vec<Arc<Record>>> {
         let first = self.unsaved.partition_point(|it| it.record.lsn <= self.durable);
@@ -157,7 +173,8 @@ impl Coordinator {
     /// Says whether the pool still runs.
     async fn checkpoint(&self) -> bool {
         let (blocks, began) = (self.epoch_blocks(), Instant::now());
-        match self.cache.ask(|reply| cache::Message::WriteBack(blocks, reply)).await {
+        let last = self.ledger().end_of_epoch(blocks);
+        match self.cache.ask(|reply| cache::Message::WriteBack(last, reply)).await {
             Ok(checkpoint) => {
                 self.absorb(checkpoint);
                 let ledger = &mut *self.ledger();

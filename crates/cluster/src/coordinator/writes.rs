@@ -41,8 +41,8 @@ impl Coordinator {
         write.batch.map_or(Ok(()), |series| attachment.check_series(series))?;
         let (view, mut pieces) = (attachment.view, Vec::with_capacity(write.edits.len()));
         for (offset, length, data) in write.edits.iter().map(parts) {
-            self.check(attachment, offset, length, |_| ())?;
-            self.add_pieces(view, &mut pieces, offset..offset + length, data).await?;
+            let is_at_end = self.check(attachment, offset, length, |listing| offset + length == listing.size_bytes)?;
+            self.add_pieces(view, &mut pieces, offset..offset + length, data, is_at_end).await?;
         }
         if pieces.is_empty() {
             return Ok(self.ledger().last);
@@ -77,6 +77,7 @@ impl Coordinator {
         pieces: &mut Vec<Piece>,
         bytes: Range<u64>,
         data: Option<&Bytes>,
+        is_at_end: bool,
     ) -> Result<()> {
         let mut at = bytes.start;
         while at < bytes.end {
@@ -91,6 +92,8 @@ impl Coordinator {
                 continue;
             }
             let old = match pieces.iter().rfind(|piece| (piece.block..piece.end()).contains(&block)) {
+                // All that the volume has of its last block is replaced, which must work even if that is lost.
+                _ if within == 0 && is_at_end => None,
                 Some(piece) => piece.clip(block, block + 1).data,
                 None => Box::pin(self.fetch(view, block..block + 1)).await?.pop(),
             };

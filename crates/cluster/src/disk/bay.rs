@@ -21,6 +21,10 @@ const EAGER_BACKOFF: Duration = Duration::from_secs(1);
 /// The longest wait for a disk that keeps failing. One that lasts this long starts afresh.
 const LAST_BACKOFF: Duration = Duration::from_secs(30);
 
+/// A disk keeps failing if it lapses this often, each time within this long of the last.
+const LAPSES: u32 = 3;
+const LAPSES_WITHIN: Duration = Duration::from_secs(600);
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BayId(u64);
 
@@ -33,6 +37,8 @@ pub(crate) struct Bay {
     running: RefCell<Option<(Link, Rc<Scope>)>>,
     /// Why there is no running actor.
     absence: RefCell<Option<OpenError>>,
+    /// Time-outs and failed syncs, and when the last was.
+    lapses: Cell<(u32, Instant)>,
     flying: Cell<usize>,
     landed: Notify,
     stats: RefCell<DiskStats>,
@@ -49,6 +55,20 @@ impl Bay {
 
     pub fn stats(&self) -> RefMut<'_, DiskStats> {
         self.stats.borrow_mut()
+    }
+
+    pub(super) fn note_lapse(&self) {
+        let (count, last) = self.lapses.get();
+        self.lapses.set((if last.elapsed() < LAPSES_WITHIN { count + 1 } else { 1 }, Instant::now()));
+    }
+
+    /// Whether it keeps timing out or failing syncs, although it answers in between.
+    pub fn keeps_lapsing(&self) -> bool {
+        self.lapses.get().0 >= LAPSES
+    }
+
+    pub fn forgive(&self) {
+        self.lapses.set((0, Instant::now()));
     }
 
     pub(super) fn count(&self, op: &Op) {
@@ -192,6 +212,7 @@ impl Shelf {
             scope: Scope::new(),
             running: RefCell::default(),
             absence: RefCell::default(),
+            lapses: Cell::new((0, Instant::now())),
             flying: Cell::new(0),
             landed: Notify::new(),
         });

@@ -52,6 +52,11 @@ impl Link {
         self.mailbox.try_ask(Message::Fence).await;
     }
 
+    /// From now on a time-out or a failed sync counts against the disk.
+    pub fn enlist(&self) {
+        self.mailbox.tell(Message::Enlist);
+    }
+
     /// Ends the actor. Its bay opens the device again later.
     pub fn eject(&self, why: String) {
         self.mailbox.tell(Message::Eject(why));

@@ -10,7 +10,7 @@ mod queue;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 pub(crate) use bay::{Bay, BayId, Shelf};
 use bytes::Bytes;
@@ -34,6 +34,8 @@ pub(crate) enum Message {
     Io(Op, Reply<Outcome>),
     /// Drops the queued requests, and answers when those in flight have ended.
     Fence(Reply<()>),
+    /// The pool counts on this disk from now on.
+    Enlist,
     Eject(String),
 }
 
@@ -63,7 +65,10 @@ pub(crate) struct Disk {
     /// `None` once the actor has died.
     state: RefCell<Option<State>>,
     dispatch_due: Cell<bool>,
-    owner_checked: Cell<Option<Instant>>,
+    /// When the owner stamp was last read, by the clock that stops in a suspend and by the one that does not.
+    owner_checked: Cell<Option<(Instant, SystemTime)>>,
+    /// The pool has counted on it.
+    has_served: Cell<bool>,
 }
 
 impl Service for Disk {
@@ -79,6 +84,7 @@ impl Service for Disk {
                 });
                 self.dispatch();
             }
+            Message::Enlist => self.has_served.set(true),
             Message::Eject(why) => self.scope.end(Cause::Faulted(why)),
         }
     }
@@ -95,6 +101,7 @@ impl Disk {
             state: RefCell::new(Some(state)),
             dispatch_due: Cell::new(false),
             owner_checked: Cell::new(None),
+            has_served: Cell::new(false),
         });
         let dying = disk.clone();
         disk.scope.on_end(move |_| {
@@ -166,18 +173,30 @@ impl Disk {
         if let Ok(result) = tokio::time::timeout(limit, &mut completion).await {
             return result;
         }
-        self.scope.end(Cause::Faulted(format!("it did not answer within {limit:?}")));
+        self.lapse(format!("it did not answer within {limit:?}"));
         completion.await
+    }
+
+    /// Dies of a time-out or a failed sync. Before the pool counts on the disk, that is only a probe that failed.
+    fn lapse(&self, why: String) {
+        if self.scope.is_alive() && self.has_served.get() {
+            self.bay.note_lapse();
+        }
+        self.scope.end(Cause::Faulted(why));
     }
 
     /// Stops this process from writing if another has opened the pool while it was frozen.
     async fn check_owner(&self, device: &dyn Device) {
         let env = &self.bay.env;
         let Some((pool, ours)) = env.memory().claim else { return };
-        if !self.scope.is_alive() || self.owner_checked.get().is_some_and(|at| at.elapsed() < LEASE) {
+        // A seeded run is simulated, and must not depend on the wall clock.
+        let is_fresh = |(at, wall): (Instant, SystemTime)| {
+            at.elapsed() < LEASE && (env.options.seed.is_some() || wall.elapsed().is_ok_and(|it| it < LEASE))
+        };
+        if !self.scope.is_alive() || self.owner_checked.get().is_some_and(is_fresh) {
             return;
         }
-        let began = Instant::now();
+        let began = (Instant::now(), SystemTime::now());
         let Ok(block) = self.submit(device, Op::Read { offset: Label::STAMP_OFFSET, length: BLOCK }).await else {
             return;
         };
@@ -210,8 +229,10 @@ impl Disk {
             }
             Err(error) => {
                 self.finish(flight, Err(DiskError::Offline), failures);
-                let context = if failures > 0 { "a sync failed: " } else { "" };
-                self.scope.end(Cause::Faulted(format!("{context}{error}")));
+                match error {
+                    DeviceError::Io(why) => self.lapse(format!("a sync failed: {why}")),
+                    gone => self.scope.end(Cause::Faulted(gone.to_string())),
+                }
             }
         }
         self.dispatch();

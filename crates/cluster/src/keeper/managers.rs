@@ -45,12 +45,13 @@ impl Managers {
     }
 }
 
-/// Recovers as after a crash, and replays the writes that the keeper still holds.
+/// Recovers as after a crash, and replays the writes that the keeper still holds. With a `veto`, it only reads.
 pub(super) async fn recover(
     env: Rc<Env>,
     shelf: Rc<Shelf>,
     scope: Rc<Scope>,
     held: Vec<Arc<Record>>,
+    veto: Option<Error>,
 ) -> Result<Box<Managers>> {
     let links: Vec<Link> = shelf.bays().iter().filter_map(|bay| bay.link()).collect();
     join_all(links.iter().map(Link::fence)).await;
@@ -63,7 +64,7 @@ pub(super) async fn recover(
     replay.sort_by_key(|record| record.lsn);
     replay.dedup_by_key(|record| record.lsn);
 
-    let halted = match opened.objection.take() {
+    let halted = match opened.objection.take().or(veto) {
         objection if env.options.read_only => Some(objection.unwrap_or(Error::ReadOnly)),
         None => opened.claim(&env, replay.last().map_or(opened.books.lsn, |record| record.lsn)).await.err(),
         objection => objection,
@@ -102,7 +103,7 @@ pub(super) async fn recover(
     let volumes = Volumes::new(env.clone(), scope.clone(), parity.clone(), books, limits);
     let start = volumes.checkpoint();
     let volumes = Mailbox::start(volumes, &scope);
-    let cache = Mailbox::start(Cache::new(env.clone(), scope.clone(), volumes.clone(), start.lsn), &scope);
+    let cache = Mailbox::start(Cache::new(env.clone(), scope.clone(), volumes.clone()), &scope);
     let below = Below { cache: cache.clone(), volumes: volumes.clone(), parity: parity.clone() };
     let coordinator =
         Mailbox::start(Coordinator::new(env, scope.clone(), below, start.clone(), replay, halted.clone()), &scope);

@@ -201,12 +201,11 @@ impl Keeper {
     }
 
     fn submit(&mut self, id: RequestId) {
+        let verdict =
+            self.requests.get(&id).filter(|it| it.submissions > 0).and_then(|request| self.verdict_on(request));
         let (Some(managers), Some(request)) = (&self.managers, self.requests.get_mut(&id)) else { return };
         request.submissions += 1;
         let work = match &request.work {
-            _ if request.submissions > supervision::SUBMISSIONS => {
-                return self.complete(id, Err(Error::Unavailable("the managers keep dying".to_owned())));
-            }
             Work::Io(attachment, Io::Write(write)) if request.is_applied => {
                 if !write.fua && !self.env.options.write_through {
                     return self.complete(id, Ok(Answer::Done));
@@ -216,9 +215,14 @@ impl Keeper {
             Work::Change { token, .. } if *token == managers.change_token && self.env.stalled_at.get().is_none() => {
                 return self.complete(id, Ok(Answer::Done));
             }
-            Work::Change { change, .. } if change.new_disk().is_some() => return self.offer_disk(),
+            Work::Change { change, .. } if change.new_disk().is_some() && verdict.is_none() => {
+                return self.offer_disk();
+            }
             work => work.clone(),
         };
+        if let Some(why) = verdict {
+            return self.complete(id, Err(why));
+        }
         managers.coordinator.tell(coordinator::Message::Request(id, work));
     }
 

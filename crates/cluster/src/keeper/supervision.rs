@@ -9,12 +9,14 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::managers::{Managers, recover};
-use super::{Keeper, Notice};
+use super::{Keeper, Notice, Request};
 use crate::runtime::{Cause, Scope, answer};
 use crate::{Death, Error, Moment, Refusal, Result, Target, coordinator, open};
 
 /// A request that has been through this many generations of managers is probably what kills them.
-pub(super) const SUBMISSIONS: u32 = 64;
+const SUBMISSIONS: u32 = 64;
+/// After this many generations in a row have died before serving, one is started that only reads.
+const FALSE_STARTS: u32 = 12;
 const LAST_BACKOFF: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -27,6 +29,9 @@ pub(super) struct Supervision {
     last_retry: Option<Instant>,
     /// Why the pool cannot write.
     pub halted: Option<Error>,
+    /// When it last halted, and why.
+    last_halt: Option<(Instant, Error)>,
+    false_starts: u32,
     is_usurped: bool,
     /// The last recovery found nothing to serve.
     has_failed_to_start: bool,
@@ -64,9 +69,12 @@ impl Keeper {
         });
         self.env.stats().recoveries += u64::from(!is_first);
         self.supervision.generation = Some(scope.clone());
+        let veto = (self.supervision.false_starts >= FALSE_STARTS)
+            .then(|| Error::Unavailable("the managers keep dying".to_owned()));
+        self.supervision.false_starts -= u32::from(veto.is_some());
         scope.clone().spawn(async move {
             let prepared = if is_first { open::prepare(&env, &shelf).await } else { Ok(()) };
-            let recovered = async { prepared.map(|()| recover(env.clone(), shelf, scope, held))?.await };
+            let recovered = async { prepared.map(|()| recover(env.clone(), shelf, scope, held, veto))?.await };
             env.notify(Notice::Recovered(recovered.await));
         });
     }
@@ -99,11 +107,16 @@ impl Keeper {
             self.env.event("the pool writes again".to_owned());
         }
         self.is_ready = true;
+        if is_running {
+            self.supervision.false_starts = 0;
+        }
         self.starter.take().into_iter().for_each(|starter| answer(starter, Ok(())));
         self.requests.keys().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.submit(id));
     }
 
     pub(super) fn on_managers_ended(&mut self) {
+        let is_false_start = self.managers.is_some() && !self.is_ready;
+        self.supervision.false_starts = (self.supervision.false_starts + u32::from(is_false_start)).min(FALSE_STARTS);
         (self.managers, self.is_ready, self.supervision.generation) = (None, false, None);
         self.supervision.trial.take().into_iter().for_each(|trial| trial.end(Cause::Closed));
         self.admin.interrupt();
@@ -121,6 +134,7 @@ impl Keeper {
         }
         self.env.stalled_at.set(self.env.stalled_at.get().or_else(|| Some(Instant::now())));
         self.managers.iter().for_each(|it| it.coordinator.tell(coordinator::Message::Halted(why.clone())));
+        self.supervision.last_halt = Some((Instant::now(), why.clone()));
         self.supervision.halted = Some(why);
         self.supervision.retry_later();
     }
@@ -185,6 +199,15 @@ impl Keeper {
         let is_overdue = self.env.stalled_at.get().is_some_and(|since| since.elapsed() >= self.env.patience());
         let has_no_managers = self.supervision.generation.is_none() && self.supervision.has_failed_to_start;
         self.supervision.halted.clone().filter(|_| self.supervision.is_usurped || (is_overdue && has_no_managers))
+    }
+
+    /// Why a request is not submitted again, if it seems to be what halts or kills the managers.
+    pub(super) fn verdict_on(&self, request: &Request) -> Option<Error> {
+        let is_overdue = request.submissions > 3 && request.arrived.elapsed() > self.env.patience() * 2;
+        let halt = self.supervision.last_halt.as_ref().filter(|(at, _)| is_overdue && *at > request.arrived);
+        let deaths =
+            || (request.submissions > SUBMISSIONS).then(|| Error::Unavailable("the managers keep dying".to_owned()));
+        halt.map(|(_, why)| why.clone()).or_else(deaths)
     }
 
     fn fail_if_hopeless(&mut self) {

@@ -178,6 +178,7 @@ async fn write_pool(env: &Env, shelf: &Shelf) -> Result<()> {
         commit: 0,
         anchor: term,
         history: vec![PastTerm { term, last_commit: 0 }],
+        departed: Vec::new(),
         stamp: OwnerStamp::default(),
         members: disks().map(|((disk, _), label)| new_member(disk, label, role(disk))).collect(),
         lsn: Lsn(0),

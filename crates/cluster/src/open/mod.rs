@@ -14,7 +14,7 @@ pub(crate) use create::{bad_disk, check_layout, check_size, format_member, new_m
 use futures_util::future::join_all;
 use holdfast_device::Mode;
 use holdfast_format::{
-    BLOCK_BYTES, Label, Lsn, Manifest, MapState, MemberId, OwnerStamp, PoolId, Record, Root, decode,
+    BLOCK_BYTES, Label, Lsn, Manifest, MapState, MemberId, OwnerStamp, PoolId, Record, Root, SegmentId, decode,
 };
 pub(crate) use probe::{Copies, Found, probe};
 use survey::{Election, Sighting, check_usable, elect, identify, survey};
@@ -63,7 +63,13 @@ pub(crate) async fn prepare(env: &Env, shelf: &Shelf) -> Result<()> {
             let root = elect(env, pool, &sightings)?.root;
             let is_seen =
                 |id| sightings.iter().any(|it| it.copies_of(pool).is_some_and(|copies| copies.label.member == id));
-            for member in root.members.iter().filter(|member| !is_seen(member.id)) {
+            // Where the topology gives the name another path, the operator has moved the disk or copied the pool,
+            // unless that path is the disk's predecessor.
+            let is_moved = |name: &str| {
+                root.members.iter().filter(|it| it.name == name).count() == 1
+                    && sightings.iter().any(|it| it.bay.spec.name == name && it.copies_of(pool).is_none())
+            };
+            for member in root.members.iter().filter(|member| !is_seen(member.id) && !is_moved(&member.name)) {
                 if let Some(location) = member.location.clone().filter(|location| shelf.at(location).is_none()) {
                     shelf.add(DiskSpec { name: member.name.clone(), location, size: None, spare: false }, mode).await;
                 }
@@ -120,10 +126,25 @@ pub(crate) async fn inspect(env: &Rc<Env>, shelf: &Rc<Shelf>, scope: &Rc<Scope>)
     let mut seats: Vec<Seat> =
         root.members.iter().zip(labels(&root)).map(|(it, label)| Seat::new(it.clone(), label, String::new())).collect();
     let (members, rejects) = take_seats(env, pool, &mut seats, sightings, &diverged, dispute.is_some());
-    let is_stale =
-        env.options.last_seen.is_some_and(|seen| seen.pool_id == pool.0 && root.generation < seen.generation);
+    let is_chosen = !diverged.is_empty() && dispute.is_none();
+    let is_stale = !is_chosen
+        && env.options.last_seen.is_some_and(|seen| seen.pool_id == pool.0 && root.generation < seen.generation);
     let parity = Parity::new(env.clone(), shelf.clone(), scope.clone(), State::new(env.clone(), pool, root, seats));
     let Some(books) = load(env, &parity).await else {
+        let behind: Vec<String> = parity
+            .state()
+            .seats
+            .iter()
+            .filter(|it| it.member.distrusted)
+            .map(|it| format!("`{}`", it.member.name))
+            .collect();
+        let complaints = match behind.len() {
+            0 | 1 => complaints.clone(),
+            _ => format!(
+                "{complaints}; {} are older than another member, and if that was used apart from them, take it away",
+                behind.join(", ")
+            ),
+        };
         let damaged = format!(
             "the pool's own records are damaged beyond its redundancy{complaints}; bring back any missing member, or restore from a backup"
         );
@@ -135,10 +156,14 @@ pub(crate) async fn inspect(env: &Rc<Env>, shelf: &Rc<Shelf>, scope: &Rc<Scope>)
         });
         return Err(quorum.err().unwrap_or(Error::refused(Refusal::Damaged, damaged)));
     };
+    // Nothing says how old a member without a root is, so its blocks are checked.
+    if members.iter().any(|(_, copies)| copies.newest().is_none()) {
+        parity.state().scrub = Some(SegmentId(0));
+    }
     let log = if is_first { Some(replay::read_log(&parity).await) } else { None };
 
     let state = &mut *parity.state();
-    let stale = (is_stale && is_first && env.options.prefer.is_none()).then(|| {
+    let stale = (is_stale && is_first).then(|| {
         let names = state.seats.iter().filter(|it| !it.is_online()).map(|it| format!(" `{}`", it.member.name));
         let names = names.collect::<Vec<_>>().join(",");
         let hint = if names.is_empty() { String::new() } else { format!("; newer data may be on{names}") };
@@ -216,7 +241,7 @@ fn take_seats(
         }
         spare_paths.pop();
         let member = &mut seat.member;
-        member.distrusted |= is_diverged || copies.newest().is_none_or(|root| root.commit < member.synced_commit);
+        member.distrusted |= is_diverged || copies.newest().is_some_and(|root| root.commit < member.synced_commit);
         member.size_blocks = copies.label.size_blocks;
         if env.memory().claim.is_none() {
             let is_listed = env.options.disks.iter().any(|disk| disk.location == bay.spec.location);
@@ -228,7 +253,10 @@ fn take_seats(
     }
     for by_name in [true, false] {
         for seat in seats.iter_mut().filter(|seat| seat.path.is_empty()) {
-            let fits = |disk: &DiskSpec| match &seat.member.location {
+            let location = seat.member.location.as_ref();
+            let fits = |disk: &DiskSpec| match location
+                .filter(|&location| spare_paths.iter().any(|it| it.location == *location))
+            {
                 Some(location) => disk.location == *location,
                 None => !by_name || disk.name == seat.member.name,
             };

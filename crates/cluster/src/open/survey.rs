@@ -105,9 +105,7 @@ pub(super) fn elect(env: &Env, pool: PoolId, sightings: &[Sighting]) -> Result<E
     let roots: Vec<(usize, Label, &Root)> = (0..sightings.len())
         .filter_map(|index| sightings[index].copies_of(pool).and_then(|it| Some((index, it.label, it.newest()?))))
         .collect();
-    let covers = |root: &Root, (_, label, other): &(usize, Label, &Root)| {
-        root.covers(label.member, other) || (root.member(label.member).is_none() && other.generation < root.generation)
-    };
+    let covers = |root: &Root, (_, label, other): &(usize, Label, &Root)| root.covers(label.member, other);
     let name = |(index, label, root): &(usize, Label, &Root)| {
         root.member(label.member).map_or(sightings[*index].bay.spec.name.clone(), |member| member.name.clone())
     };
@@ -135,15 +133,23 @@ pub(super) fn elect(env: &Env, pool: PoolId, sightings: &[Sighting]) -> Result<E
     let dispute = chosen.is_none().then(|| {
         let names = |side: &[&_]| side.iter().map(|it| format!("`{}`", name(it))).collect::<Vec<_>>().join(", ");
         let message = format!(
-            "the members' histories have diverged: {} and {} were each written without the other. Nothing was changed; \
-             `up --prefer DISK` keeps that disk's side and discards the other's writes",
+            "the members' histories have diverged: one side ({}) and the other ({}) were each written alone. Nothing was \
+             changed; `up --prefer DISK` keeps that disk's side and discards the other's writes",
             names(&agreed),
             names(&diverged)
         );
         Error::refused(Refusal::Diverged, message)
     });
+    // A member that is away may have been on the side that lost.
+    if preferred.is_some() {
+        root.members
+            .iter_mut()
+            .filter(|it| agreed.iter().all(|(_, label, _)| label.member != it.id))
+            .for_each(|it| it.distrusted = true);
+    }
     // A term that was cut short may be anchored on a member that is away now. It must not pass for a divergence.
-    for (_, _, other) in &roots {
+    let members: Vec<_> = roots.iter().filter(|(_, label, _)| root.member(label.member).is_some()).collect();
+    for (_, _, other) in members {
         for term in other.history.last().map(|past| past.term).into_iter().chain([other.anchor]) {
             if root.history.iter().all(|past| past.term != term) {
                 root.history.insert(root.history.len() - 1, PastTerm { term, last_commit: other.commit });

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::read::{Cell, Proof, WINDOW_BLOCKS};
 use super::write::{ZEROS, band_blocks};
 use super::{Owners, Parity, ReadFault, Victim};
+use crate::disk::DiskError;
 
 /// Some rows of a segment as they should be, and how the disks differ from that.
 pub(super) struct Window {
@@ -20,6 +21,8 @@ pub(super) struct Window {
     /// Blocks that were read and are wrong: `(column, row, right bytes)`.
     pub wrong: Vec<(usize, u32, Bytes)>,
     pub unsolved_rows: u32,
+    /// The columns that gave an I/O error in such a row, one bit each.
+    pub failing_columns: u64,
 }
 
 /// What a data cell is known to hold.
@@ -58,8 +61,14 @@ impl Parity {
         loop {
             let found = self.read_cells(segment, &rows, last_resort).await;
             let is_complete = found.iter().flatten().all(Result::is_ok);
-            let mut window =
-                Window { end: top, found, right: vec![Vec::new(); shape.width()], wrong: Vec::new(), unsolved_rows: 0 };
+            let mut window = Window {
+                end: top,
+                found,
+                right: vec![Vec::new(); shape.width()],
+                wrong: Vec::new(),
+                unsolved_rows: 0,
+                failing_columns: 0,
+            };
             while window.check_band(segment, top, top + rows.len() as u32) {
                 crate::runtime::breathe().await;
             }
@@ -149,7 +158,11 @@ impl Window {
             }
             self.right[column].push(block);
         }
-        self.unsolved_rows += u32::from(!is_solved);
+        if !is_solved {
+            let fails = |&column: &usize| self.found[column][(row - top) as usize] == Err(DiskError::Io);
+            self.failing_columns |= (0..shape.width()).filter(fails).fold(0, |set, column| set | 1 << column);
+            self.unsolved_rows += 1;
+        }
         self.end += 1;
     }
 }

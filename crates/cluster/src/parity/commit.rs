@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::{ColumnState, Lsn, Manifest, MemberId, Role, encode};
+use holdfast_format::{Column, ColumnState, Lsn, Manifest, MemberId, Role, encode};
 
 use super::{Limits, Parity, Seat, State, StoredBlob};
 use crate::disk::Link;
@@ -17,6 +17,7 @@ use crate::{Error, Result};
 
 /// A commit that disks upset this often in a row is given up.
 const ATTEMPTS: usize = 8;
+const DEPARTED_TERMS_KEPT: usize = 128;
 
 pub(crate) struct Commit {
     /// The volume manager's encoded state.
@@ -115,7 +116,11 @@ impl State {
         let (dying, kept): (Vec<_>, Vec<_>) = self.segments.values().partition(|it| self.dying.contains(&it.id));
         let leaving =
             dying.iter().flat_map(|segment| segment.columns.iter().chain(&segment.shadow)).chain(&self.dying_slabs);
-        let failed = leaving.filter(|column| column.has_failed()).map(|column| (column.member, column.slab));
+        let is_due = |column: &&Column| {
+            column.has_failed()
+                && self.seat(column.member).is_some_and(|it| it.retired.len() as u32 <= it.retirement_allowance())
+        };
+        let failed = leaving.filter(is_due).map(|column| (column.member, column.slab));
         let retired = self.seats.iter().flat_map(|seat| seat.retired.iter().map(|&slab| (seat.id(), slab)));
         Manifest {
             retired: retired.chain(failed).collect(),
@@ -183,6 +188,10 @@ impl State {
         let departed: Vec<MemberId> = self.departed().collect();
         let dropped: Vec<Seat> = self.seats.extract_if(.., |seat| departed.contains(&seat.id())).collect();
         for seat in &dropped {
+            // A read that is under way there tries again.
+            self.env.disturbed_at.set(Some(tokio::time::Instant::now()));
+            self.root.departed.extend(seat.member.terms);
+            self.root.departed.drain(..self.root.departed.len().saturating_sub(DEPARTED_TERMS_KEPT));
             self.env.event(format!("disk `{}` at {} has left the pool", seat.member.name, seat.path));
         }
         dropped

@@ -12,7 +12,9 @@ use crate::disk::{DiskError, Link};
 use crate::{Error, Result};
 
 /// A disk with errors in this many different seconds is taken out.
-const STRIKES: u32 = 32;
+pub(super) const STRIKES: u32 = 32;
+/// So is one with errors in this many, once it has used up its allowance of retired slabs.
+const STRIKES_WHEN_WORN: u32 = 3;
 
 impl Parity {
     /// Sends an operation at once. When awaited, accounts for how it went.
@@ -51,7 +53,7 @@ impl Parity {
         let Some(seat) = state.seats.iter_mut().find(|seat| seat.link.as_ref() == Some(link)) else { return };
         (seat.link, seat.absent_since) = (None, Instant::now());
         let why = self.shelf.bay(link.bay).and_then(|bay| bay.absence()).map(|why| format!(": {why}"));
-        self.env.event(format!("disk `{}` went offline{}", seat.member.name, why.unwrap_or_default()));
+        self.env.event(format!("{} went offline{}", seat.title(), why.unwrap_or_default()));
         self.env.disturbed_at.set(Some(Instant::now()));
         let (member, mut suspect) = (seat.id(), std::mem::take(&mut seat.unsynced));
         suspect.append(&mut seat.syncing);
@@ -111,7 +113,9 @@ impl State {
     /// Takes out a disk that keeps failing, unless the pool cannot do without it.
     pub fn judge(&mut self, member: MemberId) {
         let Some(seat) = self.seat(member) else { return };
-        if !seat.is_writable() || (seat.strikes.0 < STRIKES && !seat.is_worn_out()) {
+        let is_failing = seat.strikes.0 >= if self.is_worn_out(seat) { STRIKES_WHEN_WORN } else { STRIKES }
+            || seat.retired.len() as u32 > 2 * seat.retirement_allowance();
+        if !seat.is_writable() || !is_failing {
             return;
         }
         let shaky = |column: &&Column| {
@@ -125,10 +129,22 @@ impl State {
         if (seat.takes_data() && self.out_of_service() >= self.layout.redundancy()) || self.occupied().any(needs_it) {
             return;
         }
-        self.env.event(format!("disk `{}` keeps failing and was taken out", seat.member.name));
+        self.env.event(format!("{} keeps failing and was taken out", seat.title()));
         self.seat_mut(member).into_iter().for_each(|seat| seat.member.failed = true);
         self.open = [None; 3];
         self.request_commit();
+    }
+
+    /// Whether it has had as many slabs retired, or set aside to be, as the pool's reserve allows for.
+    pub fn is_worn_out(&self, seat: &Seat) -> bool {
+        let pending =
+            self.vacated.iter().chain(&self.dying_slabs).filter(|it| it.member == seat.id() && it.has_failed());
+        (seat.retired.len() + pending.count()) as u32 > seat.retirement_allowance()
+    }
+
+    /// Whether its columns are being moved elsewhere. A good disk is kept while the pool is short of another.
+    pub fn is_being_drained(&self, seat: &Seat) -> bool {
+        seat.is_draining() && !(seat.is_writable() && self.out_of_service() > 0)
     }
 
     /// How many of the disks that should take new data cannot.

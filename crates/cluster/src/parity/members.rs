@@ -42,7 +42,11 @@ impl Parity {
             (Change::AddDisk { disk, overwrite }, Some(link)) => self.add(&disk, link, overwrite).await?,
             (Change::ReplaceDisk { disk, overwrite }, Some(link)) => self.replace(&disk, link, overwrite).await?,
             (Change::RemoveDisk { name }, _) => self.state().remove(&name)?,
-            (Change::ClearDisk { name }, _) => self.state().clear(&name)?,
+            (Change::ClearDisk { name }, _) => {
+                let mut state = self.state();
+                self.shelf.at(&state.seats[state.named(&name)?].path).inspect(|bay| bay.forgive());
+                state.clear(&name)?
+            }
             (Change::Convert { layout }, _) => self.state().convert(layout)?,
             (Change::Scrub, _) => {
                 self.scrub_labels().await;
@@ -225,6 +229,9 @@ impl State {
         let index = self.named(name)?;
         let seat = &mut self.seats[index];
         (seat.member.failed, seat.strikes) = (false, (0, None));
+        if seat.member.role == Role::Leaving && !seat.member.healing {
+            seat.member.role = Role::Data;
+        }
         std::mem::take(&mut seat.retired).into_iter().for_each(|slab| seat.slabs.give_back(slab.0));
         let mut memory = self.env.memory();
         memory.errors.remove(&seat.id());

@@ -10,7 +10,7 @@ use holdfast_device::Op;
 use holdfast_format::{BLOCK_BYTES, Column, ColumnState, Label, Segment, SegmentId};
 use tokio::time::Instant;
 
-use super::plan::{Fix, Plan};
+use super::plan::{Fix, Plan, SETBACKS};
 use super::{Parity, State};
 use crate::disk::{DiskError, Link};
 use crate::env::Pace;
@@ -18,8 +18,15 @@ use crate::keeper::Notice;
 
 /// Progress is committed this often.
 const COMMIT_EVERY: Duration = Duration::from_millis(500);
-/// Segments whose repair kept failing are tried again after this long.
-const RETRY_AFTER: Duration = Duration::from_secs(30);
+/// The longest wait before what has failed is tried again.
+const LAST_RETRY: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy, Default)]
+struct Findings {
+    has_unsolved_rows: bool,
+    /// The columns that gave an I/O error in such a row, one bit each.
+    failing_columns: u64,
+}
 
 /// Where one column is being written.
 struct Target {
@@ -35,15 +42,12 @@ struct Target {
 impl Parity {
     pub(super) async fn mend_forever(self: Rc<Self>) {
         let (mut pace, mut committed, mut worked) = (Pace::new(&self.env), Instant::now(), false);
+        let mut retry: Option<(Instant, Duration)> = None;
         loop {
             let plan = self.state().next_plan();
             let Some(plan) = plan else {
                 self.state().rest(std::mem::take(&mut worked));
-                if self.state().setbacks.is_empty() {
-                    self.mend_bell.notified().await;
-                } else if tokio::time::timeout(RETRY_AFTER, self.mend_bell.notified()).await.is_err() {
-                    self.state().setbacks.clear();
-                }
+                retry = self.idle(retry).await;
                 continue;
             };
             self.mend(plan, &mut pace).await;
@@ -53,6 +57,33 @@ impl Parity {
                 self.state().request_commit();
             }
         }
+    }
+
+    /// Waits for work. What has failed is tried again at growing intervals, since faults may pass: `retry` is when,
+    /// and the interval that led there.
+    async fn idle(&self, retry: Option<(Instant, Duration)>) -> Option<(Instant, Duration)> {
+        let first = self.env.patience();
+        let (has_failures, is_urgent) = {
+            let state = self.state();
+            (
+                !state.setbacks.is_empty() || !state.stuck.is_empty(),
+                state.doubted.values().any(|it| it.elapsed() < self.env.grace() * 2),
+            )
+        };
+        let Some((due, interval)) =
+            retry.filter(|it| !is_urgent || it.1 == first).or(has_failures.then(|| (Instant::now() + first, first)))
+        else {
+            self.mend_bell.notified().await;
+            return None;
+        };
+        if tokio::time::timeout_at(due, self.mend_bell.notified()).await.is_ok() {
+            return Some((due, interval));
+        }
+        let mut state = self.state();
+        state.setbacks.clear();
+        state.stuck.clear();
+        let interval = if is_urgent { first } else { (interval * 2).min(LAST_RETRY) };
+        has_failures.then(|| (Instant::now() + interval, interval))
     }
 
     async fn mend(&self, plan: Plan, pace: &mut Pace) {
@@ -65,47 +96,54 @@ impl Parity {
                 plan.fixes.iter().map(|&(column, fix)| state.target(&segment, column, fix)).collect();
             (segment, targets, state.links())
         };
-        let unsolved_rows = self.pass_over(&segment, &mut targets, pace).await;
+        let findings = self.pass_over(&segment, &mut targets, pace).await;
         let mut state = self.state();
         state.mending = None;
         // A disk that went away meanwhile may be all that kept a row from being solved, or may have been a target.
-        let unsolved_rows = unsolved_rows.filter(|_| links.iter().all(|link| state.links().contains(link)));
-        if unsolved_rows.is_some_and(|rows| rows > 0) {
+        let findings = findings.filter(|_| links.iter().all(|link| state.links().contains(link)));
+        if findings.is_some_and(|it| it.has_unsolved_rows) {
             state.mark_damaged(segment.id);
         }
+        let mut is_finished = findings.is_some();
         for target in targets {
-            let is_only_source = segment.columns[target.column].state == ColumnState::Unreadable
-                && target.place.member == segment.columns[target.column].member;
-            match unsolved_rows {
-                Some(rows) if rows == 0 || !is_only_source => state.adopt(segment.id, &target),
-                _ if target.is_fresh => state.free_slab(target.place),
-                _ if target.place.has_failed() => state.mark(segment.id, target.place.member, ColumnState::Unwritable),
-                _ => {}
+            if findings
+                .is_some_and(|it| it.failing_columns >> target.column & 1 == 0 || state.may_abandon(&segment, &target))
+            {
+                state.adopt(segment.id, &target);
+                continue;
+            }
+            is_finished = false;
+            if target.is_fresh {
+                state.free_slab(target.place);
+            } else if target.place.has_failed() {
+                state.mark(segment.id, target.place.member, ColumnState::Unwritable);
             }
         }
-        if unsolved_rows.is_none() {
-            *state.setbacks.entry(segment.id).or_default() += 1;
+        let setbacks = state.setbacks.remove(&segment.id).unwrap_or(0) + 1;
+        if is_finished {
+            state.doubted.remove(&segment.id);
+        } else {
+            state.setbacks.insert(segment.id, setbacks.min(SETBACKS));
         }
-        if plan.fixes.is_empty() && (unsolved_rows.is_some() || state.setbacks[&segment.id] >= super::plan::SETBACKS) {
-            state.scrub = state.scrub.map(|at| if at <= segment.id { SegmentId(segment.id.0 + 1) } else { at });
+        if plan.fixes.is_empty() && (is_finished || setbacks >= SETBACKS) {
+            state.scrub = state.scrub.map(|at| at.max(SegmentId(segment.id.0 + 1)));
         }
     }
 
-    /// Checks every row, repairs wrong blocks and writes the targets. Yields how many rows could not be solved.
-    async fn pass_over(&self, segment: &Segment, targets: &mut [Target], pace: &mut Pace) -> Option<u32> {
-        let (mut top, mut unsolved_rows) = (0, 0);
+    /// Checks every row, repairs wrong blocks and writes the targets. `None` if a write fails.
+    async fn pass_over(&self, segment: &Segment, targets: &mut [Target], pace: &mut Pace) -> Option<Findings> {
+        let (mut top, mut findings) = (0, Findings::default());
         while top < segment.rows {
             pace.begin();
             let mut window = self.window(segment, top).await;
             self.state().check_running().ok()?;
-            unsolved_rows += window.unsolved_rows;
+            findings.has_unsolved_rows |= window.unsolved_rows > 0;
+            findings.failing_columns |= window.failing_columns;
             self.note_read_errors(segment, &window.found);
             let mut writes = Vec::new();
             for target in targets.iter_mut() {
                 // Guesses must not replace blocks that only fail to be read for now.
-                let is_in_place =
-                    target.fix == Fix::Rewrite && segment.columns[target.column].state == ColumnState::Unreadable;
-                if is_in_place && window.unsolved_rows > 0 {
+                if target.fix == Fix::Rewrite && window.failing_columns >> target.column & 1 == 1 {
                     continue;
                 }
                 let (offset, buffers) =
@@ -134,7 +172,7 @@ impl Parity {
                 tokio::time::sleep(rest).await;
             }
         }
-        Some(unsolved_rows)
+        Some(findings)
     }
 }
 
@@ -150,6 +188,13 @@ impl State {
         Target { column, fix, place: Column { state: ColumnState::Good, ..place }, is_fresh, label: seat.label, link }
     }
 
+    /// Whether to go on without blocks that have no other source and that a column fails to give. The errors may
+    /// pass, so that is done only to leave its disk, and only after a while.
+    fn may_abandon(&mut self, segment: &Segment, target: &Target) -> bool {
+        let leaves_disk = target.place.member != segment.columns[target.column].member;
+        leaves_disk && self.doubted.entry(segment.id).or_insert_with(Instant::now).elapsed() >= self.env.grace()
+    }
+
     /// Puts a column that has been written and synced into the table.
     fn adopt(&mut self, id: SegmentId, target: &Target) {
         let segment = self.segments.get_mut(&id).expect("the mender's segment is not freed");
@@ -163,7 +208,6 @@ impl State {
         }
         self.vacated.extend(old.filter(|_| target.is_fresh));
         self.seat_mut(target.place.member).into_iter().for_each(|seat| _ = seat.unsynced.insert(id));
-        self.setbacks.remove(&id);
     }
 
     /// The mender has nothing to do.

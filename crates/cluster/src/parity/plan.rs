@@ -44,7 +44,7 @@ impl State {
         let mut taken = Vec::new();
         for (index, column) in segment.columns.iter().enumerate() {
             let Some(seat) = self.seat(column.member) else { continue };
-            let fix = if seat.is_draining() {
+            let fix = if self.is_being_drained(seat) {
                 self.new_home(segment, &taken).inspect(|&home| taken.push(home)).map(Fix::Move)
             } else if let Some(target) = self.shadow_due(segment, seat) {
                 Some(Fix::Shadow(target))
@@ -56,7 +56,7 @@ impl State {
                     ColumnState::Stale => Some(Fix::Rewrite),
                     // Its unreadable blocks have no other source, and may yet be read where they are.
                     ColumnState::Unreadable if segment.damaged => None,
-                    ColumnState::Unreadable if seat.is_worn_out() => Some(Fix::Rewrite),
+                    ColumnState::Unreadable if self.is_worn_out(seat) => Some(Fix::Rewrite),
                     _ if seat.has_room() => Some(Fix::Move(seat.id())),
                     _ => Some(Fix::Rewrite),
                 }
@@ -102,6 +102,7 @@ impl State {
         self.halted.is_none()
             && (self.mending.is_some()
                 || self.scrub.is_some()
+                || self.doubted.values().any(|since| since.elapsed() < self.env.grace() * 2)
                 || self.replacement().is_some()
                 || self.next_heal().is_some_and(|heal| heal.spare.is_some())
                 || self.next_plan().is_some())

@@ -104,6 +104,7 @@ impl State {
         if links == self.term_links {
             return false;
         }
+        links.iter().filter(|link| !self.term_links.contains(link)).for_each(Link::enlist);
         (self.term_links, self.is_anchored) = (links, false);
         let (history, anchor) = (&mut self.root.history, self.root.anchor);
         history.push(PastTerm { term: Term(self.env.nonce()), last_commit: self.root.commit });

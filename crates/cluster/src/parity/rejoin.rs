@@ -51,17 +51,24 @@ impl Parity {
         let Some(seat) = state.seat_mut(id).filter(|seat| !seat.is_online()) else {
             return Err("it is not needed".to_owned());
         };
-        let went_back = copies.newest().is_none_or(|root| root.commit < seat.member.synced_commit);
+        let went_back = copies.newest().is_some_and(|root| root.commit < seat.member.synced_commit);
         (seat.link, seat.first_copy) = (Some(link.clone()), copies.first_to_write());
-        self.shelf.bay(link.bay).into_iter().for_each(|bay| seat.path = bay.spec.location.clone());
+        if let Some(bay) = self.shelf.bay(link.bay) {
+            seat.path = bay.spec.location.clone();
+            seat.strikes.0 = if bay.keeps_lapsing() { super::faults::STRIKES } else { seat.strikes.0 };
+        }
         let how = if went_back { "with older contents, and is rebuilt whole" } else { "and catches up" };
-        self.env.event(format!("disk `{}` is back {how}", seat.member.name));
+        self.env.event(format!("{} is back {how}", seat.title()));
         if went_back {
             // Until a manifest has the marks below, this flag in the root stands for them.
             seat.member.distrusted = true;
             let all: Vec<SegmentId> = state.segments.keys().copied().collect();
             all.into_iter().for_each(|segment| state.mark(segment, id, ColumnState::Stale));
         }
+        if copies.newest().is_none() {
+            state.scrub = Some(SegmentId(0));
+        }
+        state.judge(id);
         state.open = [None; 3];
         state.upsets += 1;
         state.stuck.clear();

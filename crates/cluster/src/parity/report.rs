@@ -42,7 +42,9 @@ impl State {
             return None;
         }
         let unfinished = |what: String| {
-            let why = if self.stuck.is_empty() {
+            let why = if self.out_of_service() > 0 {
+                "another disk is out of service; bring it back or replace it, or call off a removal with `disk clear`"
+            } else if self.stuck.is_empty() {
                 "too little space is free; delete something or add a disk"
             } else {
                 "some blocks cannot be read; overwrite or delete what `status` lists as lost"
@@ -113,7 +115,11 @@ impl State {
     fn problems(&self, disks: &[DiskStatus]) -> Vec<String> {
         let stopped = self.halted.clone().filter(|why| *why != Error::ReadOnly).or(self.check_quorum().err());
         let mut problems: Vec<String> = stopped.iter().map(|why| format!("the pool cannot write: {why}")).collect();
-        for DiskStatus { name, state, detail, allocated_bytes, leaving, .. } in disks {
+        for (DiskStatus { name, state, detail, allocated_bytes, leaving, .. }, seat) in disks.iter().zip(&self.seats) {
+            if matches!(seat.member.role, Role::Joining { .. }) && !seat.is_writable() {
+                problems.push(format!("{} is out of service ({detail}); the old disk stays", seat.title()));
+                continue;
+            }
             if *leaving && matches!(state, DiskState::Missing | DiskState::Failed) {
                 problems.push(format!("disk `{name}` is out of service, and its data is being rebuilt elsewhere"));
                 continue;

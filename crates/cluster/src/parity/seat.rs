@@ -83,6 +83,12 @@ impl Seat {
         self.member.id
     }
 
+    /// What events call it. A replacement has its source's name.
+    pub fn title(&self) -> String {
+        let prefix = if matches!(self.member.role, Role::Joining { .. }) { "the replacement of " } else { "" };
+        format!("{prefix}disk `{}`", self.member.name)
+    }
+
     pub fn is_online(&self) -> bool {
         self.link.is_some()
     }
@@ -116,9 +122,5 @@ impl Seat {
     /// How many slabs may be retired out of the pool's reserve before the disk counts as failing.
     pub fn retirement_allowance(&self) -> u32 {
         (self.label.slabs() / 64).max(2)
-    }
-
-    pub fn is_worn_out(&self) -> bool {
-        self.retired.len() as u32 > self.retirement_allowance()
     }
 }

@@ -46,6 +46,11 @@ pub(super) enum Reach {
     Degraded,
 }
 
+/// With small segments the cleaner needs room for several at once, or a round costs more than it gains.
+fn floor_of(segment: u64) -> u64 {
+    (FLOOR_SEGMENTS * segment).max(64)
+}
+
 impl State {
     /// The slabs that a member may have in segments. A disk being replaced must fit into its replacement.
     pub fn slab_limit(&self, seat: &Seat) -> u32 {
@@ -70,8 +75,9 @@ impl State {
         let raw = placement::capacity(layout, slabs) * rows;
         let segment = placement::widest(layout, slabs.iter().filter(|&&slabs| slabs > 0).count()) as u64 * rows;
         let epoch = self.env.options.tuning.epoch_blocks.unwrap_or((raw / 48).clamp(64, 8192));
-        let summaries = raw / rows.min(96);
-        let reserve = (FLOOR_SEGMENTS + self.open.len() as u64) * segment + epoch.max(64);
+        // Each band has a summary, and a segment loses about a row more to short bands.
+        let summaries = raw / rows.min(96) + raw / rows;
+        let reserve = floor_of(segment) + self.open.len() as u64 * segment + epoch.max(64);
         Limits { raw, capacity: ((raw - summaries) * FILL_PERCENT / 100).saturating_sub(reserve), epoch, segment }
     }
 
@@ -112,7 +118,7 @@ impl State {
     }
 
     pub(super) fn floor(&self, limits: Limits) -> u64 {
-        (FLOOR_SEGMENTS + u64::from(self.layout == Layout::Linear)) * limits.segment + 2 * self.manifest_blocks
+        floor_of(limits.segment) + 2 * self.manifest_blocks
     }
 
     /// Whether the next commit frees this segment.

@@ -55,10 +55,12 @@ pub(crate) struct State {
     pub vacated: Vec<Column>,
     /// Slabs that a column moved out of before it.
     pub dying_slabs: Vec<Column>,
-    /// Segments that hold unreadable live blocks. The cleaner tries again after a scrub or a disk's return.
+    /// Segments that hold unreadable live blocks. The cleaner tries them again now and then.
     pub stuck: BTreeSet<SegmentId>,
     /// How often each segment's repair has failed lately.
     pub setbacks: BTreeMap<SegmentId, u8>,
+    /// Segments that are to leave a disk which cannot read all of its column, and since when.
+    pub doubted: BTreeMap<SegmentId, tokio::time::Instant>,
     pub scrub: Option<SegmentId>,
     pub log: Log,
     /// Blocks that volumes use, and that they use or have reserved.
@@ -99,6 +101,7 @@ impl State {
             dying_slabs: Vec::new(),
             stuck: BTreeSet::new(),
             setbacks: BTreeMap::new(),
+            doubted: BTreeMap::new(),
             scrub: None,
             log: Log::new(seats[0].label.log_bytes()),
             used_blocks: 0,
@@ -207,6 +210,7 @@ impl State {
             self.segment_ids.give_back(id.0);
             self.stuck.remove(&id);
             self.setbacks.remove(&id);
+            self.doubted.remove(&id);
             self.seats.iter_mut().for_each(|seat| _ = seat.unsynced.remove(&id));
         }
         for column in std::mem::take(&mut self.dying_slabs) {
@@ -217,7 +221,9 @@ impl State {
     /// Frees a slab that nothing refers to, or retires it if it has failed.
     pub fn free_slab(&mut self, column: Column) {
         let Some(seat) = self.seat_mut(column.member) else { return };
-        if column.has_failed() {
+        // A burst of read errors must not eat the disk: past the allowance, only failed writes retire a slab.
+        let has_allowance = seat.retired.len() as u32 <= seat.retirement_allowance();
+        if column.state == ColumnState::Unwritable || (column.has_failed() && has_allowance) {
             seat.retired.insert(column.slab);
             self.judge(column.member);
         } else {

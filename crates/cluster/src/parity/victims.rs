@@ -146,7 +146,10 @@ impl State {
         let outgrows_target = self.replacement().is_some_and(|(source, target)| {
             segment.column_of(source.id()).is_some() && segment.shadow.is_none() && !target.has_room()
         });
-        let draining = segment.columns.iter().any(|column| self.seat(column.member).is_some_and(|s| s.is_draining()));
+        let draining = segment
+            .columns
+            .iter()
+            .any(|column| self.seat(column.member).is_some_and(|seat| self.is_being_drained(seat)));
         outgrows_target || (draining && self.new_home(segment, &[]).is_none())
     }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use holdfast_format::{BLOCK, Key, Owner, Piece, Value, ViewId};
+use holdfast_format::{BLOCK, Key, Owner, PAGE_ENTRIES, Piece, Value, ViewId};
 
 use super::committer::Committer;
 use super::lineage::{Entry, Group, groups};
@@ -78,6 +78,7 @@ impl Committer {
             }));
         }
         let pointers = self.parity.ask(|reply| Message::Write(Stream::Fresh, blocks, reply)).await?;
+        self.books().unmapped = pointers.iter().copied().map(Some).collect();
 
         // Volumes of one family may set the same block, so one batch of lookups serves one volume.
         for batch in runs.chunk_by(|a, b| a.0.id == b.0.id).flat_map(|runs| runs.chunks(LOOKUPS)) {
@@ -91,7 +92,9 @@ impl Committer {
                         &scan,
                         done.clone().zip(pointers[*first..].iter().map(|&it| it.into())),
                     );
-                    (blocks.start, *first) = (done.end, *first + done.count());
+                    let next = *first + done.clone().count();
+                    self.books().unmapped[*first..next].fill(None);
+                    (blocks.start, *first) = (done.end, next);
                 }
                 batch.retain(|(_, blocks, _)| !blocks.is_empty());
                 breathe().await;
@@ -136,21 +139,37 @@ impl Committer {
     pub async fn reclaim(&mut self) -> Result<bool> {
         let limit = self.journal_limit() / 8;
         for _ in 0..4 {
-            let due = self.books().catalog.families.iter().find_map(|(&id, family)| Some((id, family.reclaim_from?)));
+            let due = {
+                let families = &self.books().catalog.families;
+                families
+                    .range(self.reclaimed..)
+                    .chain(families)
+                    .find_map(|(&id, family)| Some((id, family.reclaim_from?)))
+            };
             let Some((family, from)) = due else { break };
+            // Families take turns, a pass each.
+            self.reclaimed = family;
             let scan = self.insist(&[keys_of(family, &(from..Key::END_BLOCK))]).await?.remove(0);
             let is_finished = scan.end.block() == Key::END_BLOCK;
             {
                 let books = &mut *self.books();
                 groups(&scan.entries).for_each(|group| books.regroup(group, Group::from_slice(group)));
-                books.catalog.families.entry(family).or_default().reclaim_from =
-                    (!is_finished).then_some(scan.end.block());
+                let record = books.catalog.families.entry(family).or_default();
+                record.reclaim_from = if is_finished {
+                    std::mem::take(&mut record.reclaim_again).then_some(0)
+                } else {
+                    Some(scan.end.block())
+                };
+
                 if is_finished {
                     books.tidy_layers();
                 }
-                if is_finished || books.unjournalled.len() >= limit {
-                    return Ok(true);
-                }
+            }
+            if is_finished {
+                self.reclaimed.0 += 1;
+            }
+            if is_finished || self.books().unjournalled.len() >= limit.max(PAGE_ENTRIES) {
+                return Ok(true);
             }
             breathe().await;
         }

@@ -27,11 +27,13 @@ pub(crate) struct Books {
     pub(super) pages: LruCache<Pointer, Page, FxBuildHasher>,
     /// Changes that the tree lacks.
     pub(super) recent: BTreeMap<Key, Value>,
-    /// Changes that the journal lacks, in order.
+    /// Changes that the journal's blobs lack, in order.
     pub(super) unjournalled: Vec<Entry>,
     pub(super) journal: Vec<StoredBlob>,
     /// Blocks that the parity manager still counts as live.
     pub(super) released: Vec<Address>,
+    /// Blocks that have been written and are about to enter the map.
+    pub(super) unmapped: Vec<Option<Pointer>>,
     pub(super) catalog: Catalog,
     pub(super) lineage: Lineage,
     pub(super) directory: Arc<Directory>,
@@ -46,6 +48,12 @@ pub(crate) struct Books {
     pub(super) state_blocks: u64,
     pub lsn: Lsn,
     pub change_token: u64,
+}
+
+pub(super) fn encode_entries(entries: &[Entry]) -> bytes::Bytes {
+    let mut bytes = Vec::with_capacity(entries.len() * ENTRY_BYTES);
+    entries.iter().for_each(|&(key, value)| holdfast_format::encode_entry(&mut bytes, key, value));
+    bytes.into()
 }
 
 impl Books {
@@ -69,14 +77,17 @@ impl Books {
         is_sane.then_some(())?;
         let mut recent = BTreeMap::new();
         runs.iter().for_each(|(bytes, _)| recent.extend(bytes.chunks_exact(ENTRY_BYTES).map(decode_entry)));
+        let unjournalled: Vec<Entry> = state.journal_tail.chunks_exact(ENTRY_BYTES).map(decode_entry).collect();
+        recent.extend(unjournalled.iter().copied());
         let mut books = Self {
             tree: state.tree,
             tree_pages: state.tree_pages,
             pages: LruCache::with_hasher(tuning.map_cache_pages.unwrap_or(CACHED_PAGES).max(1), FxBuildHasher),
             recent,
-            unjournalled: Vec::new(),
+            unjournalled,
             journal: runs.into_iter().map(|(_, run)| run).collect(),
             released: Vec::new(),
+            unmapped: Vec::new(),
             catalog,
             lineage: Lineage::default(),
             directory: Arc::default(),
@@ -97,6 +108,7 @@ impl Books {
             tree: self.tree,
             tree_pages: self.tree_pages,
             journal: self.journal.iter().map(|run| run.blob).collect(),
+            journal_tail: encode_entries(&self.unjournalled),
             catalog: self.catalog.clone(),
             lost: self.lost.clone(),
         }
@@ -109,8 +121,9 @@ impl Books {
     }
 
     pub fn space(&self, limits: Limits) -> Space {
-        // The reserve allows for a map of the usual size. Anything more counts as used.
-        let excess = (self.tree_pages + 3 * self.state_blocks).saturating_sub(limits.raw / 64 + 16);
+        // The reserve allows for a map of the usual size. Anything more counts as used,
+        // together with the room that rewriting it takes.
+        let excess = (2 * self.tree_pages + 3 * self.state_blocks).saturating_sub(limits.raw / 32 + 16);
         let thick = self.catalog.volumes.values().filter(|volume| !volume.thin);
         let unwritten = thick.map(|it| it.head.size_bytes.div_ceil(BLOCK_BYTES).saturating_sub(it.head.mapped_blocks));
         let used = self.catalog.data_blocks + excess;

@@ -88,7 +88,12 @@ impl Volumes {
                 *census.mapped.entry(group[index].0.layer()).or_default() += is_data(index) - hidden.map_or(0, is_data);
             }
             let (family, block) = (group[0].0.family(), group[0].0.block());
-            if books.catalog.families.get(&family).is_none_or(|it| it.reclaim_from.is_none_or(|from| block < from)) {
+            if books
+                .catalog
+                .families
+                .get(&family)
+                .is_none_or(|it| !it.reclaim_again && it.reclaim_from.is_none_or(|from| block < from))
+            {
                 let mut kept = Group::from_slice(group);
                 books.lineage.prune(&mut kept, books.is_scarred(family, block));
                 census.leaked += (group.len() - kept.len()) as u64;
@@ -102,8 +107,13 @@ impl Volumes {
         Ok(census)
     }
 
-    pub(super) fn adopt(&self, census: Census) {
+    pub(super) fn adopt(&self, mut census: Census) {
         let books = &mut *self.books();
+        books
+            .unmapped
+            .iter()
+            .flatten()
+            .for_each(|pointer| *census.segments.entry(pointer.address.segment()).or_default() += 1);
         (books.tree_pages, books.catalog.data_blocks) = (census.tree_pages, census.data_blocks);
         books
             .catalog
@@ -113,7 +123,7 @@ impl Volumes {
         for view in books.catalog.volumes.values_mut().flat_map(|it| it.snapshots.values_mut().chain([&mut it.head])) {
             view.mapped_blocks = census.mapped[&view.layer] as u64;
         }
-        books.catalog.families.values_mut().for_each(|family| family.reclaim_from = Some(0));
+        books.catalog.families.values_mut().for_each(super::changes::start_reclaiming_in);
         books.released.clear();
         self.parity.tell(Message::Recount(census.segments));
     }

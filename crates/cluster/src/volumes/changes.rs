@@ -38,7 +38,12 @@ fn branch(catalog: &mut Catalog, from: View, id: ViewId) -> View {
 }
 
 fn start_reclaiming(catalog: &mut Catalog, family: FamilyId) {
-    catalog.families.entry(family).or_default().reclaim_from = Some(0);
+    start_reclaiming_in(catalog.families.entry(family).or_default());
+}
+
+/// A pass that is under way goes on to its end, so that frequent deletions cannot keep it from getting there.
+pub(super) fn start_reclaiming_in(family: &mut Family) {
+    family.reclaim_again = *family.reclaim_from.get_or_insert(0) > 0;
 }
 
 pub(crate) fn check_size(size: u64) -> Result<()> {
@@ -88,6 +93,8 @@ impl Committer {
                 None
             }
             Change::Rollback { volume: name, snapshot: which, .. } => {
+                let size = snapshot(&mut self.books().catalog, &name, &which)?.size_bytes;
+                self.reserve_growth(&name, size).await?;
                 let catalog = &mut self.books().catalog;
                 let (target, id) = (snapshot(catalog, &name, &which)?, volume(catalog, &name)?.head.id);
                 volume(catalog, &name)?.head = branch(catalog, target, id);
@@ -123,6 +130,14 @@ impl Committer {
         .await
     }
 
+    async fn reserve_growth(&mut self, name: &str, size: u64) -> Result<()> {
+        let old = self.books().directory.named(name).filter(|it| it.is_thick).map_or(size, |it| it.size_bytes);
+        match size.div_ceil(BLOCK_BYTES).saturating_sub(old.div_ceil(BLOCK_BYTES)) {
+            0 => Ok(()),
+            growth => self.reserve(growth).await,
+        }
+    }
+
     async fn create_volume(&mut self, name: String, size: u64, thin: bool) -> Result<()> {
         check_new_volume(&self.books().catalog, &name)?;
         check_size(size)?;
@@ -148,8 +163,10 @@ impl Committer {
             .ok_or_else(|| Error::not_found(name))?;
         check_size(size)?;
         let (old_blocks, blocks) = (old.size_bytes.div_ceil(BLOCK_BYTES), size.div_ceil(BLOCK_BYTES));
-        if blocks > old_blocks && old.is_thick {
-            self.reserve(blocks - old_blocks).await?;
+        self.reserve_growth(name, size).await?;
+        if blocks < old_blocks && !old.is_alone {
+            let cost = self.cost(old.id, vec![Piece { block: blocks, count: old_blocks - blocks, data: None }]).await.0;
+            self.insist_on_space(|space| space.missing_for_zeros(cost, 0)).await?;
         }
         self.make_room(1, old_blocks.saturating_sub(blocks)).await?;
         // A shrink to the middle of a block leaves old bytes in the rest of it, which growing must not uncover.

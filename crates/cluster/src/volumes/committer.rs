@@ -6,7 +6,7 @@
 use std::ops::{Deref, Range};
 use std::rc::Rc;
 
-use holdfast_format::{BLOCK, Key, Piece, ViewId, encode};
+use holdfast_format::{BLOCK, FamilyId, Key, Piece, ViewId, encode};
 use tokio::time::Instant;
 
 use super::cleaner::Cursors;
@@ -19,12 +19,14 @@ use crate::parity::{Commit, Goal, Message, Outlook};
 use crate::runtime::answer;
 
 /// Making room is given up after this many rounds that win nothing.
-const FRUITLESS_ROUNDS: u32 = 4;
+const FRUITLESS_ROUNDS: u32 = 16;
 
 pub(super) struct Committer {
     volumes: Rc<Volumes>,
     pub sweep: Option<Sweep>,
     pub cursors: Cursors,
+    /// The family whose turn it is to be reclaimed.
+    pub reclaimed: FamilyId,
     /// The last checkpoint has freed space that has not been recycled.
     recycle_due: bool,
     is_closed: bool,
@@ -40,7 +42,14 @@ impl Deref for Committer {
 
 impl Committer {
     pub fn new(volumes: Rc<Volumes>) -> Self {
-        Self { volumes, sweep: None, cursors: Cursors::default(), recycle_due: false, is_closed: false }
+        Self {
+            volumes,
+            sweep: None,
+            cursors: Cursors::default(),
+            reclaimed: FamilyId(0),
+            recycle_due: false,
+            is_closed: false,
+        }
     }
 
     pub async fn run(mut self) {
@@ -48,6 +57,7 @@ impl Committer {
         let (mut pace, mut rest_until) = (Pace::new(&self.env), Instant::now());
         loop {
             let turn = volumes.turn.lock().await;
+            self.list_losses().await;
             let order = self.orders.borrow_mut().pop_front();
             let mut is_busy = order.is_some();
             if let Some((order, reply)) = order {
@@ -68,7 +78,9 @@ impl Committer {
                     is_busy = true;
                 }
             }
-            self.list_losses().await;
+            if is_busy {
+                self.list_losses().await;
+            }
             if is_settled && !self.settlers.borrow().is_empty() {
                 let outcome = self.parity.ask(Message::Outcome).await;
                 outcome
@@ -195,8 +207,10 @@ impl Committer {
             if outlook.free >= needed || fruitless == FRUITLESS_ROUNDS {
                 return Ok(outlook);
             }
+            // A round has a checkpoint to pay for, so it aims well past what is missing.
             let short = needed.saturating_sub(outlook.free + outlook.freeing);
-            let has_cleaned = short > 0 && self.clean(Goal::Space, short, None, &outlook).await?;
+            let aim = short + outlook.floor / 4;
+            let has_cleaned = (short > 0 || fruitless > 0) && self.clean(Goal::Space, aim, None, &outlook).await?;
             if !has_cleaned && outlook.freeing == 0 {
                 return Ok(outlook);
             }

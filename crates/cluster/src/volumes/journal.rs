@@ -4,8 +4,9 @@
 //! long, a *sweep* merges the recent changes into the tree in key order, a part with each checkpoint, and then drops
 //! the runs that were there when it began. Replaying a run over a tree that already has it changes nothing.
 
-use holdfast_format::{ENTRY_BYTES, Key, PAGE_ENTRIES, encode_entry};
+use holdfast_format::{ENTRY_BYTES, Key, PAGE_ENTRIES};
 
+use super::books::encode_entries;
 use super::committer::Committer;
 use super::merge::{Edit, MergeError};
 use crate::Result;
@@ -47,11 +48,10 @@ impl Committer {
         } else if self.sweep.is_some() || entries >= limit || self.books().journal.len() >= MOST_RUNS {
             self.advance_sweep((limit / 16).max(4 * fresh)).await?;
         }
-        let changes = std::mem::take(&mut self.books().unjournalled);
-        if !changes.is_empty() {
-            let mut bytes = Vec::with_capacity(changes.len() * ENTRY_BYTES);
-            changes.into_iter().for_each(|(key, value)| encode_entry(&mut bytes, key, value));
-            let run = self.parity.ask(|reply| Message::WriteBlob(bytes.into(), reply)).await?;
+        // A few changes go into the manifest, where they take no block of their own.
+        if self.books().unjournalled.len() >= PAGE_ENTRIES / 2 {
+            let bytes = encode_entries(&std::mem::take(&mut self.books().unjournalled));
+            let run = self.parity.ask(|reply| Message::WriteBlob(bytes, reply)).await?;
             self.books().journal.push(run);
         }
         Ok(())

@@ -18,8 +18,6 @@ use crate::parity::{Message, ReadFault};
 use crate::{Error, LostRange, Result};
 
 pub(super) const MOST_LOST_BLOCKS: usize = 1 << 14;
-/// A page that may only be out of reach is given up after this many times `io_timeout`.
-const TIMEOUTS_FOR_A_PAGE: u32 = 12;
 
 /// The blocks of a family that have keys in the range.
 fn blocks_within(family: FamilyId, keys: &Range<Key>) -> Range<u64> {
@@ -120,7 +118,7 @@ impl Committer {
         let mut due = vec![fault];
         while let Some(PageFault { place, fault }) = due.pop() {
             let since = *self.env.memory().unreachable.entry(place.pointer).or_insert_with(Instant::now);
-            if fault == ReadFault::Unreachable && since.elapsed() < self.env.options.io_timeout * TIMEOUTS_FOR_A_PAGE {
+            if fault == ReadFault::Unreachable && since.elapsed() < self.env.grace() {
                 let why = Error::Unavailable("a page of the block map cannot be read".to_owned());
                 return Err(self.parity.ask(|reply| Message::Halt(why, reply)).await);
             }

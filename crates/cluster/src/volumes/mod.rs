@@ -71,6 +71,16 @@ pub(crate) struct Space {
     pub is_reclaiming: bool,
 }
 
+impl Space {
+    /// Zeros over shared blocks take map entries. Those may dip into the reserve, so that a full pool can be trimmed.
+    pub fn missing_for_zeros(&self, cost: Cost, unsaved: u64) -> u64 {
+        match Cost::map_blocks(cost.hidden).saturating_sub(cost.freed) {
+            0 => 0,
+            more => (self.used + unsaved + more).saturating_sub(self.limits.capacity + self.limits.raw / 32),
+        }
+    }
+}
+
 /// What a checkpoint has made durable.
 #[derive(Clone)]
 pub(crate) struct Checkpoint {

@@ -22,8 +22,17 @@ pub(crate) struct Cost {
     pub taken: u64,
     /// The part of that which the volume had not reserved.
     pub unreserved: u64,
-    /// Freed by zeroing, at the least.
+    /// Zeroed, and read by no other view.
     pub freed: u64,
+    /// Zeroed, and kept for another view. Each takes an entry in the map.
+    pub hidden: u64,
+}
+
+impl Cost {
+    /// What so many new entries add to the space that is used.
+    pub fn map_blocks(entries: u64) -> u64 {
+        entries / 64
+    }
 }
 
 impl std::ops::Add for Cost {
@@ -34,6 +43,7 @@ impl std::ops::Add for Cost {
             taken: self.taken + other.taken,
             unreserved: self.unreserved + other.unreserved,
             freed: self.freed + other.freed,
+            hidden: self.hidden + other.hidden,
         }
     }
 }
@@ -46,6 +56,7 @@ impl std::ops::Sub for Cost {
             taken: self.taken - other.taken,
             unreserved: self.unreserved - other.unreserved,
             freed: self.freed - other.freed,
+            hidden: self.hidden - other.hidden,
         }
     }
 }
@@ -117,6 +128,9 @@ impl Volumes {
         let _era = self.enter_era();
         let mut cost = Cost::default();
         let Some(view) = self.books().directory.get(view).cloned() else { return (cost, self.space()) };
+        // Trimming or rolling back a volume with snapshots can promise more than there is. The other volumes come first.
+        let space = self.space();
+        let has_reservation = view.is_thick && (view.is_alone || space.promised <= space.limits.capacity);
         for piece in pieces {
             let (mut blocks, mut own, mut shared) = (piece.block..piece.end(), 0, 0);
             while !blocks.is_empty() {
@@ -135,15 +149,15 @@ impl Volumes {
                     }
                     scan.end.block()
                 });
-                let end = scan.await.unwrap_or(blocks.end);
-                blocks.start = if piece.data.is_some() { end } else { blocks.end };
+                blocks.start = scan.await.unwrap_or(blocks.end);
+                crate::runtime::breathe().await;
             }
             if piece.data.is_none() {
-                cost.freed += own;
+                (cost.freed, cost.hidden) = (cost.freed + own, cost.hidden + shared);
                 continue;
             }
             cost.taken += piece.count - own;
-            cost.unreserved += if view.is_thick { shared } else { piece.count - own };
+            cost.unreserved += if has_reservation { shared } else { piece.count - own };
         }
         (cost, self.space())
     }
@@ -168,10 +182,20 @@ impl Volumes {
         status.lost = books.lost_ranges.clone();
         if !status.lost.is_empty() {
             let more = if books.lost.len() >= MOST_LOST_BLOCKS { ", and more than are listed" } else { "" };
-            status.problems.push(format!("some blocks are lost{more}; overwrite them, or restore them from a backup"));
+            status.problems.push(format!(
+                "some blocks cannot be read{more}; unless a disk recovers, overwrite them from a backup"
+            ));
             if status.health == Health::Healthy {
                 status.health = Health::Degraded;
             }
+        }
+        if let (over @ 1.., false) =
+            (space.promised.saturating_sub(status.capacity_bytes / BLOCK_BYTES), space.is_reclaiming)
+        {
+            status.notes.push(format!(
+                "{} MiB more are used or reserved than fit; writes may fail until a snapshot is deleted",
+                (over * BLOCK_BYTES).div_ceil(1 << 20)
+            ));
         }
         if space.is_reclaiming && !self.env.options.read_only {
             let unread = books.catalog.layers.iter().filter(|(id, _)| books.lineage.views[id] == 0);

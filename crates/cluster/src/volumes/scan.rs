@@ -165,6 +165,7 @@ impl Volumes {
                     Ok(page) => {
                         books.pages.insert(place.pointer, page.clone());
                         books.unreadable_pages.remove(&place.pointer);
+                        self.env.memory().unreachable.remove(&place.pointer);
                     }
                     Err(_) if books.unreadable_pages.insert(place.pointer, place.keys.clone()).is_none() => {
                         self.bell.notify_one()
