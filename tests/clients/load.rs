@@ -45,5 +45,6 @@ fn sixty_four_connections_with_the_largest_requests_stay_within_the_memory_bound
     volume.wait(try_join_all((0..63).map(|index| work(index % RANGES)))).unwrap();
 
     let peak = peak_resident_bytes(pool.server().id());
+    println!("peak memory: {} MiB", peak / MIB);
     assert!(peak < CACHE_BYTES + 128 * MIB, "the server took {} MiB", peak / MIB);
 }

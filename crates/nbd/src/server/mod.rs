@@ -45,8 +45,8 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: 256,
-            // Two of the largest requests, so that one stalled client delays nobody, and some room for small ones.
-            payload_bytes: 66 << 20,
+            // One of the largest requests, and room for ordinary ones to pass a client that stalls with it.
+            payload_bytes: 48 << 20,
             handshake: Duration::from_secs(30),
             stall: Duration::from_secs(5),
             shutdown: Duration::from_secs(15),

@@ -35,9 +35,9 @@ async fn admitted_payload_stays_within_the_budget() {
         let data = bytes::Bytes::from(vec![1; 32 * MIB]);
         rig.memory.paused.send_replace(true);
         let writes = try_join_all(clients.iter().map(|client| client.write(0, data.clone(), false)));
-        until(|| rig.memory.submitted.get() >= 2).await;
+        until(|| rig.memory.submitted.get() >= 1).await;
         sleep(BRIEF).await;
-        assert_eq!(rig.memory.submitted_bytes.get(), 64 * MIB);
+        assert_eq!(rig.memory.submitted_bytes.get(), 32 * MIB);
         rig.memory.paused.send_replace(false);
         writes.await.unwrap();
     })
@@ -45,11 +45,11 @@ async fn admitted_payload_stays_within_the_budget() {
 }
 
 #[tokio::test]
-async fn one_stalled_client_delays_nobody() {
+async fn ordinary_requests_pass_a_stalled_client() {
     local(async {
         let rig = Rig::with_limits(32 * MIB, Limits { stall: NEVER, ..Limits::default() });
         let (_deaf, client) = (deaf_client(&rig).await, rig.client().await);
-        try_join_all([client.read(0, 32 * MIB), client.read(0, 32 * MIB)]).await.unwrap();
+        try_join_all([client.read(0, 8 * MIB), client.read(0, 8 * MIB)]).await.unwrap();
         assert_eq!(rig.memory.submitted.get(), 3);
     })
     .await;
@@ -58,8 +58,8 @@ async fn one_stalled_client_delays_nobody() {
 #[tokio::test]
 async fn small_requests_flow_when_the_budget_is_gone() {
     local(async {
-        let rig = Rig::with_limits(32 * MIB, Limits { stall: NEVER, ..Limits::default() });
-        let _stalled = (deaf_client(&rig).await, mute_client(&rig).await);
+        let rig = Rig::with_limits(32 * MIB, Limits { payload_bytes: 0, stall: NEVER, ..Limits::default() });
+        let _deaf = deaf_client(&rig).await;
         let (large, small) = (rig.client().await, rig.client().await);
         let _waiting = large.read(0, 32 * MIB);
         try_join_all((0..100).map(|_| small.read(0, 64 << 10))).await.unwrap();
