@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use holdfast_format::{Errors, MemberId, OwnerStamp, Pointer, PoolId, Slab};
+use holdfast_format::{Errors, MemberId, OwnerStamp, PastTerm, Pointer, PoolId, Slab};
 use rand::rngs::SysRng;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
@@ -25,6 +25,8 @@ pub(crate) struct Memory {
     /// The last checkpoint that was reported durable. No recovery may start from an older one.
     pub commit: u64,
     pub seen: Option<LastSeen>,
+    /// The history in the last root that was sent out, which may have reached members that are away now.
+    pub history: Vec<PastTerm>,
     pub errors: BTreeMap<MemberId, Errors>,
     /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
     pub unwritable: BTreeSet<(MemberId, Slab)>,

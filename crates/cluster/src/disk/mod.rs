@@ -28,7 +28,7 @@ const TRIES: u8 = 3;
 /// A cached read up to this long is made at once. A longer copy is worth handing to another core.
 const INLINE_BYTES: usize = 64 << 10;
 /// A write checks the owner stamp if no check began within this time.
-const LEASE: Duration = Duration::from_millis(200);
+pub(crate) const LEASE: Duration = Duration::from_millis(200);
 
 pub(crate) enum Message {
     Io(Op, Reply<Outcome>),

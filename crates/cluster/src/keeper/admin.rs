@@ -14,7 +14,7 @@ use crate::env::Env;
 use crate::open::{bad_disk, check_size};
 use crate::runtime::{Cause, Scope, answer};
 use crate::volumes::Directory;
-use crate::{Access, Change, DiskSpec, Error, Result, Volume};
+use crate::{Access, Change, DiskSpec, DiskState, Error, Result, Volume};
 
 struct Applicant {
     name: String,
@@ -156,12 +156,7 @@ impl Keeper {
         match self.admin.offer.take().filter(|_| is_refused) {
             Some(offer) => {
                 let (shelf, patience) = (self.shelf.clone(), self.env.options.io_timeout);
-                let is_member = self
-                    .last_status
-                    .borrow()
-                    .disks
-                    .iter()
-                    .any(|it| it.path == offer.location && it.state != crate::DiskState::Missing);
+                let is_member = self.is_member_at(&offer.location);
                 self.scope.spawn(async move {
                     withdraw(&shelf, offer, is_member, patience).await;
                     answer(responder, result);
@@ -174,6 +169,10 @@ impl Keeper {
             self.attach(name, access, client, line, responder);
         }
         self.start_changes();
+    }
+
+    fn is_member_at(&self, location: &str) -> bool {
+        self.last_status.borrow().disks.iter().any(|disk| disk.path == location && disk.state != DiskState::Missing)
     }
 
     /// Opens the disk that the running change brings.
@@ -191,7 +190,7 @@ impl Keeper {
             }
             disk.size = disk.size.or(old);
         }
-        let (env, shelf) = (self.env.clone(), self.shelf.clone());
+        let (env, shelf, is_member) = (self.env.clone(), self.shelf.clone(), self.is_member_at(&disk.location));
         let (location, had_bay) = (disk.location.clone(), shelf.at(&disk.location).is_some());
         let offer = self.admin.offer.get_or_insert_with(|| Offer {
             location,
@@ -201,9 +200,9 @@ impl Keeper {
         });
         offer.opening = Scope::new();
         let is_created = offer.is_created.clone();
-        offer
-            .opening
-            .spawn(async move { env.notify(Notice::DiskOffered(open_disk(&env, &shelf, disk, &is_created).await)) });
+        offer.opening.spawn(async move {
+            env.notify(Notice::DiskOffered(open_disk(&env, &shelf, disk, is_member, &is_created).await))
+        });
     }
 
     pub(super) fn on_disk_offered(&mut self, result: Result<Link>) {
@@ -227,11 +226,18 @@ impl Keeper {
     }
 }
 
-async fn open_disk(env: &Env, shelf: &Shelf, disk: DiskSpec, is_created: &std::cell::Cell<bool>) -> Result<Link> {
+async fn open_disk(
+    env: &Env,
+    shelf: &Shelf,
+    disk: DiskSpec,
+    is_member: bool,
+    is_created: &std::cell::Cell<bool>,
+) -> Result<Link> {
     if let Some(bay) = shelf.at(&disk.location) {
-        match bay.link() {
+        // Any other link is being looked at, and is about to be ejected.
+        match bay.link().filter(|_| is_member) {
             Some(link) => return Ok(link),
-            None => shelf.close(bay.id, Duration::ZERO).await,
+            None => shelf.close(bay.id, env.options.io_timeout).await,
         }
     }
     let mut bay = shelf.add(disk.clone(), Mode::Write).await;

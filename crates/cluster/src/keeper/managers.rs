@@ -57,6 +57,9 @@ pub(super) async fn recover(
     join_all(links.iter().map(Link::fence)).await;
     let is_first = env.memory().claim.is_none();
     let mut opened = inspect(&env, &shelf, &scope).await?;
+    if is_first && !env.options.read_only && opened.serve_notice(&env).await {
+        opened = inspect(&env, &shelf, &scope).await?;
+    }
     let logged: Vec<Arc<Record>> = std::mem::take(&mut opened.replay).into_iter().map(Arc::new).collect();
     let held = held.into_iter().filter(|_| !planted("no-replay"));
     let mut replay: Vec<Arc<Record>> =

@@ -19,7 +19,7 @@ use holdfast_format::{
 pub(crate) use probe::{Copies, Found, probe};
 use survey::{Election, Sighting, check_usable, elect, identify, survey};
 
-use crate::disk::{Link, Shelf};
+use crate::disk::{LEASE, Link, Shelf};
 use crate::env::Env;
 use crate::parity::{Parity, Seat, State};
 use crate::runtime::Scope;
@@ -291,20 +291,38 @@ impl Opened {
         self.rejects.drain(..).for_each(|(link, why)| link.eject(why));
     }
 
+    /// Stamps the members if the process that had the pool last never closed it, and may only be frozen. If so, this
+    /// waits until that process must have looked at the stamps, and says that the disks have to be looked at again.
+    pub async fn serve_notice(&self, env: &Env) -> bool {
+        if self.objection.is_some() || self.parity.state().root.log_id == 0 {
+            return false;
+        }
+        self.stamp_members(env).await;
+        tokio::time::sleep(LEASE).await;
+        true
+    }
+
+    async fn stamp_members(&self, env: &Env) {
+        {
+            let stamp = &mut self.parity.state().root.stamp;
+            if stamp.owner != env.owner {
+                *stamp = OwnerStamp { openings: stamp.openings + 1, owner: env.owner };
+            }
+        }
+        // A member that fails this goes offline, which publishing then finds out.
+        join_all(self.members.iter().map(|(link, copies)| self.parity.stamp(link, copies))).await;
+    }
+
     /// Makes this process the pool's writer. The log on the disks is kept until a checkpoint reaches `replay_end`.
     pub async fn claim(&self, env: &Env, replay_end: Lsn) -> Result<()> {
+        self.stamp_members(env).await;
         let claim = {
             let mut state = self.parity.state();
-            if state.root.stamp.owner != env.owner {
-                state.root.stamp = OwnerStamp { openings: state.root.stamp.openings + 1, owner: env.owner };
-            }
             let holders: Vec<MemberId> = if replay_end > state.root.lsn { state.voters.clone() } else { Vec::new() };
             state.log.keep_until(replay_end, &holders);
             state.halted = None;
             (state.pool, state.root.stamp)
         };
-        // A member that fails this goes offline, which publishing then finds out.
-        join_all(self.members.iter().map(|(link, copies)| self.parity.stamp(link, copies))).await;
         self.parity.publish(None).await?;
         env.memory().claim = Some(claim);
         Ok(())

@@ -148,14 +148,16 @@ pub(super) fn elect(env: &Env, pool: PoolId, sightings: &[Sighting]) -> Result<E
             .for_each(|it| it.distrusted = true);
     }
     // A term that was cut short may be anchored on a member that is away now. It must not pass for a divergence.
-    let members: Vec<_> = roots.iter().filter(|(_, label, _)| root.member(label.member).is_some()).collect();
-    for (_, _, other) in members {
-        for term in other.history.last().map(|past| past.term).into_iter().chain([other.anchor]) {
-            if root.history.iter().all(|past| past.term != term) {
-                root.history.insert(root.history.len() - 1, PastTerm { term, last_commit: other.commit });
-            }
-        }
-        root.generation = root.generation.max(other.generation);
+    let mut known = env.memory().history.clone();
+    for (_, _, other) in roots.iter().filter(|(_, label, _)| root.member(label.member).is_some()) {
+        let terms = other.history.last().map(|past| past.term).into_iter().chain([other.anchor]);
+        known.extend(terms.map(|term| PastTerm { term, last_commit: other.commit }));
     }
+    for past in known {
+        if root.history.iter().all(|it| it.term != past.term) && past.last_commit >= root.history[0].last_commit {
+            root.history.push(past);
+        }
+    }
+    root.generation = roots.iter().map(|it| it.2.generation).fold(root.generation, u64::max);
     Ok(Election { root, diverged: diverged.iter().map(|it| it.0).collect(), dispute })
 }

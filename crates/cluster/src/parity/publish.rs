@@ -133,6 +133,7 @@ impl State {
         self.root.generation += 1;
         self.root.members = self.seats.iter().map(|seat| seat.member.clone()).collect();
         self.root.history.last_mut().into_iter().for_each(|current| current.last_commit = self.root.commit);
+        self.env.memory().history.clone_from(&self.root.history);
         let bytes = holdfast_format::Root { layout: self.layout, ..self.root.clone() }.encode(self.pool);
         if bytes.len() as u64 > ROOT_BYTES || recipients.is_empty() {
             return Err(Error::Unavailable("the root cannot be written".to_owned()));
