@@ -63,7 +63,7 @@ def fuse2fs(folder: Path) -> Iterator[Path]:
         try:
             yield mount
         finally:
-            run("umount", mount)
+            run("umount", "--lazy", mount)
 
 
 def sync(mount: Path) -> None:
