@@ -20,7 +20,7 @@ use super::table::{self, Device};
 use super::{MountError, point};
 use crate::{Depth, FileSystem, Report, Result, Store, Time};
 
-const RETRY_EVERY: Duration = Duration::from_millis(250);
+const RETRY_EVERY: Duration = Duration::from_secs(1);
 
 /// How to mount.
 #[derive(Debug, Clone, Default)]
