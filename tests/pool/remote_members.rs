@@ -64,8 +64,6 @@ fn a_process_that_was_frozen_does_not_write_over_its_successor() {
     let contents = || server.members.iter().map(Member::contents).collect::<Vec<_>>();
     let before = contents();
 
-    // A process trusts its last look at the owner stamp for 200 ms, which a fast successor could beat.
-    std::thread::sleep(std::time::Duration::from_millis(200));
     frozen.server().signal(Signal::CONT);
     assert!(volume.write(0, volume.blocks(), 3).and_then(|()| volume.flush()).is_err());
     frozen.server().signal(Signal::TERM);
