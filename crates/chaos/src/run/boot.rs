@@ -163,6 +163,19 @@ impl Director<'_> {
         self.boot().await
     }
 
+    /// A disk that moved to a path that the topology does not list would simply be missing, so that is refused.
+    pub async fn swap(&mut self, disks: &[String; 2]) -> Flow<Result<(), String>> {
+        let is_listed = |disk: &&String| self.topology.iter().any(|spec| self.stage.disk_at(&spec.location) == **disk);
+        if let Some(disk) = disks.iter().find(|disk| !is_listed(disk)) {
+            return Ok(Err(format!("the topology does not list `{disk}`")));
+        }
+        let swap = |stage: &Stage| {
+            stage.swap(disks);
+            Ok(())
+        };
+        self.restart(swap).await.map(Ok)
+    }
+
     /// Freezes the idle process, and has another open the pool.
     pub async fn freeze(&mut self) -> Flow {
         self.clients.stop().await;

@@ -159,11 +159,8 @@ impl<'a> Director<'a> {
             Action::Outage(outage) => self.arm(outage).await,
             Action::Restart => self.restart(|_| Ok(())).await?,
             Action::Swap { disks } => {
-                self.restart(|stage| {
-                    stage.swap(disks);
-                    Ok(())
-                })
-                .await?;
+                let answer = self.swap(disks).await?;
+                self.expect_answer(answer, false)?;
             }
             Action::Grow { disk, size } => self.restart(|stage| stage.grow(disk, *size)).await?,
             Action::Freeze => self.freeze().await?,

@@ -65,7 +65,9 @@ impl Director<'_> {
             let limit = BACK_OFF + 4 * self.scenario.pool.io_timeout();
             let is_due =
                 |disk: &DiskStatus| disk.state == DiskState::Missing && !self.suffers(disk, |kind| kind == Kind::Dead);
-            let (status, _) = self.poll(limit, |status| !status.disks.iter().any(is_due)).await?;
+            let is_ready =
+                |status: &Status| (beyond || status.health != Health::Failed) && !status.disks.iter().any(is_due);
+            let (status, _) = self.poll(limit, is_ready).await?;
             for disk in &status.disks {
                 if let Some(change) = self.remedy(&status, disk) {
                     let answer = self.change_members(&change).await?;

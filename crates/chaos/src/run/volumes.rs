@@ -51,9 +51,9 @@ impl Director<'_> {
             if let Err(why) = made {
                 return broken(Promise::Expectation, format!("volume `{name}` cannot be created: {why}"));
             }
-            if self.scenario.workload.fill {
-                self.clients.fill(name).await;
-            }
+        }
+        for spec in self.scenario.volumes.iter().filter(|_| self.scenario.workload.fill) {
+            self.clients.fill(&spec.name).await;
         }
         self.clients.flush().await;
         self.scene.counters.borrow_mut().remove(&Counter::Changes);

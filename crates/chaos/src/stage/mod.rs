@@ -13,8 +13,8 @@ use std::collections::BTreeMap;
 use std::hash::Hasher;
 use std::rc::Rc;
 
-use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, Rack};
 use holdfast_device::Device;
+use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, Rack};
 pub use process::Process;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
