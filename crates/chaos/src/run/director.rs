@@ -79,6 +79,7 @@ impl<'a> Director<'a> {
             counters: RefCell::default(),
             cluster: RefCell::default(),
             demand_bytes: Cell::new(0),
+            least_capacity_bytes: Cell::new(u64::MAX),
             failed: Default::default(),
             failure: RefCell::default(),
             patience: 20 * pool.io_timeout() + Duration::from_secs(120),

@@ -68,6 +68,16 @@ impl Ledger {
         self.harms.iter().any(|harm| harm.disk == disk && kind(harm.kind))
     }
 
+    /// Whether there is harm that the pool may not know of.
+    pub fn needs_scrub(&self) -> bool {
+        self.harms.iter().any(|harm| harm.must_strike || matches!(harm.kind, Kind::Damaged { .. } | Kind::Dead))
+    }
+
+    /// Nothing counts, but perhaps a death that is still to come.
+    pub fn is_clear(&self) -> bool {
+        self.harms.iter().all(|harm| harm.kind == Kind::Killed)
+    }
+
     /// Requests may fail, because too many disks are in trouble or a host is full.
     pub fn excuses_errors(&self) -> bool {
         self.loss || self.is_exceeded() || self.harms.iter().any(|harm| harm.kind == Kind::Full)

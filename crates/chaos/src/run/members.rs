@@ -20,6 +20,7 @@ impl Director<'_> {
     /// Yields why the change was not made, if it was not or may not have been.
     pub async fn change_members(&mut self, change: &MemberChange) -> Flow<Result<(), String>> {
         let status = self.status().await?;
+        self.scene.least_capacity_bytes.update(|least| least.min(status.capacity_bytes));
         let name = |disk: &str| {
             self.member(&status, disk).map(|member| member.name.clone()).ok_or(format!("`{disk}` is not in the pool"))
         };

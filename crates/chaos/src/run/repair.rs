@@ -74,27 +74,17 @@ impl Director<'_> {
                     last_word = answer.err().map_or(last_word, |why| format!("; {change:?} was refused: {why}"));
                 }
             }
-            for scrub in [false, true] {
-                if let Err(error) = self.settle(scrub).await? {
-                    // This may be old news of an abandoned replacement, which the next change clears.
-                    last_word = format!("; the work failed: {error}");
-                    continue;
-                }
-                let healthy = self.status().await?.health == Health::Healthy;
-                if !healthy
-                    && self
-                        .scene
-                        .ledger
-                        .borrow()
-                        .harms()
-                        .iter()
-                        .all(|harm| harm.fault.is_none() && harm.kind == Kind::Killed)
-                {
-                    break;
-                }
-                if healthy && self.scene.ledger.borrow().harms().iter().all(|harm| harm.kind == Kind::Killed) {
-                    return Ok(());
-                }
+            let mut settled = self.settle(false).await?;
+            let needs_scrub = self.scene.ledger.borrow().needs_scrub();
+            // An error may be old news of an abandoned replacement, which the next change clears.
+            if settled.is_err() || needs_scrub {
+                settled = self.settle(true).await?;
+            }
+            let healthy = self.status().await?.health == Health::Healthy;
+            match settled {
+                Ok(()) if healthy && self.scene.ledger.borrow().is_clear() => return Ok(()),
+                Ok(()) => {}
+                Err(error) => last_word = format!("; the work failed: {error}"),
             }
         }
         match beyond {

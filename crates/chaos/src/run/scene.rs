@@ -23,6 +23,8 @@ pub struct Scene {
     pub cluster: RefCell<Option<Cluster>>,
     /// The most that the volumes and snapshots could have needed at any time.
     pub demand_bytes: Cell<u64>,
+    /// The lowest capacity that the pool had before any change of its members or layout.
+    pub least_capacity_bytes: Cell<u64>,
     pub failed: Flag,
     pub failure: RefCell<Option<Failure>>,
     /// How long a request may take before it counts as stuck.
@@ -122,6 +124,7 @@ impl Scene {
 
     async fn is_crowded(&self) -> bool {
         let Some(status) = self.cluster.borrow().as_ref().map(Cluster::status) else { return false };
-        status.await.is_ok_and(|status| status.capacity_bytes < self.demand_bytes.get())
+        let capacity = status.await.map_or(u64::MAX, |status| status.capacity_bytes);
+        capacity.min(self.least_capacity_bytes.get()) < self.demand_bytes.get()
     }
 }

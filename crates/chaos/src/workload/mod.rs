@@ -124,7 +124,10 @@ impl Clients {
     pub fn withdraw(&mut self, chosen: impl Fn(&str) -> bool) {
         self.file_clients.retain(|name, _| !chosen(name));
         let mut attachments = self.shelf.attachments.borrow_mut();
-        attachments.extract_if(.., |name, _| chosen(name)).for_each(|(_, gone)| gone.detaching.set(true));
+        for (_, gone) in attachments.extract_if(.., |name, _| chosen(name)) {
+            gone.detaching.set(true);
+            gone.trail.iter().for_each(|trail| trail.borrow_mut().doubt());
+        }
     }
 
     pub fn volume(&self, name: &str) -> Option<Volume> {

@@ -52,6 +52,11 @@ pub async fn serve(shelf: Rc<Shelf>, image: Rc<Attachment>, mut rng: ChaCha8Rng)
             None => open(&image, trail).await,
         };
     }
+    if let Some((fs, _)) = mounted
+        && attempt(&image, "closing the file system", fs.close()).await.is_some()
+    {
+        trail.borrow_mut().synced();
+    }
 }
 
 /// Opens the file system, and finds out which of the allowed states it is in.
@@ -117,6 +122,7 @@ async fn attempt<T>(image: &Attachment, what: &str, work: impl Future<Output = h
         Err(Error::Damaged(_)) if scene.ledger.borrow().excuses_loss() => scene.count(Counter::FailedRequests, 1),
         Err(error) => scene.fail(Promise::RightBytes, format!("{what} on `{}` failed: {error}", image.name)),
     }
+    image.trail.iter().for_each(|trail| trail.borrow_mut().doubt());
     None
 }
 

@@ -9,7 +9,7 @@ use super::tree::Tree;
 pub struct Trail {
     /// From the last sync to the operation in flight.
     states: Vec<Rc<Tree>>,
-    /// The oldest of them that it can be in without a crash.
+    /// The oldest of them that it can be in without a crash or an error.
     floor: usize,
     /// It has not been looked at since a crash.
     crashed: bool,
@@ -40,6 +40,11 @@ impl Trail {
 
     pub(super) fn synced(&mut self) {
         self.states.drain(..self.floor);
+        self.floor = 0;
+    }
+
+    /// An operation returns once its batch is submitted, so an error or a detachment can undo those since the last sync.
+    pub fn doubt(&mut self) {
         self.floor = 0;
     }
 
