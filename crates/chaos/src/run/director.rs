@@ -77,6 +77,7 @@ impl<'a> Director<'a> {
             checker: RefCell::default(),
             ledger: RefCell::new(Ledger::new(layout.redundancy(), scenario.expect.strict && !scenario.expect.loss)),
             counters: RefCell::default(),
+            file_blocks_verified: Cell::new(0),
             cluster: RefCell::default(),
             demand_bytes: Cell::new(0),
             least_capacity_bytes: Cell::new(u64::MAX),

@@ -152,7 +152,7 @@ impl Director<'_> {
         timeline.sort_by_key(|entry| entry.at_ms);
         Report {
             faults_injected: (0..self.scenario.steps.len()).map(|step| self.strikes(step)).sum(),
-            blocks_verified: self.scene.checker.borrow().blocks_verified(),
+            blocks_verified: self.scene.checker.borrow().blocks_verified() + self.scene.file_blocks_verified.get(),
             trace_hash: format!("{:016x}", self.stage.trace_hash()),
             elapsed_ms: self.record.now_ms(),
             counters: self.counters(),

@@ -19,6 +19,8 @@ pub struct Scene {
     pub checker: RefCell<Checker>,
     pub ledger: RefCell<Ledger>,
     pub counters: RefCell<Counters>,
+    /// Blocks of files that matched their model. The checker counts all others.
+    pub file_blocks_verified: Cell<u64>,
     /// The engine, while it runs.
     pub cluster: RefCell<Option<Cluster>>,
     /// The most that the volumes and snapshots could have needed at any time.

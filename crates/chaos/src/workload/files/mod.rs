@@ -17,6 +17,7 @@ use tree::{Op, Tree};
 
 use super::Shelf;
 use super::attachment::Attachment;
+use crate::checker::BLOCK;
 use crate::pattern;
 use crate::run::Promise;
 use crate::scenario::Counter;
@@ -67,7 +68,10 @@ async fn open(image: &Attachment, trail: &RefCell<Trail>) -> Option<(FileSystem,
     let state = trail.borrow_mut().observe(&found);
     let complain =
         |why| image.scene.fail(Promise::RightBytes, format!("the file system on `{}` is wrong: {why}", image.name));
-    Some((fs, state.map_err(complain).ok()?))
+    let state = state.map_err(complain).ok()?;
+    let blocks: u64 = state.nodes.values().map(|node| (node.content.len() as u64).div_ceil(BLOCK)).sum();
+    image.scene.file_blocks_verified.update(|verified| verified + blocks);
+    Some((fs, state))
 }
 
 /// Does one operation. Yields the state after it, unless an error has left that in doubt.
