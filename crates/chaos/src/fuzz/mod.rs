@@ -127,7 +127,8 @@ impl fmt::Display for FuzzReport {
         }
         let cuts = if self.cuts > 0 { format!("{} cuts, ", self.cuts) } else { String::new() };
         let seconds = self.elapsed_ms as f64 / 1000.0;
-        write!(f, "PASS  {runs} runs of `{family}` from seed {seed} in {seconds:.1} s: ")?;
+        let plural = if *runs == 1 { "" } else { "s" };
+        write!(f, "PASS  {runs} run{plural} of `{family}` from seed {seed} in {seconds:.1} s: ")?;
         write!(f, "{cuts}{faults_injected} faults, {blocks_verified} blocks verified")
     }
 }
