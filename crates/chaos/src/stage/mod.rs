@@ -25,6 +25,9 @@ use twox_hash::XxHash3_64;
 
 use crate::signal::Flag;
 
+/// A disk's name and its device.
+type OpenDisk = (String, Rc<dyn Device>);
+
 pub struct Stage {
     pub faults: Faults,
     /// From the instant the process is to end until it has been dropped, no operation goes on.
@@ -39,7 +42,7 @@ pub struct Stage {
     /// A disk is known by the path that it first had. These paths now lead to other disks.
     moved: RefCell<BTreeMap<String, String>>,
     /// Every device that a process has opened. They are held here so that the end of a process closes them all.
-    open: RefCell<Vec<Option<(String, Rc<dyn Device>)>>>,
+    open: RefCell<Vec<Option<OpenDisk>>>,
     trace: RefCell<XxHash3_64>,
     origin: Instant,
     rng: RefCell<ChaCha8Rng>,
