@@ -6,5 +6,6 @@ mod support;
 mod capacity;
 mod member_server;
 mod members;
+mod released;
 mod remote_members;
 mod serving;

@@ -49,17 +49,20 @@ impl Key {
     /// Greater than any stored key.
     pub const MAX: Self = Self { high: (1 << 56) - 1, layer: MASK_40 };
 
+    #[inline]
     pub fn new(family: FamilyId, block: u64, layer: LayerId) -> Self {
         debug_assert!(block <= MASK_40 && layer.0 <= MASK_40);
         Self { high: u64::from(family.0) << 40 | block, layer: layer.0 }
     }
 
     /// Below the key of this block in any layer.
+    #[inline]
     pub fn first_of(family: FamilyId, block: u64) -> Self {
         Self::new(family, block, LayerId(0))
     }
 
     /// The least key greater than this.
+    #[inline]
     pub fn successor(self) -> Self {
         Self { layer: self.layer + 1, ..self }
     }
@@ -76,10 +79,12 @@ impl Key {
         LayerId(self.layer)
     }
 
+    #[inline]
     pub fn to_bytes(self) -> [u8; Self::BYTES] {
         crate::field(&(u128::from(self.high) << 40 | u128::from(self.layer)).to_be_bytes(), 4)
     }
 
+    #[inline]
     pub fn from_bytes(bytes: [u8; Self::BYTES]) -> Self {
         Self {
             high: u64::from_be_bytes(crate::field(&bytes, 0)) >> 8,

@@ -33,6 +33,7 @@ pub const BLOCK: usize = 4096;
 pub const BLOCK_BYTES: u64 = BLOCK as u64;
 
 /// The `N` bytes at `at`, which the caller has checked to lie within `bytes`.
+#[inline]
 fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     let mut out = [0; N];
     out.copy_from_slice(&bytes[at..at + N]);

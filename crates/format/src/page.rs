@@ -9,19 +9,27 @@ pub const ENTRY_BYTES: usize = Key::BYTES + POINTER_BYTES;
 pub const PAGE_ENTRIES: usize = (BLOCK - HEADER) / ENTRY_BYTES;
 const HEADER: usize = 8;
 
+#[inline]
 pub fn encode_entry(out: &mut Vec<u8>, key: Key, value: Value) {
     out.extend_from_slice(&key.to_bytes());
     out.extend_from_slice(&value.0.to_bytes());
 }
 
 /// Reads the first [`ENTRY_BYTES`] of `bytes`.
+#[inline]
 pub fn decode_entry(bytes: &[u8]) -> (Key, Value) {
     (Key::from_bytes(field(bytes, 0)), Value(Pointer::from_bytes(&bytes[Key::BYTES..])))
 }
 
 /// A leaf (level 0) maps keys to values. A page above maps each child's least key to the child.
 #[derive(Debug, Clone)]
-pub struct Page(Bytes);
+pub struct Page {
+    bytes: Bytes,
+    // Copies of what the first bytes say, which saves a search one miss of the processor's cache.
+    level: u8,
+    count: usize,
+    first_block: u64,
+}
 
 impl Page {
     /// Takes from one to [`PAGE_ENTRIES`] entries, in order.
@@ -35,40 +43,49 @@ impl Page {
             encode_entry(&mut out, key, value);
         }
         out.resize(BLOCK, 0);
-        Self(out.into())
+        Self::parse(out.into())
     }
 
     /// Takes a block whose checksum has been verified.
     pub fn decode(bytes: Bytes) -> Result<Self, DecodeError> {
-        let page = Self(bytes);
-        let sane = page.0.len() == BLOCK && page.0[..4] == PAGE_MAGIC && (1..=PAGE_ENTRIES).contains(&page.count());
-        if sane { Ok(page) } else { Err(DecodeError::Damaged) }
+        let page = (bytes.len() == BLOCK && bytes[..4] == PAGE_MAGIC).then(|| Self::parse(bytes));
+        page.filter(|page| (1..=PAGE_ENTRIES).contains(&page.count)).ok_or(DecodeError::Damaged)
+    }
+
+    fn parse(bytes: Bytes) -> Self {
+        let (count, first) = (u16::from_le_bytes(field(&bytes, 6)), Key::from_bytes(field(&bytes, HEADER)));
+        Self { level: bytes[4], count: count.into(), first_block: first.block(), bytes }
     }
 
     pub fn bytes(&self) -> &Bytes {
-        &self.0
+        &self.bytes
     }
 
+    #[inline]
     pub fn level(&self) -> u8 {
-        self.0[4]
+        self.level
     }
 
+    #[inline]
     pub fn count(&self) -> usize {
-        usize::from(u16::from_le_bytes(field(&self.0, 6)))
+        self.count
     }
 
+    #[inline]
     pub fn key(&self, index: usize) -> Key {
-        Key::from_bytes(field(&self.0, HEADER + index * ENTRY_BYTES))
+        Key::from_bytes(field(&self.bytes, HEADER + index * ENTRY_BYTES))
     }
 
+    #[inline]
     pub fn entry(&self, index: usize) -> (Key, Value) {
-        decode_entry(&self.0[HEADER + index * ENTRY_BYTES..])
+        decode_entry(&self.bytes[HEADER + index * ENTRY_BYTES..])
     }
 
     pub fn entries(&self) -> impl Iterator<Item = (Key, Value)> {
         (0..self.count()).map(|index| self.entry(index))
     }
 
+    #[inline]
     pub fn child(&self, index: usize) -> Pointer {
         self.entry(index).1.0
     }
@@ -76,7 +93,7 @@ impl Page {
     /// How many keys are less than `key`.
     pub fn rank(&self, key: Key) -> usize {
         // Most leaves map consecutive blocks, so the first two probes usually settle it, in few cache lines.
-        let guess = key.block().wrapping_sub(self.key(0).block()) as usize;
+        let guess = key.block().wrapping_sub(self.first_block) as usize;
         let mut probes = [guess, guess.wrapping_sub(1)].into_iter();
         let (mut low, mut high) = (0, self.count());
         while low < high {

@@ -20,6 +20,7 @@ pub fn checksum(bytes: &[u8]) -> Checksum {
 pub struct Address(u64);
 
 impl Address {
+    #[inline]
     pub fn new(segment: SegmentId, column: usize, row: u32) -> Self {
         debug_assert!(column < 256 && row < 1 << 24);
         Self(u64::from(segment.0) << 32 | (column as u64) << 24 | u64::from(row))
@@ -46,11 +47,13 @@ pub struct Pointer {
 }
 
 impl Pointer {
+    #[inline]
     pub fn to_bytes(self) -> [u8; POINTER_BYTES] {
         (u128::from(self.checksum.0) << 64 | u128::from(self.address.0)).to_le_bytes()
     }
 
     /// Reads the first [`POINTER_BYTES`] of `bytes`.
+    #[inline]
     pub fn from_bytes(bytes: &[u8]) -> Self {
         Self {
             address: Address(u64::from_le_bytes(field(bytes, 0))),
@@ -73,6 +76,7 @@ impl Value {
         Self(Pointer { address: Address(address), checksum: Checksum(0) })
     }
 
+    #[inline]
     pub fn pointer(self) -> Option<Pointer> {
         (self.0.address < Self::REMOVED.0.address).then_some(self.0)
     }

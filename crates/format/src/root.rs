@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::envelope::{seal, unseal};
-use crate::{Blob, DecodeError, Layout, Lsn, MemberId, OwnerStamp, PoolId, Segment, Term};
+use crate::{Blob, Checksum, DecodeError, Layout, Lsn, MemberId, OwnerStamp, PoolId, Segment, Term};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Root {
@@ -66,6 +66,8 @@ pub struct Member {
     pub name: String,
     /// Where it is, for as long as no topology has listed it.
     pub location: Option<String>,
+    /// Checksums of the paths of the last disks that it succeeds, which a topology may still list in its place.
+    pub former_paths: Vec<Checksum>,
     pub size_blocks: u64,
     pub role: Role,
     /// It gets this root, and may hold log records that follow it.
@@ -111,11 +113,6 @@ impl Root {
         if let Some(past) = self.history.iter().find(|past| past.term == other.anchor) {
             return other.commit <= past.last_commit.saturating_add(1);
         }
-        // A term that the history has forgotten was part of it if a member that is still in use shared that term.
-        let is_forgotten = self.history.first().is_some_and(|oldest| other.commit < oldest.last_commit);
-        let is_witness =
-            |it: &Member| it.id != id && it.terms[1] == other.anchor && self.member(it.id).is_some_and(|it| it.voter);
         self.member(id).map_or(&self.departed[..], |member| &member.terms).contains(&other.anchor)
-            || (is_forgotten && other.members.iter().any(is_witness))
     }
 }

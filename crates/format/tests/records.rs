@@ -65,6 +65,7 @@ fn root() -> Root {
         id: MemberId(300),
         name: "a".to_owned(),
         location: Some("a.img".to_owned()),
+        former_paths: vec![Checksum(1)],
         size_blocks: 4096,
         role: Role::Joining { source: MemberId(1) },
         voter: true,

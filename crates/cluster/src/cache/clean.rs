@@ -32,10 +32,10 @@ impl Clean {
         self.pages.get(&(view, block)).cloned()
     }
 
-    /// Copies the block, so that it does not keep a larger buffer alive.
-    pub fn insert(&mut self, view: ViewId, block: u64, bytes: &[u8]) {
+    /// Copies the block unless it `is_alone` in its allocation, so that it does not keep a larger buffer alive.
+    pub fn insert(&mut self, view: ViewId, block: u64, bytes: &Bytes, is_alone: bool) {
         if self.room > 0 {
-            self.pages.insert((view, block), Bytes::copy_from_slice(bytes));
+            self.pages.insert((view, block), if is_alone { bytes.clone() } else { Bytes::copy_from_slice(bytes) });
             self.set_room(self.room);
         }
     }

@@ -34,8 +34,8 @@ impl Dirty {
     }
 
     /// Removes the runs of writes up to `lsn`, and yields them in order of place.
-    pub fn take_through(&mut self, lsn: Lsn) -> impl Iterator<Item = (ViewId, Piece)> {
-        self.0.extract_if(.., move |_, run| run.0 <= lsn).map(|((view, _), (_, piece))| (view, piece))
+    pub fn take_through(&mut self, lsn: Lsn) -> impl Iterator<Item = (ViewId, Lsn, Piece)> {
+        self.0.extract_if(.., move |_, run| run.0 <= lsn).map(|((view, _), (lsn, piece))| (view, lsn, piece))
     }
 }
 
@@ -51,7 +51,7 @@ mod tests {
         }
         let runs: Vec<_> = dirty.within(ViewId(1), &(5..20)).map(|piece| piece.block..piece.end()).collect();
         assert_eq!(runs, [13..14, 9..13, 6..9, 5..6]);
-        let oldest: Vec<_> = dirty.take_through(Lsn(1)).map(|(_, piece)| piece.block..piece.end()).collect();
+        let oldest: Vec<_> = dirty.take_through(Lsn(1)).map(|(_, _, piece)| piece.block..piece.end()).collect();
         assert_eq!(oldest, [0..4, 6..9]);
         assert_eq!(dirty.within(ViewId(2), &(0..20)).count(), 0);
     }

@@ -133,9 +133,10 @@ impl Cache {
         }
         let fetched = self.volumes.ask(|reply| volumes::Message::Read(view, misses.clone(), reply)).await?;
         let pages = &mut *self.pages();
+        let is_alone = fetched.len() == 1;
         for (block, bytes) in misses.into_iter().flatten().zip(fetched) {
             if (found.len() as u64) < STREAMING_BLOCKS {
-                pages.clean.insert(view, block, &bytes);
+                pages.clean.insert(view, block, &bytes, is_alone);
             }
             found[index(block)] = bytes;
         }
@@ -144,22 +145,25 @@ impl Cache {
     }
 
     async fn write_back(&self, lsn: Lsn) -> Result<Checkpoint> {
-        let (mut epoch, mut weight) = (Dirty::default(), 0);
+        let (mut epoch, mut weight, mut single_blocks) = (Dirty::default(), 0, Vec::new());
         while let Some(record) = self.pages().queue.pop_front_if(|record| record.lsn <= lsn) {
             epoch.apply(&record);
             weight += record.weight();
+            single_blocks.extend((record.weight() == 1).then_some(record.lsn));
         }
-        let order = Order::Epoch { pieces: epoch.take_through(lsn).collect(), lsn };
+        let order =
+            Order::Epoch { pieces: epoch.take_through(lsn).map(|(view, _, piece)| (view, piece)).collect(), lsn };
         let checkpoint = self.volumes.ask(|reply| volumes::Message::Order(order, reply)).await?;
 
         let pages = &mut *self.pages();
         pages.dirty_blocks -= weight;
         self.rebalance(pages);
-        for (view, piece) in pages.dirty.take_through(lsn) {
+        for (view, written, piece) in pages.dirty.take_through(lsn) {
             if let Some(data) = piece.data.filter(|_| piece.count < STREAMING_BLOCKS) {
-                (piece.block..)
-                    .zip(data.chunks(BLOCK))
-                    .for_each(|(block, bytes)| pages.clean.insert(view, block, bytes));
+                let is_alone = single_blocks.binary_search(&written).is_ok();
+                for (block, at) in (piece.block..).zip((0..data.len()).step_by(BLOCK)) {
+                    pages.clean.insert(view, block, &data.slice(at..at + BLOCK), is_alone);
+                }
             }
         }
         self.rebalance(pages);

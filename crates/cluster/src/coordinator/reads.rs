@@ -54,12 +54,11 @@ impl Coordinator {
             if !self.env.is_disturbed()
                 || first_failure.get_or_insert_with(Instant::now).elapsed() >= self.env.patience()
             {
-                return Err(self
-                    .ledger()
-                    .halted
-                    .clone()
-                    .filter(|why| matches!(why, Error::Unavailable(_)))
-                    .unwrap_or(Error::Lost));
+                // While the pool is halted, nothing tries to get such a block back, so it cannot be called lost.
+                return Err(match &self.ledger().halted {
+                    None | Some(Error::ReadOnly) => Error::Lost,
+                    Some(why) => Error::Unavailable(why.to_string()),
+                });
             }
             tokio::time::sleep(RETRY_EVERY).await;
         }

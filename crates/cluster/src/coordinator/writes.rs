@@ -112,7 +112,26 @@ impl Coordinator {
 fn split(pieces: &[Piece], longest: u64) -> Vec<Vec<Piece>> {
     let parts = pieces.iter().flat_map(|piece| {
         let step = if piece.data.is_some() { longest } else { piece.count };
-        (piece.block..piece.end()).step_by(step as usize).map(move |block| vec![piece.clip(block, block + step)])
+        (piece.block..piece.end()).step_by(step as usize).map(move |block| piece.clip(block, block + step))
     });
-    parts.collect()
+    // The cache keeps a record of one block as it is, so that must not be a slice of the whole write.
+    let detach = |piece: Piece| match &piece.data {
+        Some(data) if piece.count == 1 => Piece { data: Some(Bytes::copy_from_slice(data)), ..piece },
+        _ => piece,
+    };
+    parts.map(|piece| vec![detach(piece)]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tail_of_one_block_lets_go_of_the_whole_write() {
+        let data = Bytes::from(vec![1; 5 * BLOCK]);
+        let mut groups = split(&[Piece { block: 0, count: 5, data: Some(data.clone()) }], 2);
+        assert_eq!(groups.iter().map(|group| group[0].count).collect::<Vec<_>>(), [2, 2, 1]);
+        groups.drain(..2);
+        assert!(data.is_unique());
+    }
 }

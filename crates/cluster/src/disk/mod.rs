@@ -116,7 +116,8 @@ impl Disk {
     }
 
     fn accept(self: &Rc<Self>, op: Op, reply: Reply<Outcome>) {
-        if let Op::Read { offset, length: length @ ..=INLINE_BYTES } = op
+        if let Op::Read { offset, length } = op
+            && length <= INLINE_BYTES
             && let Some(bytes) = self.with(|state| state.device.read_now(offset, length)).flatten()
         {
             self.bay.count(&op);
@@ -239,9 +240,12 @@ impl Disk {
     }
 
     fn finish(&self, flight: Flight, mut result: Result<Bytes, DiskError>, mut failures: u8) {
+        let is_merged = flight.parts.len() > 1;
         for (length, waiter) in flight.parts {
             self.bay.stats().wait.record(waiter.arrived.elapsed());
             let part = result.as_mut().map(|bytes| bytes.split_to(length.min(bytes.len()))).map_err(|error| *error);
+            // A block that was asked for alone may be cached as it is, and must not keep its neighbours alive.
+            let part = part.map(|it| if is_merged && it.len() == BLOCK { Bytes::copy_from_slice(&it) } else { it });
             answer(waiter.reply, Outcome { result: part, failures: std::mem::take(&mut failures) });
         }
     }

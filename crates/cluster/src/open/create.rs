@@ -50,6 +50,7 @@ pub(crate) fn new_member(disk: &DiskSpec, label: Label, role: Role) -> Member {
         id: label.member,
         name: disk.name.clone(),
         location: None,
+        former_paths: Vec::new(),
         size_blocks: label.size_blocks,
         role,
         voter: false,

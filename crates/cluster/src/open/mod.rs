@@ -4,27 +4,28 @@
 //! else is written: a newer root that a crash left on an absent member can never be elected after its space is reused.
 
 mod create;
+mod prepare;
 mod probe;
 mod replay;
+mod seating;
 mod survey;
 
 use std::rc::Rc;
 
 pub(crate) use create::{bad_disk, check_layout, check_size, format_member, new_member};
 use futures_util::future::join_all;
-use holdfast_device::Mode;
-use holdfast_format::{
-    BLOCK_BYTES, Label, Lsn, Manifest, MapState, MemberId, OwnerStamp, PoolId, Record, Root, SegmentId, decode,
-};
+use holdfast_format::{Label, Lsn, Manifest, MapState, MemberId, OwnerStamp, Record, Root, decode};
+pub(crate) use prepare::prepare;
 pub(crate) use probe::{Copies, Found, probe};
-use survey::{Election, Sighting, check_usable, elect, identify, survey};
+use seating::take_seats;
+use survey::{Election, check_usable, elect, identify, survey};
 
 use crate::disk::{LEASE, Link, Shelf};
 use crate::env::Env;
 use crate::parity::{Parity, Seat, State};
 use crate::runtime::Scope;
 use crate::volumes::Books;
-use crate::{DiskSpec, Error, Refusal, Result};
+use crate::{Error, Refusal, Result};
 
 const WAYS_OUT: &str = "Bring the missing members back, copy out what can be read with `up --read-only`, or go on \
                         without what is lost with `up --accept-loss`";
@@ -40,56 +41,6 @@ pub(crate) struct Opened {
     members: Vec<(Link, Box<Copies>)>,
     /// The disks that are no use, and why.
     rejects: Vec<(Link, String)>,
-}
-
-/// Opens the listed disks, and creates the pool if they hold none.
-pub(crate) async fn prepare(env: &Env, shelf: &Shelf) -> Result<()> {
-    let options = &env.options;
-    let mode = if options.read_only { Mode::Read } else { Mode::Write };
-    join_all(options.disks.iter().map(|disk| shelf.add(disk.clone(), mode))).await;
-    let sightings = survey(shelf, &[]).await;
-    check_usable(&sightings)?;
-    let listing = || {
-        sightings.iter().map(|it| format!("`{}`: {}", it.bay.spec.name, it.complaint())).collect::<Vec<_>>().join("; ")
-    };
-    match (identify(env, &sightings), options.last_seen) {
-        (Some(pool), Some(seen)) if pool.0 != seen.pool_id && !options.force => {
-            let message =
-                "these disks hold another pool than the one last opened from this folder; `up --force` opens it";
-            Err(Error::refused(Refusal::Foreign, message.to_owned()))
-        }
-        (Some(pool), _) => {
-            // A command may have added members that the topology does not list yet.
-            let root = elect(env, pool, &sightings)?.root;
-            let is_seen =
-                |id| sightings.iter().any(|it| it.copies_of(pool).is_some_and(|copies| copies.label.member == id));
-            // Where the topology gives the name another path, the operator has moved the disk or copied the pool,
-            // unless that path is the disk's predecessor.
-            let is_moved = |name: &str| {
-                root.members.iter().filter(|it| it.name == name).count() == 1
-                    && sightings.iter().any(|it| it.bay.spec.name == name && it.copies_of(pool).is_none())
-            };
-            for member in root.members.iter().filter(|member| !is_seen(member.id) && !is_moved(&member.name)) {
-                if let Some(location) = member.location.clone().filter(|location| shelf.at(location).is_none()) {
-                    shelf.add(DiskSpec { name: member.name.clone(), location, size: None, spare: false }, mode).await;
-                }
-            }
-            Ok(())
-        }
-        (None, Some(_)) if !options.force => {
-            let message = format!(
-                "no member of the pool last opened from this folder is here ({}). Bring them back; `up --force` creates \
-                 a new, empty pool",
-                listing()
-            );
-            Err(Error::refused(Refusal::TooFewMembers, message))
-        }
-        (None, _) if options.create && !options.read_only => create::create(env, shelf, &sightings).await,
-        (None, _) => Err(Error::refused(
-            Refusal::NoPool,
-            format!("there is no pool yet ({}); `holdfast up` creates it", listing()),
-        )),
-    }
 }
 
 /// Finds the newest checkpoint and what follows it.
@@ -158,18 +109,20 @@ pub(crate) async fn inspect(env: &Rc<Env>, shelf: &Rc<Shelf>, scope: &Rc<Scope>)
     };
     // Nothing says how old a member without a root is, so its blocks are checked.
     if members.iter().any(|(_, copies)| copies.newest().is_none()) {
-        parity.state().scrub = Some(SegmentId(0));
+        parity.state().start_scrub();
     }
     let log = if is_first { Some(replay::read_log(&parity).await) } else { None };
 
     let state = &mut *parity.state();
     let stale = (is_stale && is_first).then(|| {
-        let names = state.seats.iter().filter(|it| !it.is_online()).map(|it| format!(" `{}`", it.member.name));
-        let names = names.collect::<Vec<_>>().join(",");
-        let hint = if names.is_empty() { String::new() } else { format!("; newer data may be on{names}") };
+        let [present, absent] = [true, false].map(|is_online| {
+            let seats = state.seats.iter().filter(|seat| seat.is_online() == is_online);
+            seats.map(|seat| format!("`{}`", seat.member.name)).collect::<Vec<_>>().join(", ")
+        });
+        let hint = if absent.is_empty() { absent } else { format!("; newer data may be on {absent}") };
         Error::refused(
             Refusal::Stale,
-            format!("the members present are older than the pool as last seen from this folder{hint}. {WAYS_OUT}"),
+            format!("the members present are older than the pool as last seen from this folder (they are {present}){hint}. {WAYS_OUT}"),
         )
     });
     let log_damage = log.as_ref().filter(|log| log.is_damaged).map(|_| {
@@ -192,81 +145,6 @@ pub(crate) fn usurped() -> Error {
         Refusal::OpenElsewhere,
         "another process has opened the pool, so this one has stopped using it".to_owned(),
     )
-}
-
-type Seating = (Vec<(Link, Box<Copies>)>, Vec<(Link, String)>);
-
-/// Gives each member the disk that holds it, whatever its path.
-fn take_seats(
-    env: &Env,
-    pool: PoolId,
-    seats: &mut [Seat],
-    sightings: Vec<Sighting>,
-    diverged: &[usize],
-    is_disputed: bool,
-) -> Seating {
-    let (mut members, mut rejects, mut spare_paths) = (Vec::new(), Vec::new(), Vec::new());
-    let mut sightings: Vec<_> = sightings.into_iter().enumerate().collect();
-    sightings
-        .sort_by_key(|(_, it)| std::cmp::Reverse(it.copies().and_then(Copies::newest).map(|root| root.generation)));
-    for (index, Sighting { bay, seen }) in sightings {
-        spare_paths.push(bay.spec.clone());
-        let (link, mut copies) = match seen {
-            Ok((link, Found::Member(copies))) if copies.label.pool == pool => (link, copies),
-            Ok((link, found)) => {
-                rejects.push((link, found.to_string()));
-                continue;
-            }
-            Err(_) => continue,
-        };
-        let is_diverged = diverged.contains(&index);
-        let Some(seat) = seats.iter_mut().find(|seat| seat.id() == copies.label.member) else {
-            rejects.push((link, "it is no longer a member".to_owned()));
-            continue;
-        };
-        // A disk that has grown by a slab or more is used up to its new end.
-        let blocks = link.size_bytes / BLOCK_BYTES;
-        let has_grown =
-            blocks >= copies.label.size_blocks + u64::from(copies.label.slab_blocks) && !env.options.read_only;
-        copies.grow(if has_grown { blocks } else { seat.label.size_blocks });
-        let why_not = match () {
-            () if seat.is_online() => Some("it is a copy of another member"),
-            () if !(seat.label.size_blocks..=blocks).contains(&copies.label.size_blocks) => Some("it has shrunk"),
-            () if is_diverged && is_disputed => Some("it was written apart from the others"),
-            () => None,
-        };
-        if let Some(why) = why_not {
-            rejects.push((link, why.to_owned()));
-            continue;
-        }
-        spare_paths.pop();
-        let member = &mut seat.member;
-        member.distrusted |= is_diverged || copies.newest().is_some_and(|root| root.commit < member.synced_commit);
-        member.size_blocks = copies.label.size_blocks;
-        if env.memory().claim.is_none() {
-            let is_listed = env.options.disks.iter().any(|disk| disk.location == bay.spec.location);
-            member.location = member.location.take().filter(|_| !is_listed);
-        }
-        (seat.label, seat.path, seat.first_copy) = (copies.label, bay.spec.location.clone(), copies.first_to_write());
-        seat.link = Some(link.clone());
-        members.push((link, copies));
-    }
-    for by_name in [true, false] {
-        for seat in seats.iter_mut().filter(|seat| seat.path.is_empty()) {
-            let location = seat.member.location.as_ref();
-            let fits = |disk: &DiskSpec| match location
-                .filter(|&location| spare_paths.iter().any(|it| it.location == *location))
-            {
-                Some(location) => disk.location == *location,
-                None => !by_name || disk.name == seat.member.name,
-            };
-            seat.path = spare_paths.iter().position(fits).map(|at| spare_paths.remove(at).location).unwrap_or_default();
-        }
-    }
-    for seat in seats.iter() {
-        env.memory().errors.entry(seat.id()).or_insert(seat.member.errors);
-    }
-    (members, rejects)
 }
 
 async fn load(env: &Env, parity: &Parity) -> Option<Books> {

@@ -38,11 +38,13 @@ impl Parity {
     }
 
     async fn try_commit(&self, commit: Commit) -> Result<()> {
-        let (successor, released) = {
+        let successor = {
             let mut state = self.state();
             state.check_running()?;
             (state.used_blocks, state.promised_blocks) = (commit.used_blocks, commit.promised_blocks);
-            (state.conclude_replacement(), state.drop_departed())
+            let successor = state.conclude_replacement();
+            state.drop_departed();
+            successor
         };
         let manifest = self.write_manifest(&commit.map).await?;
         self.env.trip(2).await;
@@ -65,7 +67,7 @@ impl Parity {
         state.log.checkpointed(commit.lsn);
         state.written.clear();
         state.seats.iter_mut().for_each(|seat| seat.syncing.clear());
-        released.into_iter().for_each(|path| self.env.notify(Notice::Released(path)));
+        state.release_departed();
         self.env.stats().checkpoints += 1;
         Ok(())
     }
@@ -183,21 +185,25 @@ impl State {
         leaving.map(Seat::id).filter(move |&id| !holds(id))
     }
 
-    /// Drops them, and yields their paths.
-    fn drop_departed(&mut self) -> Vec<String> {
+    /// Leaves them out of the next root.
+    fn drop_departed(&mut self) {
         let departed: Vec<MemberId> = self.departed().collect();
-        let dropped: Vec<Seat> = self.seats.extract_if(.., |seat| departed.contains(&seat.id())).collect();
-        for seat in &dropped {
+        self.departing.extend(self.seats.extract_if(.., |seat| departed.contains(&seat.id())));
+        for seat in &self.departing {
             // A read that is under way there tries again.
             self.env.disturbed_at.set(Some(tokio::time::Instant::now()));
             self.root.departed.extend(seat.member.terms);
             self.root.departed.drain(..self.root.departed.len().saturating_sub(DEPARTED_TERMS_KEPT));
-            self.env.event(format!("disk `{}` at {} has left the pool", seat.member.name, seat.path));
         }
-        dropped
-            .into_iter()
-            .map(|seat| seat.path)
-            .filter(|path| self.seats.iter().all(|seat| seat.path != *path))
-            .collect()
+    }
+
+    /// Lets go of the members that a durable root has dropped.
+    fn release_departed(&mut self) {
+        for seat in std::mem::take(&mut self.departing) {
+            self.env.event(format!("disk `{}` at {} has left the pool", seat.member.name, seat.path));
+            if self.seats.iter().all(|other| other.path != seat.path) {
+                self.env.notify(Notice::Released(seat.path));
+            }
+        }
     }
 }

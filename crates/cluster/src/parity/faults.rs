@@ -52,6 +52,7 @@ impl Parity {
         let state = &mut *self.state();
         let Some(seat) = state.seats.iter_mut().find(|seat| seat.link.as_ref() == Some(link)) else { return };
         (seat.link, seat.absent_since) = (None, Instant::now());
+        seat.missed_scrub |= state.scrub.is_some();
         let why = self.shelf.bay(link.bay).and_then(|bay| bay.absence()).map(|why| format!(": {why}"));
         self.env.event(format!("{} went offline{}", seat.title(), why.unwrap_or_default()));
         self.env.disturbed_at.set(Some(Instant::now()));

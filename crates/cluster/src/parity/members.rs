@@ -1,6 +1,6 @@
 //! The operator's changes to members and layout. Each is checked first, and takes effect with the next commit.
 
-use holdfast_format::{BLOCK_BYTES, Label, Layout, MemberId, Role, SegmentId};
+use holdfast_format::{BLOCK_BYTES, Label, Layout, MemberId, Role, checksum};
 use holdfast_raid::placement;
 
 use super::space::Reach;
@@ -11,6 +11,7 @@ use crate::{Change, DiskSpec, Error, MAX_DISKS, Refusal, Result};
 
 /// The root remembers where a new disk is, and has only so much room.
 const MAX_LOCATION_BYTES: usize = 512;
+const FORMER_PATHS: usize = 4;
 
 #[derive(Clone)]
 pub(crate) struct MemberChange {
@@ -51,7 +52,7 @@ impl Parity {
             (Change::Scrub, _) => {
                 self.scrub_labels().await;
                 self.env.event("a scrub started".to_owned());
-                self.state().scrub = Some(SegmentId(0));
+                self.state().start_scrub();
                 Verdict::Made
             }
             (other, _) => unreachable!("{other:?} is no change of members"),
@@ -106,7 +107,11 @@ impl Parity {
             (source.id(), if is_copied { Role::Joining { source: source.id() } } else { source.member.role })
         };
         self.seat(disk, link, label, role).await?;
-        if let Some(seat) = self.state().seat_mut(source) {
+        if let [seats @ .., target] = &mut self.state().seats[..]
+            && let Some(seat) = seats.iter_mut().find(|seat| seat.id() == source)
+        {
+            let earlier = seat.member.former_paths.iter().copied().take(FORMER_PATHS - 1);
+            target.member.former_paths = [checksum(seat.path.as_bytes())].into_iter().chain(earlier).collect();
             seat.member.healing = false;
             seat.member.role = if matches!(role, Role::Joining { .. }) { Role::Data } else { Role::Leaving };
         }

@@ -90,7 +90,8 @@ impl Parity {
         let (segment, mut targets, links) = {
             let mut state = self.state();
             state.seal(plan.segment);
-            state.mending = Some(plan.segment);
+            (state.mending, state.is_scrub_restarted) = (Some(plan.segment), false);
+            state.seats.iter_mut().for_each(|seat| seat.missed_scrub |= plan.fixes.is_empty() && !seat.is_online());
             let segment = state.segments[&plan.segment].clone();
             let targets: Vec<Target> =
                 plan.fixes.iter().map(|&(column, fix)| state.target(&segment, column, fix)).collect();
@@ -125,7 +126,7 @@ impl Parity {
         } else {
             state.setbacks.insert(segment.id, setbacks.min(SETBACKS));
         }
-        if plan.fixes.is_empty() && (is_finished || setbacks >= SETBACKS) {
+        if plan.fixes.is_empty() && !state.is_scrub_restarted && (is_finished || setbacks >= SETBACKS) {
             state.scrub = state.scrub.map(|at| at.max(SegmentId(segment.id.0 + 1)));
         }
     }

@@ -53,6 +53,8 @@ impl Parity {
         };
         let went_back = copies.newest().is_some_and(|root| root.commit < seat.member.synced_commit);
         (seat.link, seat.first_copy) = (Some(link.clone()), copies.first_to_write());
+        let missed_scrub = std::mem::take(&mut seat.missed_scrub);
+        link.enlist();
         if let Some(bay) = self.shelf.bay(link.bay) {
             seat.path = bay.spec.location.clone();
             seat.strikes.0 = if bay.keeps_lapsing() { super::faults::STRIKES } else { seat.strikes.0 };
@@ -65,8 +67,8 @@ impl Parity {
             let all: Vec<SegmentId> = state.segments.keys().copied().collect();
             all.into_iter().for_each(|segment| state.mark(segment, id, ColumnState::Stale));
         }
-        if copies.newest().is_none() {
-            state.scrub = Some(SegmentId(0));
+        if missed_scrub || copies.newest().is_none() {
+            state.start_scrub();
         }
         state.judge(id);
         state.open = [None; 3];

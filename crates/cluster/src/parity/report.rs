@@ -12,7 +12,8 @@ fn live_bytes<'a>(segments: impl IntoIterator<Item = &'a Segment>) -> u64 {
 
 impl State {
     pub fn report(&mut self, shelf: &Shelf) -> Status {
-        let disks: Vec<DiskStatus> = self.seats.iter().map(|seat| self.disk_status(seat, shelf)).collect();
+        let disks: Vec<DiskStatus> =
+            self.seats.iter().chain(&self.departing).map(|seat| self.disk_status(seat, shelf)).collect();
         let problems = self.problems(&disks);
         let has_stopped =
             self.halted.as_ref().is_some_and(|why| *why != Error::ReadOnly) || self.check_quorum().is_err();
@@ -115,7 +116,9 @@ impl State {
     fn problems(&self, disks: &[DiskStatus]) -> Vec<String> {
         let stopped = self.halted.clone().filter(|why| *why != Error::ReadOnly).or(self.check_quorum().err());
         let mut problems: Vec<String> = stopped.iter().map(|why| format!("the pool cannot write: {why}")).collect();
-        for (DiskStatus { name, state, detail, allocated_bytes, leaving, .. }, seat) in disks.iter().zip(&self.seats) {
+        for (DiskStatus { name, state, detail, allocated_bytes, leaving, .. }, seat) in
+            disks.iter().zip(self.seats.iter().chain(&self.departing))
+        {
             if matches!(seat.member.role, Role::Joining { .. }) && !seat.is_writable() {
                 problems.push(format!("{} is out of service ({detail}); the old disk stays", seat.title()));
                 continue;
@@ -169,7 +172,8 @@ impl State {
         let is_replacing = self.replacement().is_some();
         let ahead = |from: SegmentId| live_bytes(self.segments.range(from..).map(|(_, segment)| segment)).max(1);
         let is_rebuilding = self.seats.iter().any(|seat| seat.is_draining() && !seat.is_writable());
-        let (moving, is_leaving) = (live_bytes(self.misfits()), self.departed().next().is_some());
+        let (moving, is_leaving) =
+            (live_bytes(self.misfits()), self.departed().next().is_some() || !self.departing.is_empty());
         let outstanding = [
             ("rebuild", if is_replacing { 0 } else { mending } + if is_rebuilding { moving } else { 0 }),
             ("replace", if is_replacing { mending.max(1) } else { 0 }),

@@ -58,6 +58,8 @@ pub(crate) struct Seat {
     pub unsynced: BTreeSet<SegmentId>,
     /// Segments written here before that, and after the last root.
     pub syncing: BTreeSet<SegmentId>,
+    /// A scrub went on while it was away, and is done again when it returns.
+    pub missed_scrub: bool,
     /// Seconds in which it has had errors, and when the last of them began.
     pub strikes: (u32, Option<Instant>),
 }
@@ -75,6 +77,7 @@ impl Seat {
             retired: BTreeSet::new(),
             unsynced: BTreeSet::new(),
             syncing: BTreeSet::new(),
+            missed_scrub: false,
             strikes: (0, None),
         }
     }

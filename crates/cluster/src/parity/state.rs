@@ -40,6 +40,8 @@ pub(crate) struct State {
     pub layout: Layout,
     pub slab_rows: u32,
     pub seats: Vec<Seat>,
+    /// Members that the root being written drops. Status lists them until it is durable, as topologies follow status.
+    pub departing: Vec<Seat>,
     pub segments: BTreeMap<SegmentId, Segment>,
     pub segment_ids: Slots,
     pub stripes: u64,
@@ -62,6 +64,8 @@ pub(crate) struct State {
     /// Segments that are to leave a disk which cannot read all of its column, and since when.
     pub doubted: BTreeMap<SegmentId, tokio::time::Instant>,
     pub scrub: Option<SegmentId>,
+    /// The scrub has started again since the mender took its segment.
+    pub is_scrub_restarted: bool,
     pub log: Log,
     /// Blocks that volumes use, and that they use or have reserved.
     pub used_blocks: u64,
@@ -91,6 +95,7 @@ impl State {
             layout: root.layout,
             slab_rows: seats[0].label.slab_blocks,
             segments: root.carriers.iter().map(|segment| (segment.id, segment.clone())).collect(),
+            departing: Vec::new(),
             segment_ids: Slots::default(),
             stripes: 0,
             open: [None; 3],
@@ -103,6 +108,7 @@ impl State {
             setbacks: BTreeMap::new(),
             doubted: BTreeMap::new(),
             scrub: None,
+            is_scrub_restarted: false,
             log: Log::new(seats[0].label.log_bytes()),
             used_blocks: 0,
             promised_blocks: 0,
@@ -180,6 +186,10 @@ impl State {
 
     pub fn unsound_columns(&self, segment: &Segment) -> usize {
         segment.columns.iter().filter(|column| !self.is_sound(column)).count()
+    }
+
+    pub fn start_scrub(&mut self) {
+        (self.scrub, self.is_scrub_restarted) = (Some(SegmentId(0)), true);
     }
 
     pub fn seal(&mut self, id: SegmentId) {

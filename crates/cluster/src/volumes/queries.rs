@@ -31,7 +31,7 @@ pub(crate) struct Cost {
 impl Cost {
     /// What so many new entries add to the space that is used.
     pub fn map_blocks(entries: u64) -> u64 {
-        entries / 64
+        entries.div_ceil(64)
     }
 }
 

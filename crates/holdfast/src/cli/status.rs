@@ -82,7 +82,7 @@ pub fn say_summary(status: &Status) -> Result<()> {
         format_size(status.capacity_bytes),
         format_size(status.available_bytes)
     )?;
-    status.problems.iter().try_for_each(|problem| say!("  {problem}"))
+    status.problems.iter().chain(&status.notes).try_for_each(|problem| say!("  {problem}"))
 }
 
 pub fn say_lost(lost: &[LostRange]) -> Result<()> {

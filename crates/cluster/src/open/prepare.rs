@@ -1,0 +1,63 @@
+//! The first step of opening: is there a pool on the listed disks, and is it the one that is meant?
+
+use futures_util::future::join_all;
+use holdfast_device::Mode;
+use holdfast_format::{Member, checksum};
+
+use super::create;
+use super::survey::{check_usable, elect, identify, survey};
+use crate::disk::Shelf;
+use crate::env::Env;
+use crate::{DiskSpec, Error, Refusal, Result};
+
+/// Opens the listed disks, and creates the pool if they hold none.
+pub(crate) async fn prepare(env: &Env, shelf: &Shelf) -> Result<()> {
+    let options = &env.options;
+    let mode = if options.read_only { Mode::Read } else { Mode::Write };
+    join_all(options.disks.iter().map(|disk| shelf.add(disk.clone(), mode))).await;
+    let sightings = survey(shelf, &[]).await;
+    check_usable(&sightings)?;
+    let listing = || {
+        sightings.iter().map(|it| format!("`{}`: {}", it.bay.spec.name, it.complaint())).collect::<Vec<_>>().join("; ")
+    };
+    match (identify(env, &sightings), options.last_seen) {
+        (Some(pool), Some(seen)) if pool.0 != seen.pool_id && !options.force => {
+            let message =
+                "these disks hold another pool than the one last opened from this folder; `up --force` opens it";
+            Err(Error::refused(Refusal::Foreign, message.to_owned()))
+        }
+        (Some(pool), _) => {
+            // A command may have added members that the topology does not list yet.
+            let root = elect(env, pool, &sightings)?.root;
+            let is_seen =
+                |id| sightings.iter().any(|it| it.copies_of(pool).is_some_and(|copies| copies.label.member == id));
+            // Where the topology gives the name another path, the operator has moved the disk or copied the pool,
+            // unless that path is the disk's predecessor.
+            let is_moved = |member: &Member| {
+                let is_former = |disk: &DiskSpec| member.former_paths.contains(&checksum(disk.location.as_bytes()));
+                sightings.iter().any(|it| {
+                    it.bay.spec.name == member.name && !is_former(&it.bay.spec) && it.copies_of(pool).is_none()
+                })
+            };
+            for member in root.members.iter().filter(|member| !is_seen(member.id) && !is_moved(member)) {
+                if let Some(location) = member.location.clone().filter(|location| shelf.at(location).is_none()) {
+                    shelf.add(DiskSpec { name: member.name.clone(), location, size: None, spare: false }, mode).await;
+                }
+            }
+            Ok(())
+        }
+        (None, Some(_)) if !options.force => {
+            let message = format!(
+                "no member of the pool last opened from this folder is here ({}). Bring them back; `up --force` creates \
+                 a new, empty pool",
+                listing()
+            );
+            Err(Error::refused(Refusal::TooFewMembers, message))
+        }
+        (None, _) if options.create && !options.read_only => create::create(env, shelf, &sightings).await,
+        (None, _) => Err(Error::refused(
+            Refusal::NoPool,
+            format!("there is no pool yet ({}); `holdfast up` creates it", listing()),
+        )),
+    }
+}
