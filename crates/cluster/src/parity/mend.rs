@@ -125,6 +125,7 @@ impl Parity {
             state.doubted.remove(&segment.id);
         } else {
             state.setbacks.insert(segment.id, setbacks.min(SETBACKS));
+            state.thwarted_since = state.thwarted_since.or((setbacks >= SETBACKS).then(Instant::now));
         }
         if plan.fixes.is_empty() && !state.is_scrub_restarted && (is_finished || setbacks >= SETBACKS) {
             state.scrub = state.scrub.map(|at| at.max(SegmentId(segment.id.0 + 1)));
@@ -213,6 +214,7 @@ impl State {
 
     /// The mender has nothing to do.
     fn rest(&mut self, has_worked: bool) {
+        self.thwarted_since.take_if(|_| self.setbacks.is_empty());
         let finished_scrub = self.halted.is_none() && self.scrub.take().is_some();
         if finished_scrub {
             self.env.event("the scrub finished".to_owned());

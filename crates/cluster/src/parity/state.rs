@@ -61,6 +61,8 @@ pub(crate) struct State {
     pub stuck: BTreeSet<SegmentId>,
     /// How often each segment's repair has failed lately.
     pub setbacks: BTreeMap<SegmentId, u8>,
+    /// Since when some repair has kept failing.
+    pub thwarted_since: Option<tokio::time::Instant>,
     /// Segments that are to leave a disk which cannot read all of its column, and since when.
     pub doubted: BTreeMap<SegmentId, tokio::time::Instant>,
     pub scrub: Option<SegmentId>,
@@ -106,6 +108,7 @@ impl State {
             dying_slabs: Vec::new(),
             stuck: BTreeSet::new(),
             setbacks: BTreeMap::new(),
+            thwarted_since: None,
             doubted: BTreeMap::new(),
             scrub: None,
             is_scrub_restarted: false,
