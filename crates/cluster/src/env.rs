@@ -46,6 +46,8 @@ pub(crate) struct Env {
     pub stalled_at: Cell<Option<Instant>>,
     /// Counts clients' requests, so that background work can yield to them.
     pub requests: Cell<u64>,
+    /// Pages of the map that are in memory. They count against the cache's size.
+    pub map_pages: Cell<u64>,
     /// Deaths arranged for a step of the next checkpoint.
     pub tripwires: RefCell<Vec<(u8, Target, Death)>>,
     memory: RefCell<Memory>,
@@ -70,6 +72,7 @@ impl Env {
             disturbed_at: Cell::default(),
             stalled_at: Cell::default(),
             requests: Cell::default(),
+            map_pages: Cell::default(),
             tripwires: RefCell::default(),
             memory: RefCell::default(),
             stats: RefCell::default(),
@@ -145,11 +148,17 @@ impl Env {
 pub(crate) struct Pace {
     began: Instant,
     requests: u64,
+    was_busy: bool,
 }
 
 impl Pace {
     pub fn new(env: &Env) -> Self {
-        Self { began: Instant::now(), requests: env.requests.get() }
+        Self { began: Instant::now(), requests: env.requests.get(), was_busy: false }
+    }
+
+    /// Whether no client has made a request during the last step or since.
+    pub fn is_alone(&self, env: &Env) -> bool {
+        !self.was_busy && self.requests == env.requests.get()
     }
 
     /// Starts timing a step.
@@ -159,7 +168,7 @@ impl Pace {
 
     /// Ends a step, and says how long to rest before the next.
     pub fn rest(&mut self, env: &Env) -> Duration {
-        let busy = std::mem::replace(&mut self.requests, env.requests.get()) != self.requests;
-        if busy { (self.began.elapsed() * 3).min(Duration::from_secs(2)) } else { Duration::ZERO }
+        self.was_busy = std::mem::replace(&mut self.requests, env.requests.get()) != self.requests;
+        if self.was_busy { (self.began.elapsed() * 3).min(Duration::from_secs(2)) } else { Duration::ZERO }
     }
 }

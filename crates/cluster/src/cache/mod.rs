@@ -90,9 +90,12 @@ impl Cache {
         self.pages.borrow_mut()
     }
 
-    /// Clean pages make way for dirty ones.
+    /// Clean pages make way for dirty ones, and for the map's.
     fn rebalance(&self, pages: &mut Pages) {
-        pages.clean.set_room((self.env.options.cache_bytes / PAGE_COST).saturating_sub(pages.dirty_blocks) as usize);
+        pages.clean.set_room(
+            (self.env.options.cache_bytes / PAGE_COST).saturating_sub(pages.dirty_blocks + self.env.map_pages.get())
+                as usize,
+        );
         let mut stats = self.env.stats();
         (stats.cache_clean_bytes, stats.cache_dirty_bytes) =
             (pages.clean.len() as u64 * BLOCK_BYTES, pages.dirty_blocks * BLOCK_BYTES);

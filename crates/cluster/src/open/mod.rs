@@ -160,7 +160,7 @@ async fn load(env: &Env, parity: &Parity) -> Option<Books> {
     }
     parity.state().load(manifest)?;
     let runs = join_all(map.journal.iter().map(|&run| parity.read_blob(run))).await;
-    Books::new(&env.options.tuning, map, runs.into_iter().collect::<Result<_, _>>().ok()?, root.lsn, root.change_token)
+    Books::new(&env.options, map, runs.into_iter().collect::<Result<_, _>>().ok()?, root.lsn, root.change_token)
 }
 
 impl Opened {

@@ -19,7 +19,7 @@ impl Parity {
                     ));
                 }
             }
-            for seat in state.seats.iter().filter(|_| state.mending.is_none()) {
+            for seat in state.seats.iter().filter(|_| state.mending.is_empty()) {
                 let columns = state.segments.values().flat_map(|segment| segment.columns.iter().chain(&segment.shadow));
                 let held =
                     columns.chain(&state.vacated).chain(&state.dying_slabs).filter(|it| it.member == seat.id()).count();

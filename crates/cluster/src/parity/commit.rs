@@ -147,7 +147,7 @@ impl State {
             segment.shadow.is_some_and(|shadow| shadow.state == ColumnState::Good)
                 || (self.stuck.contains(&segment.id) && !target.has_room())
         };
-        (target.is_online() && self.mending.is_none() && (is_gone(source) || on_source.all(is_copied))).then_some(true)
+        (target.is_online() && self.mending.is_empty() && (is_gone(source) || on_source.all(is_copied))).then_some(true)
     }
 
     /// Ends a replacement whose time has come. Yields the target if it has taken its source's place.

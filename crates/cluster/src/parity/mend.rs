@@ -1,4 +1,4 @@
-//! The mender: catches up, rebuilds, remaps, copies and scrubs, one segment at a time.
+//! The mender: catches up, rebuilds, remaps, copies and scrubs, segment by segment.
 //!
 //! A column keeps its addresses when it moves, so the map is not involved. The table changes only after the new
 //! slab has been synced, and the old slab stays until a commit has recorded that. A crash loses only progress.
@@ -50,7 +50,15 @@ impl Parity {
                 retry = self.idle(retry).await;
                 continue;
             };
-            self.mend(plan, &mut pace).await;
+            // With no client to yield to, one segment is read while another is written.
+            let is_paired = !plan.fixes.is_empty() && pace.is_alone(&self.env);
+            let second = async {
+                let plan = is_paired.then(|| self.state().next_plan()).flatten();
+                if let Some(plan) = plan.filter(|plan| !plan.fixes.is_empty()) {
+                    self.mend(plan, &mut Pace::new(&self.env)).await;
+                }
+            };
+            futures_util::future::join(self.mend(plan, &mut pace), second).await;
             worked = true;
             if committed.elapsed() > COMMIT_EVERY {
                 committed = Instant::now();
@@ -90,7 +98,8 @@ impl Parity {
         let (segment, mut targets, links) = {
             let mut state = self.state();
             state.seal(plan.segment);
-            (state.mending, state.is_scrub_restarted) = (Some(plan.segment), false);
+            state.mending.insert(plan.segment);
+            state.is_scrub_restarted &= !plan.fixes.is_empty();
             state.seats.iter_mut().for_each(|seat| seat.missed_scrub |= plan.fixes.is_empty() && !seat.is_online());
             let segment = state.segments[&plan.segment].clone();
             let targets: Vec<Target> =
@@ -99,7 +108,7 @@ impl Parity {
         };
         let findings = self.pass_over(&segment, &mut targets, pace).await;
         let mut state = self.state();
-        state.mending = None;
+        state.mending.remove(&segment.id);
         // A disk that went away meanwhile may be all that kept a row from being solved, or may have been a target.
         let findings = findings.filter(|_| links.iter().all(|link| state.links().contains(link)));
         if findings.is_some_and(|it| it.has_unsolved_rows) {

@@ -28,7 +28,8 @@ impl State {
     /// The next segment to repair; failing that, the next to scrub.
     pub(super) fn next_plan(&self) -> Option<Plan> {
         self.halted.is_none().then_some(())?;
-        let repair = self.occupied().filter(|segment| !self.written.contains(&segment.id)).find_map(|segment| {
+        let is_free = |segment: &&Segment| !self.written.contains(&segment.id) && !self.mending.contains(&segment.id);
+        let repair = self.occupied().filter(is_free).find_map(|segment| {
             let fixes = self.fixes(segment);
             (!fixes.is_empty()).then_some(Plan { segment: segment.id, fixes })
         });
@@ -100,7 +101,7 @@ impl State {
     /// Whether repair, a scrub or a change of members is under way or about to start.
     pub(super) fn is_busy(&self) -> bool {
         self.halted.is_none()
-            && (self.mending.is_some()
+            && (!self.mending.is_empty()
                 || self.scrub.is_some()
 // A repair that keeps failing counts until it has been tried again twice.
 || self.thwarted_since.is_some_and(|since| since.elapsed() < self.env.patience() * 2)

@@ -123,7 +123,7 @@ impl State {
 
     /// Whether the next commit frees this segment.
     pub(super) fn is_spent(&self, segment: &Segment) -> bool {
-        segment.live == 0 && !self.open.contains(&Some(segment.id)) && self.mending != Some(segment.id)
+        segment.live == 0 && !self.open.contains(&Some(segment.id)) && !self.mending.contains(&segment.id)
     }
 
     pub fn outlook(&self) -> Outlook {

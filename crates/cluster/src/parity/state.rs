@@ -49,8 +49,8 @@ pub(crate) struct State {
     pub open: [Option<SegmentId>; 3],
     /// Segments written since the last root. Repair leaves them alone.
     pub written: BTreeSet<SegmentId>,
-    /// The segment that the mender is working on.
-    pub mending: Option<SegmentId>,
+    /// The segments that the mender is working on.
+    pub mending: BTreeSet<SegmentId>,
     /// Segments that the latest manifest leaves out, and that readers may still be in.
     pub dying: BTreeSet<SegmentId>,
     /// Slabs that a column has moved out of since the latest manifest.
@@ -102,7 +102,7 @@ impl State {
             stripes: 0,
             open: [None; 3],
             written: BTreeSet::new(),
-            mending: None,
+            mending: BTreeSet::new(),
             dying: BTreeSet::new(),
             vacated: Vec::new(),
             dying_slabs: Vec::new(),

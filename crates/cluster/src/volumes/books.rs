@@ -16,10 +16,10 @@ use rustc_hash::FxBuildHasher;
 use super::lineage::{Entry, Group, Lineage};
 use super::{Directory, Space};
 use crate::parity::{Limits, StoredBlob};
-use crate::{LostRange, Tuning};
+use crate::{LostRange, Options};
 
-/// 32 MiB of map pages, which cover about 4.5 GiB of data.
-const CACHED_PAGES: usize = 8192;
+/// Map pages may take half of the cache, and 32 MiB in any case. Each MiB of them covers about 146 MiB of data.
+const LEAST_CACHED_PAGES: u64 = 8192;
 
 pub(crate) struct Books {
     pub(super) tree: Option<Pointer>,
@@ -59,7 +59,7 @@ pub(super) fn encode_entries(entries: &[Entry]) -> bytes::Bytes {
 impl Books {
     /// `None` if the catalog contradicts itself.
     pub fn new(
-        tuning: &Tuning,
+        options: &Options,
         state: MapState,
         runs: Vec<(Vec<u8>, StoredBlob)>,
         lsn: Lsn,
@@ -79,10 +79,14 @@ impl Books {
         runs.iter().for_each(|(bytes, _)| recent.extend(bytes.chunks_exact(ENTRY_BYTES).map(decode_entry)));
         let unjournalled: Vec<Entry> = state.journal_tail.chunks_exact(ENTRY_BYTES).map(decode_entry).collect();
         recent.extend(unjournalled.iter().copied());
+        let pages = (options.cache_bytes / 2 / BLOCK_BYTES).max(LEAST_CACHED_PAGES);
         let mut books = Self {
             tree: state.tree,
             tree_pages: state.tree_pages,
-            pages: LruCache::with_hasher(tuning.map_cache_pages.unwrap_or(CACHED_PAGES).max(1), FxBuildHasher),
+            pages: LruCache::with_hasher(
+                options.tuning.map_cache_pages.unwrap_or(pages as usize).max(1),
+                FxBuildHasher,
+            ),
             recent,
             unjournalled,
             journal: runs.into_iter().map(|(_, run)| run).collect(),

@@ -90,6 +90,7 @@ impl Volumes {
             books.unreadable_pages.remove(&pointer);
             books.released.push(pointer.address);
         }
+        self.env.map_pages.set(books.pages.len() as u64);
         Ok(())
     }
 

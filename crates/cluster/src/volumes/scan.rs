@@ -164,6 +164,7 @@ impl Volumes {
                 match &page {
                     Ok(page) => {
                         books.pages.insert(place.pointer, page.clone());
+                        self.env.map_pages.set(books.pages.len() as u64);
                         books.unreadable_pages.remove(&place.pointer);
                         self.env.memory().unreachable.remove(&place.pointer);
                     }

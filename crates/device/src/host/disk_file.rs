@@ -12,9 +12,10 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::Instant;
 
 use bytes::Bytes;
-use rustix::fs::{AtFlags, StatxFlags};
+use rustix::fs::{Advice, AtFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::read_ahead::ReadAhead;
 use super::{failed, open_error, syscalls};
 use crate::{DeviceError, OpenError};
 
@@ -25,6 +26,9 @@ const EARLY_WRITE_BACK_BYTES: u64 = 128 << 10;
 
 pub struct DiskFile {
     file: File,
+    /// The same file, opened so that the kernel reads ahead.
+    streamer: File,
+    read_ahead: ReadAhead,
     size: u64,
     regular: bool,
     durable_turn: Mutex<()>,
@@ -50,6 +54,7 @@ impl DiskFile {
         let exclusive = if writable && kind.is_block_device() { libc::O_EXCL } else { 0 };
         let mut options = OpenOptions::new();
         let flusher = options.read(true).write(writable).open(path).map_err(open_error)?;
+        let streamer = flusher.try_clone().map_err(failed)?;
         let mut file = options.custom_flags(exclusive).open(path).map_err(open_error)?;
         if identity(&file)? != identity(&flusher)? {
             return Err(failed("it was replaced while it was being opened"));
@@ -59,9 +64,13 @@ impl DiskFile {
             Err(TryLockError::WouldBlock) => return Err(OpenError::Busy),
             Err(TryLockError::Error(error)) => return Err(failed(format!("cannot lock it: {error}"))),
         }
+        // A hint, which some file systems do not take.
+        let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
         Ok(Self {
             size: file.seek(SeekFrom::End(0)).map_err(failed)?,
             file,
+            streamer,
+            read_ahead: ReadAhead::default(),
             regular: kind.is_file(),
             durable_turn: Mutex::new(()),
             flusher: Mutex::new(Flusher { file: flusher, last_failure: None }),
@@ -74,12 +83,17 @@ impl DiskFile {
         self.size
     }
 
+    fn reader(&self, offset: u64, length: usize) -> &File {
+        if self.read_ahead.suits(offset, length) { &self.streamer } else { &self.file }
+    }
+
     /// Fills an empty buffer that has room for `length` bytes.
     pub fn read(&self, offset: u64, buffer: &mut Vec<u8>, length: usize) -> Result<(), DeviceError> {
         self.check_range(offset, length as u64)?;
+        let file = self.reader(offset, length);
         while buffer.len() < length {
             let (at, missing) = (offset + buffer.len() as u64, length - buffer.len());
-            match syscalls::read_appending(&self.file, at, buffer, missing, true) {
+            match syscalls::read_appending(file, at, buffer, missing, true) {
                 Ok(0) => return Err(self.lose("it has shrunk")),
                 Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(device_error(error)),
                 _ => {}
@@ -93,7 +107,7 @@ impl DiskFile {
             return None;
         }
         let mut buffer = Vec::with_capacity(length);
-        let outcome = syscalls::read_appending(&self.file, offset, &mut buffer, length, false);
+        let outcome = syscalls::read_appending(self.reader(offset, length), offset, &mut buffer, length, false);
         if outcome.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
             self.reads_without_waiting.store(false, Ordering::Relaxed);
         }

@@ -4,6 +4,7 @@ mod creation;
 mod disk_file;
 mod export_lock;
 mod local;
+mod read_ahead;
 mod remote;
 mod syscalls;
 
