@@ -62,6 +62,7 @@ impl Committer {
             let mut is_busy = order.is_some();
             if let Some((order, reply)) = order {
                 let result = self.execute(order).await;
+                self.list_losses().await;
                 answer(reply, result.map(|()| self.checkpoint()));
             }
             let outlook = self.outlook().await;
@@ -77,9 +78,6 @@ impl Committer {
                     let _ = self.commit().await;
                     is_busy = true;
                 }
-            }
-            if is_busy {
-                self.list_losses().await;
             }
             if is_settled && !self.settlers.borrow().is_empty() {
                 let outcome = self.parity.ask(Message::Outcome).await;
