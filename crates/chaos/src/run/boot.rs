@@ -87,7 +87,9 @@ impl Director<'_> {
                 return Err(Stop::Ruined);
             }
         }
-        let forgetful = self.scene.ledger.borrow().excuses_older_versions();
+        // A pool that may lack its log is refused, with a warning that opening it to read can show older versions.
+        let is_warned = started.is_err() && self.scene.ledger.borrow().may_lack_the_log();
+        let forgetful = is_warned || self.scene.ledger.borrow().excuses_older_versions();
         if forgetful {
             self.scene.checker.borrow_mut().allow_older_versions();
             if !self.trails.is_empty() {

@@ -93,6 +93,12 @@ impl Ledger {
         self.records_lost
     }
 
+    /// So many disks are dead that they may have held every copy of a log record.
+    pub fn may_lack_the_log(&self) -> bool {
+        let dead: BTreeSet<_> = self.harms.iter().filter(|harm| harm.kind == Kind::Dead).map(|it| &it.disk).collect();
+        self.loss && dead.len() > self.redundancy.max(1)
+    }
+
     /// The harms that are over if the pool now settles healthy.
     pub fn ended(&self, faults: &Faults, kills_pending: bool, scrubbing: bool) -> Vec<Harm> {
         let ended = |harm: &&Harm| {

@@ -28,7 +28,8 @@ use crate::volumes::Books;
 use crate::{Error, Refusal, Result};
 
 const WAYS_OUT: &str = "Bring the missing members back, copy out what can be read with `up --read-only`, or go on \
-                        without what is lost with `up --accept-loss`";
+                        without what is lost with `up --accept-loss`. Those two may show blocks as they were before \
+                        the latest flushed writes";
 
 /// A pool as found on its disks, with nothing written.
 pub(crate) struct Opened {
