@@ -79,8 +79,9 @@ pub(super) fn take_seats(
                 Some(location) => disk.location == *location,
                 None => !by_name || disk.name == seat.member.name,
             };
-            seat.path =
-                spare_paths.iter().rposition(fits).map(|at| spare_paths.remove(at).location).unwrap_or_default();
+            // The listed path comes before one that is being offered under the same name.
+            let at = if by_name { spare_paths.iter().position(fits) } else { spare_paths.iter().rposition(fits) };
+            seat.path = at.map(|at| spare_paths.remove(at).location).unwrap_or_default();
         }
     }
     for seat in seats.iter() {
