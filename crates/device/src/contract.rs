@@ -1,5 +1,6 @@
 //! What the engine asks of a disk.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
@@ -35,6 +36,9 @@ pub trait Device {
     fn read_now(&self, _offset: u64, _length: usize) -> Option<Bytes> {
         None
     }
+
+    /// A hint that these bytes will be read soon. It must not block, and may be ignored.
+    fn prefetch(&self, _ranges: Vec<Range<u64>>) {}
 }
 
 /// Why an operation failed.

@@ -31,6 +31,7 @@ pub use summary::{BAND_BLOCKS, Owner, Summary};
 pub const BLOCK: usize = 4096;
 /// [`BLOCK`], for arithmetic on offsets.
 pub const BLOCK_BYTES: u64 = BLOCK as u64;
+pub static ZEROS: [u8; BLOCK] = [0; BLOCK];
 
 /// The `N` bytes at `at`, which the caller has checked to lie within `bytes`.
 #[inline]

@@ -5,6 +5,7 @@
 
 mod clean;
 mod dirty;
+mod streams;
 
 use std::cell::{RefCell, RefMut};
 use std::collections::VecDeque;
@@ -15,7 +16,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clean::Clean;
 use dirty::Dirty;
-use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId, ZEROS};
+use streams::Streams;
 
 use crate::Result;
 use crate::env::Env;
@@ -27,8 +29,6 @@ use crate::volumes::{self, Checkpoint, Order, Runs, Volumes};
 const STREAMING_BLOCKS: u64 = 32;
 /// What a page costs, with its index entry.
 const PAGE_COST: u64 = BLOCK_BYTES + 128;
-
-static ZEROS: [u8; BLOCK] = [0; BLOCK];
 
 pub(crate) enum Message {
     Put(Arc<Record>),
@@ -48,6 +48,7 @@ struct Pages {
     /// The writes that have not been handed to the volume manager.
     queue: VecDeque<Arc<Record>>,
     dirty_blocks: u64,
+    streams: Streams,
 }
 
 pub(crate) struct Cache {
@@ -80,7 +81,7 @@ impl Service for Cache {
 
 impl Cache {
     pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Mailbox<Volumes>) -> Rc<Self> {
-        let pages = Pages { clean: Clean::new(), dirty: Dirty::default(), queue: VecDeque::new(), dirty_blocks: 0 };
+        let pages = Pages { clean: Clean::new(), dirty: Dirty::default(), queue: VecDeque::new(), dirty_blocks: 0, streams: Streams::default() };
         let cache = Self { env, scope, volumes, pages: RefCell::new(pages) };
         cache.rebalance(&mut cache.pages());
         Rc::new(cache)
@@ -134,7 +135,11 @@ impl Cache {
         if misses.is_empty() {
             return Ok(found);
         }
-        let fetched = self.volumes.ask(|reply| volumes::Message::Read(view, misses.clone(), reply)).await?;
+        let fetching = self.volumes.ask(|reply| volumes::Message::Read(view, misses.clone(), reply));
+        if let Some(ahead) = self.pages().streams.follow(view, &blocks) {
+            self.volumes.tell(volumes::Message::Prefetch(view, ahead));
+        }
+        let fetched = fetching.await?;
         let pages = &mut *self.pages();
         let is_alone = fetched.len() == 1;
         for (block, bytes) in misses.into_iter().flatten().zip(fetched) {

@@ -1,5 +1,7 @@
 //! The way to one life of one disk actor.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use holdfast_device::Op;
 
@@ -45,6 +47,10 @@ impl Link {
 
     pub async fn write_durably(&self, offset: u64, bytes: impl Into<Bytes>) -> Result<(), DiskError> {
         self.submit(Op::Write { offset, buffers: vec![bytes.into()], durable: true }).await.result.map(drop)
+    }
+
+    pub fn prefetch(&self, ranges: Vec<Range<u64>>) {
+        self.mailbox.tell(Message::Prefetch(ranges));
     }
 
     /// Waits until nothing that was submitted before can still reach the device through this link.

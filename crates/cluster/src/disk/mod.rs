@@ -9,6 +9,7 @@ mod queue;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
@@ -26,12 +27,14 @@ use crate::runtime::{Cause, Reply, Scope, Service, answer};
 /// Reads and plain writes are tried this often.
 const TRIES: u8 = 3;
 /// A cached read up to this long is made at once. A longer copy is worth handing to another core.
-const INLINE_BYTES: usize = 64 << 10;
+static INLINE_BYTES: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| std::env::var("INL").map_or(64, |it| it.parse().unwrap()) << 10);
 /// A write checks the owner stamp if no check began within this time.
 pub(crate) const LEASE: Duration = Duration::from_millis(200);
 
 pub(crate) enum Message {
     Io(Op, Reply<Outcome>),
+    /// These bytes are likely to be read soon.
+    Prefetch(Vec<Range<u64>>),
     /// Drops the queued requests, and answers when those in flight have ended.
     Fence(Reply<()>),
     /// The pool counts on this disk from now on.
@@ -77,6 +80,7 @@ impl Service for Disk {
     fn handle(self: &Rc<Self>, message: Message) {
         match message {
             Message::Io(op, reply) => self.accept(op, reply),
+            Message::Prefetch(ranges) => _ = self.with(|state| state.device.prefetch(ranges)),
             Message::Fence(reply) => {
                 self.with(|state| {
                     state.queue.clear();
@@ -117,7 +121,7 @@ impl Disk {
 
     fn accept(self: &Rc<Self>, op: Op, reply: Reply<Outcome>) {
         if let Op::Read { offset, length } = op
-            && length <= INLINE_BYTES
+            && length <= *INLINE_BYTES
             && let Some(bytes) = self.with(|state| state.device.read_now(offset, length)).flatten()
         {
             self.bay.count(&op);

@@ -1,12 +1,12 @@
 //! Walks a segment band by band, by its summaries alone: for the cleaner, for repair and for the audit.
 
 use bytes::Bytes;
-use holdfast_format::{Address, BAND_BLOCKS, BLOCK, Segment, Summary};
+use holdfast_format::{Address, BAND_BLOCKS, BLOCK, Segment, Summary, ZEROS};
 use holdfast_raid::{Shape, parity};
 use smallvec::SmallVec;
 
 use super::read::{Cell, Proof, WINDOW_BLOCKS};
-use super::write::{ZEROS, band_blocks};
+use super::write::band_blocks;
 use super::{Owners, Parity, ReadFault, Victim};
 use crate::disk::DiskError;
 

@@ -12,6 +12,7 @@ mod log;
 mod members;
 mod mend;
 mod plan;
+mod prefetch;
 mod publish;
 mod read;
 mod rejoin;
@@ -49,6 +50,8 @@ pub(crate) type Owners = (Vec<(Owner, Pointer)>, Option<u32>);
 
 pub(crate) enum Message {
     Read(Vec<Pointer>, Reply<Blocks>),
+    /// These blocks are likely to be read soon.
+    Prefetch(Vec<Address>),
     Write(Stream, Vec<(Owner, Bytes)>, Reply<Result<Vec<Pointer>>>),
     ReadBlob(holdfast_format::Blob, Reply<Result<(Vec<u8>, StoredBlob), ReadFault>>),
     WriteBlob(Bytes, Reply<Result<StoredBlob>>),
@@ -93,6 +96,7 @@ impl Service for Parity {
     fn handle(self: &Rc<Self>, message: Message) {
         match message {
             Message::Read(pointers, reply) => self.serve(reply, async move |it| it.read(&pointers).await),
+            Message::Prefetch(addresses) => self.state().prefetch(addresses),
             Message::Write(stream, blocks, reply) => self.serve(reply, async move |it| it.write(stream, blocks).await),
             Message::ReadBlob(blob, reply) => self.serve(reply, async move |it| it.read_blob(blob).await),
             Message::WriteBlob(bytes, reply) => self.serve(reply, async move |it| it.write_blob(bytes).await),

@@ -4,6 +4,7 @@
 //! source, however stale or unreliable.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use bytes::Bytes;
 use holdfast_device::Op;
@@ -56,18 +57,13 @@ impl Parity {
     pub(super) async fn read_proven(&self, wants: &[(Address, Proof)]) -> Blocks {
         let mut order: SmallVec<[usize; 4]> = (0..wants.len()).collect();
         order.sort_unstable_by_key(|&index| wants[index].0);
-        let is_near = |&a: &usize, &b: &usize| {
-            let (a, b) = (wants[a].0, wants[b].0);
-            (a.segment(), a.column()) == (b.segment(), b.column()) && b.row() - a.row() <= BRIDGE_ROWS
-        };
         let mut reads: SmallVec<[_; 1]> = SmallVec::new();
-        for run in order.chunk_by(is_near) {
-            let (first, last) = (wants[run[0]].0, wants[run[run.len() - 1]].0);
+        for (run, rows) in runs_of(&order, |&index| wants[index].0, BRIDGE_ROWS) {
+            let first = wants[run[0]].0;
             let column =
                 self.state().segments.get(&first.segment()).and_then(|it| it.columns.get(first.column()).copied());
-            let read =
-                column.and_then(|column| self.read_rows(column, first.row(), last.row() + 1 - first.row(), false));
-            reads.extend(read.map(|read| (run, first.row(), read)));
+            let read = column.and_then(|column| self.read_rows(column, rows.start, rows.len() as u32, false));
+            reads.extend(read.map(|read| (run, rows.start, read)));
         }
         let mut blocks: Blocks = vec![Err(ReadFault::Unreachable); wants.len()];
         for (run, top, read) in reads {
@@ -243,6 +239,20 @@ impl Parity {
             }
         }
     }
+}
+
+/// Splits blocks, in order of address, into runs in one column with steps of `bridge` rows at most. Yields each with
+/// the rows that it spans.
+pub(super) fn runs_of<T>(
+    blocks: &[T],
+    address: impl Fn(&T) -> Address + Copy,
+    bridge: u32,
+) -> impl Iterator<Item = (&[T], Range<u32>)> {
+    let is_near = move |a: &T, b: &T| {
+        let (a, b) = (address(a), address(b));
+        (a.segment(), a.column()) == (b.segment(), b.column()) && b.row() - a.row() <= bridge
+    };
+    blocks.chunk_by(is_near).map(move |run| (run, address(&run[0]).row()..address(&run[run.len() - 1]).row() + 1))
 }
 
 async fn finish(read: Option<impl Future<Output = Cell>>) -> Cell {

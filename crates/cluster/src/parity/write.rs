@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::{Address, BLOCK, ColumnState, MemberId, Owner, Pointer, SegmentId, Summary, checksum};
+use holdfast_format::{Address, BLOCK, ColumnState, MemberId, Owner, Pointer, SegmentId, Summary, ZEROS, checksum};
 use holdfast_raid::{Shape, parity};
 use smallvec::SmallVec;
 
@@ -14,8 +14,6 @@ use crate::Result;
 use crate::disk::{DiskError, Link};
 use crate::planted::planted;
 use crate::runtime::breathe;
-
-pub(super) static ZEROS: [u8; BLOCK] = [0; BLOCK];
 
 /// One disk's part of a band.
 struct Strip {

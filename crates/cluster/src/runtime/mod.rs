@@ -2,6 +2,7 @@
 
 mod actor;
 mod scope;
+mod tasks;
 
 pub(crate) use actor::{Mailbox, Reply, Service, answer};
 pub(crate) use scope::{Cause, Scope};

@@ -5,11 +5,11 @@
 use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 
-use tokio::task::JoinSet;
-
+use super::tasks::Tasks;
 use super::{Reply, answer};
 
 /// Why a scope ended.
@@ -39,7 +39,7 @@ type Farewell = Box<dyn FnOnce(&Cause)>;
 #[derive(Default)]
 pub(crate) struct Scope {
     ended: Cell<bool>,
-    tasks: RefCell<JoinSet<()>>,
+    tasks: Rc<Tasks>,
     farewells: RefCell<Vec<Farewell>>,
 }
 
@@ -59,7 +59,7 @@ impl Scope {
 
     pub fn end(&self, cause: Cause) {
         if !self.ended.replace(true) {
-            self.tasks.borrow_mut().abort_all();
+            self.tasks.close();
             self.farewells.take().into_iter().for_each(|farewell| farewell(&cause));
         }
     }
@@ -73,15 +73,12 @@ impl Scope {
     }
 
     pub fn spawn(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) {
-        self.spawn_pinned(Box::pin(work));
+        self.tasks.spawn(Box::pin(Guarded { scope: self.clone(), work }));
     }
 
-    /// Runs `work` up to its first wait before returning, and makes a task only if it does wait.
+    /// Runs `work` up to its first wait before returning.
     pub fn start(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) {
-        let mut work = Box::pin(work);
-        if self.guard(|| work.as_mut().poll(&mut Context::from_waker(Waker::noop()))) == Some(Poll::Pending) {
-            self.spawn_pinned(work);
-        }
+        self.tasks.start(Box::pin(Guarded { scope: self.clone(), work }));
     }
 
     /// Starts `work` on a service, and replies with its result.
@@ -94,16 +91,28 @@ impl Scope {
         let service = service.clone();
         self.start(async move { answer(reply, work(&service).await) });
     }
+}
 
-    fn spawn_pinned(self: &Rc<Self>, mut work: std::pin::Pin<Box<impl Future<Output = ()> + 'static>>) {
-        if !self.is_alive() {
-            return;
-        }
-        let scope = self.clone();
-        let mut tasks = self.tasks.borrow_mut();
-        while tasks.try_join_next().is_some() {}
-        tasks.spawn_local(std::future::poll_fn(move |cx| {
-            scope.guard(|| work.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
-        }));
+impl Drop for Scope {
+    fn drop(&mut self) {
+        self.tasks.close();
+    }
+}
+
+pin_project_lite::pin_project! {
+    /// Work that ends with its scope, and ends its scope if it panics.
+    struct Guarded<F> {
+        #[pin]
+        work: F,
+        scope: Rc<Scope>,
+    }
+}
+
+impl<F: Future<Output = ()>> Future for Guarded<F> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let this = self.project();
+        this.scope.guard(|| this.work.poll(cx)).unwrap_or(Poll::Ready(()))
     }
 }

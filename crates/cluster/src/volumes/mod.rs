@@ -30,13 +30,16 @@ pub(crate) use directory::{Directory, Listing};
 use holdfast_format::{Lsn, Piece, ViewId};
 pub(crate) use queries::Cost;
 use smallvec::SmallVec;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, Semaphore, oneshot};
 
 use crate::disk::Link;
 use crate::env::Env;
 use crate::parity::{self, Limits, Parity, ReadFault};
 use crate::runtime::{Mailbox, Reply, Scope, Service, answer};
 use crate::{Change, Result, Status, Usage};
+
+/// Lookups for read-ahead that may be under way. Any more are skipped.
+const PREFETCHES: usize = 8;
 
 pub(crate) type Runs = SmallVec<[Range<u64>; 1]>;
 /// The runs of blocks that hold data, and the block up to which that list is complete.
@@ -92,6 +95,8 @@ pub(crate) struct Checkpoint {
 pub(crate) enum Message {
     /// Yields one buffer for each block.
     Read(ViewId, Runs, Reply<Result<Vec<Bytes>, ReadFault>>),
+    /// These blocks are likely to be read soon.
+    Prefetch(ViewId, Range<u64>),
     Mapped(ViewId, Range<u64>, Reply<Mapped>),
     Cost(ViewId, Vec<Piece>, Reply<(Cost, Space)>),
     Order(Order, Reply<Result<Checkpoint>>),
@@ -120,6 +125,7 @@ pub(crate) struct Volumes {
     /// Held by the committer while it works, and by an audit to keep it from working.
     turn: tokio::sync::Mutex<()>,
     bell: Notify,
+    prefetches: Semaphore,
 }
 
 impl Service for Volumes {
@@ -129,6 +135,10 @@ impl Service for Volumes {
         let scope = &self.scope;
         match message {
             Message::Read(view, runs, reply) => scope.serve(self, reply, async move |it| it.read(view, runs).await),
+            Message::Prefetch(view, blocks) => {
+                let volumes = self.clone();
+                scope.start(async move { _ = volumes.prefetch(view, blocks).await });
+            }
             Message::Mapped(view, blocks, reply) => {
                 scope.serve(self, reply, async move |it| it.mapped(view, blocks).await)
             }
@@ -165,6 +175,7 @@ impl Volumes {
             settlers: RefCell::default(),
             turn: tokio::sync::Mutex::default(),
             bell: Notify::new(),
+            prefetches: Semaphore::new(PREFETCHES),
         });
         volumes.scope.spawn(committer::Committer::new(volumes.clone()).run());
         volumes

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use holdfast_format::{BLOCK, BLOCK_BYTES, Key, LostBlock, Piece, Pointer, Value, ViewId};
+use holdfast_format::{BLOCK_BYTES, ZEROS, Key, LostBlock, Piece, Pointer, Value, ViewId};
 use smallvec::SmallVec;
 
 use super::lineage::groups;
@@ -12,8 +12,6 @@ use super::scan::{Scan, keys_of};
 use super::{Books, Mapped, Runs, Space, Volumes};
 use crate::parity::{Message, ReadFault};
 use crate::{Health, Status, VolumeStatus, Work};
-
-static ZEROS: [u8; BLOCK] = [0; BLOCK];
 
 /// What a write does to the pool's space, in blocks.
 #[derive(Debug, Clone, Copy, Default)]
@@ -64,8 +62,8 @@ impl std::ops::Sub for Cost {
 type Found = SmallVec<[(Key, Pointer); 2]>;
 
 impl Books {
-    /// The blocks of data that a view reads in a scan that began at block `from`.
-    fn resolve(&self, view: ViewId, from: u64, scan: &Scan) -> Result<Found, ReadFault> {
+    /// Appends the blocks of data that a view reads in a scan that began at block `from`.
+    fn resolve(&self, view: ViewId, from: u64, scan: &Scan, found: &mut Found) -> Result<(), ReadFault> {
         let view = self.directory.get(view).filter(|_| self.in_doubt != Some(view)).ok_or(ReadFault::Unreachable)?;
         let visible =
             || groups(&scan.entries).filter_map(|group| Some(group[self.lineage.visible(group, view.layer)?]));
@@ -77,23 +75,39 @@ impl Books {
                 return Err(ReadFault::Corrupt);
             }
         }
-        Ok(visible().filter_map(|(key, value)| Some((key, value.pointer()?))).collect())
+        found.extend(visible().filter_map(|(key, value)| Some((key, value.pointer()?))));
+        Ok(())
     }
 }
 
 impl Volumes {
+    /// Where a run's blocks of data lie. The caller holds an era.
+    async fn locate(&self, view: ViewId, mut run: Range<u64>, found: &mut Found) -> Result<(), ReadFault> {
+        let family = self.books().directory.get(view).ok_or(ReadFault::Unreachable)?.family;
+        while !run.is_empty() {
+            let from = run.start;
+            let scan = self.scan(keys_of(family, &run), |books, scan| {
+                books.resolve(view, from, &scan, found).map(|()| scan.end.block())
+            });
+            run.start = scan.await.map_err(|fault| fault.fault)??;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn prefetch(&self, view: ViewId, blocks: Range<u64>) -> Option<()> {
+        let (_permit, _era) = (self.prefetches.try_acquire().ok()?, self.enter_era());
+        let end = self.books().directory.get(view)?.size_bytes.div_ceil(BLOCK_BYTES).min(blocks.end);
+        let mut found = Found::new();
+        self.locate(view, blocks.start..end, &mut found).await.ok()?;
+        self.parity.tell(Message::Prefetch(found.iter().map(|(_, pointer)| pointer.address).collect()));
+        Some(())
+    }
+
     pub(super) async fn read(&self, view: ViewId, runs: Runs) -> Result<Vec<Bytes>, ReadFault> {
         let _era = self.enter_era();
-        let family = self.books().directory.get(view).ok_or(ReadFault::Unreachable)?.family;
         let mut found = Found::new();
-        for mut run in runs.iter().cloned() {
-            while !run.is_empty() {
-                let from = run.start;
-                let scan = self.scan(keys_of(family, &run), |books, scan| (books.resolve(view, from, &scan), scan.end));
-                let (blocks, end) = scan.await.map_err(|fault| fault.fault)?;
-                found.extend(blocks?);
-                run.start = end.block();
-            }
+        for run in &runs {
+            self.locate(view, run.clone(), &mut found).await?;
         }
         let pointers: Vec<Pointer> = found.iter().map(|&(_, pointer)| pointer).collect();
         let contents =

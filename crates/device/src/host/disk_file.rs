@@ -8,14 +8,13 @@ use std::io::{self, IoSlice, Seek, SeekFrom};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Instant;
 
 use bytes::Bytes;
 use rustix::fs::{Advice, AtFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::read_ahead::ReadAhead;
 use super::{failed, open_error, syscalls};
 use crate::{DeviceError, OpenError};
 
@@ -23,12 +22,13 @@ use crate::{DeviceError, OpenError};
 const MAX_SLICES: usize = 1024;
 /// Writes this long go to the media at once, so that little is left for the flush.
 const EARLY_WRITE_BACK_BYTES: u64 = 128 << 10;
+/// The kernel reads ahead only of reads this long, which pass over whole slabs. For others it would fetch parity.
+const WHOLE_SLAB_BYTES: usize = 1 << 20;
 
 pub struct DiskFile {
     file: File,
     /// The same file, opened so that the kernel reads ahead.
-    streamer: File,
-    read_ahead: ReadAhead,
+    streamer: Arc<File>,
     size: u64,
     regular: bool,
     durable_turn: Mutex<()>,
@@ -54,7 +54,7 @@ impl DiskFile {
         let exclusive = if writable && kind.is_block_device() { libc::O_EXCL } else { 0 };
         let mut options = OpenOptions::new();
         let flusher = options.read(true).write(writable).open(path).map_err(open_error)?;
-        let streamer = flusher.try_clone().map_err(failed)?;
+        let streamer = Arc::new(flusher.try_clone().map_err(failed)?);
         let mut file = options.custom_flags(exclusive).open(path).map_err(open_error)?;
         if identity(&file)? != identity(&flusher)? {
             return Err(failed("it was replaced while it was being opened"));
@@ -70,7 +70,6 @@ impl DiskFile {
             size: file.seek(SeekFrom::End(0)).map_err(failed)?,
             file,
             streamer,
-            read_ahead: ReadAhead::default(),
             regular: kind.is_file(),
             durable_turn: Mutex::new(()),
             flusher: Mutex::new(Flusher { file: flusher, last_failure: None }),
@@ -83,14 +82,19 @@ impl DiskFile {
         self.size
     }
 
-    fn reader(&self, offset: u64, length: usize) -> &File {
-        if self.read_ahead.suits(offset, length) { &self.streamer } else { &self.file }
+    /// An open file that does not keep the disk locked.
+    pub fn unlocked(&self) -> Arc<File> {
+        self.streamer.clone()
+    }
+
+    fn reader(&self, length: usize) -> &File {
+        if length >= WHOLE_SLAB_BYTES { &self.streamer } else { &self.file }
     }
 
     /// Fills an empty buffer that has room for `length` bytes.
     pub fn read(&self, offset: u64, buffer: &mut Vec<u8>, length: usize) -> Result<(), DeviceError> {
         self.check_range(offset, length as u64)?;
-        let file = self.reader(offset, length);
+        let file = self.reader(length);
         while buffer.len() < length {
             let (at, missing) = (offset + buffer.len() as u64, length - buffer.len());
             match syscalls::read_appending(file, at, buffer, missing, true) {
@@ -107,7 +111,7 @@ impl DiskFile {
             return None;
         }
         let mut buffer = Vec::with_capacity(length);
-        let outcome = syscalls::read_appending(self.reader(offset, length), offset, &mut buffer, length, false);
+        let outcome = syscalls::read_appending(self.reader(length), offset, &mut buffer, length, false);
         if outcome.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
             self.reads_without_waiting.store(false, Ordering::Relaxed);
         }

@@ -5,6 +5,7 @@
 //! that someone else has opened since.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,6 +14,7 @@ use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::oneshot;
 
 use super::disk_file::DiskFile;
+use super::read_ahead::ReadAhead;
 use crate::{Completion, Device, DeviceError, Op};
 
 const MAX_THREADS: usize = 8;
@@ -36,12 +38,13 @@ pub struct LocalDevice {
     jobs: Sender<Job>,
     queue: Receiver<Job>,
     threads: Cell<usize>,
+    read_ahead: ReadAhead,
 }
 
 impl LocalDevice {
     pub fn new(file: DiskFile) -> Self {
         let (jobs, queue) = crossbeam_channel::unbounded();
-        Self { file: Arc::new(file), jobs, queue, threads: Cell::new(0) }
+        Self { read_ahead: ReadAhead::new(file.unlocked()), file: Arc::new(file), jobs, queue, threads: Cell::new(0) }
     }
 
     /// Fails only if there is no thread at all.
@@ -102,5 +105,9 @@ impl Device for LocalDevice {
 
     fn read_now(&self, offset: u64, length: usize) -> Option<Bytes> {
         self.file.read_now(offset, length)
+    }
+
+    fn prefetch(&self, ranges: Vec<Range<u64>>) {
+        self.read_ahead.request(ranges);
     }
 }

@@ -1,44 +1,43 @@
-//! Decides which reads the kernel may read ahead of.
-//!
-//! Left to itself it reads a member's parity too, which a client's long reads skip. They come several at a time and
-//! need no help. Short reads in a row do, and so does a pass over whole slabs.
+//! Has the kernel fetch ranges of a file into its page cache. Asking can block, so a thread of its own does it.
 
-use std::sync::{Mutex, PoisonError};
+use std::cell::OnceCell;
+use std::fs::File;
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::sync::Arc;
 
-const SHORT_BYTES: usize = 128 << 10;
-const WHOLE_SLAB_BYTES: usize = 1 << 20;
-/// A stream of reads skips this much parity at most.
-const GAP_BYTES: u64 = 512 << 10;
-const STREAK: u32 = 3;
+use crossbeam_channel::Sender;
+use rustix::fs::Advice;
 
-/// The last read's offset, and how many short reads have led up to it.
-#[derive(Default)]
-pub struct ReadAhead(Mutex<(u64, u32)>);
+/// Requests that may wait for the thread. Any more are dropped.
+const BACKLOG: usize = 16;
+/// The kernel cuts a longer hint down to what the device takes in one request.
+const STEP_BYTES: u64 = 256 << 10;
+
+pub struct ReadAhead {
+    file: Arc<File>,
+    requests: OnceCell<Sender<Vec<Range<u64>>>>,
+}
 
 impl ReadAhead {
-    /// A read that is tried again gets the same answer.
-    pub fn suits(&self, offset: u64, length: usize) -> bool {
-        let (last, streak) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let step = offset.wrapping_sub(std::mem::replace(last, offset));
-        let follows = length <= SHORT_BYTES && step <= SHORT_BYTES as u64 + GAP_BYTES;
-        *streak = if follows { (*streak + u32::from(step > 0)).min(STREAK) } else { 0 };
-        *streak == STREAK || length >= WHOLE_SLAB_BYTES
+    pub fn new(file: Arc<File>) -> Self {
+        Self { file, requests: OnceCell::new() }
+    }
+
+    pub fn request(&self, ranges: Vec<Range<u64>>) {
+        let requests = self.requests.get_or_init(|| {
+            let ((requests, queue), file) = (crossbeam_channel::bounded(BACKLOG), self.file.clone());
+            let work = move || queue.into_iter().flatten().for_each(|range| fetch(&file, range));
+            // With no thread, nothing is read ahead.
+            let _ = std::thread::Builder::new().name("read-ahead".into()).spawn(work);
+            requests
+        });
+        let _ = requests.try_send(ranges);
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_short_reads_in_a_row_and_whole_slabs_are_read_ahead_of() {
-        let verdicts = |stride: u64, length: usize| {
-            let policy = ReadAhead::default();
-            [0, 1, 2, 2, 3, 4].map(|step| policy.suits((1 << 30) + step * stride, length))
-        };
-        assert_eq!(verdicts(4096, 4096), [false, false, false, false, true, true]);
-        assert_eq!(verdicts(1 << 24, 4096), [false; 6]);
-        assert_eq!(verdicts(256 << 10, 256 << 10), [false; 6]);
-        assert_eq!(verdicts(2 << 20, 2 << 20), [true; 6]);
+fn fetch(file: &File, range: Range<u64>) {
+    for start in range.clone().step_by(STEP_BYTES as usize) {
+        let _ = rustix::fs::fadvise(file, start, NonZeroU64::new(STEP_BYTES.min(range.end - start)), Advice::WillNeed);
     }
 }
