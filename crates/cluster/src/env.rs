@@ -48,6 +48,8 @@ pub(crate) struct Env {
     pub requests: Cell<u64>,
     /// Pages of the map that are in memory. They count against the cache's size.
     pub map_pages: Cell<u64>,
+    /// Some disk has been opened whose blocks the host does not cache.
+    pub has_uncached_disk: Cell<bool>,
     /// Deaths arranged for a step of the next checkpoint.
     pub tripwires: RefCell<Vec<(u8, Target, Death)>>,
     memory: RefCell<Memory>,
@@ -73,6 +75,7 @@ impl Env {
             stalled_at: Cell::default(),
             requests: Cell::default(),
             map_pages: Cell::default(),
+            has_uncached_disk: Cell::default(),
             tripwires: RefCell::default(),
             memory: RefCell::default(),
             stats: RefCell::default(),

@@ -7,12 +7,14 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 
 /// One operation. The engine's offsets and lengths are multiples of 4 KiB.
+///
+/// `uncached` asks to go past the host's cache where that is possible: the bytes will not be wanted again soon.
 #[derive(Debug, Clone)]
 pub enum Op {
     /// Yields exactly `length` bytes, in an allocation of their own.
-    Read { offset: u64, length: usize },
+    Read { offset: u64, length: usize, uncached: bool },
     /// Writes the buffers end to end. With `durable`, this write (and no other) is stable on completion.
-    Write { offset: u64, buffers: Vec<Bytes>, durable: bool },
+    Write { offset: u64, buffers: Vec<Bytes>, durable: bool, uncached: bool },
     /// Makes stable every write that completed before this was submitted.
     Flush,
 }
@@ -31,6 +33,11 @@ pub trait Device {
     /// Starts an operation. Operations in flight together may land in any order. Once the future has resolved,
     /// the operation has no further effect. The caller polls it to its end, however long a hung disk takes.
     fn submit(&self, op: Op) -> Completion;
+
+    /// Whether the host keeps in its memory what has lately been read or written.
+    fn is_cached(&self) -> bool {
+        false
+    }
 
     /// Reads without blocking, if all the bytes are in memory.
     fn read_now(&self, _offset: u64, _length: usize) -> Option<Bytes> {

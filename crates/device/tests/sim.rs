@@ -14,11 +14,11 @@ use tokio::time::{Instant, timeout};
 const SIZE: u64 = 1 << 20;
 
 fn write(block: u64, byte: u8, durable: bool) -> Op {
-    Op::Write { offset: block * BLOCK as u64, buffers: vec![vec![byte; BLOCK].into()], durable }
+    Op::Write { offset: block * BLOCK as u64, buffers: vec![vec![byte; BLOCK].into()], durable, uncached: false }
 }
 
 fn read(block: u64) -> Op {
-    Op::Read { offset: block * BLOCK as u64, length: BLOCK }
+    Op::Read { offset: block * BLOCK as u64, length: BLOCK, uncached: false }
 }
 
 fn stored(rack: &Rack, block: u64) -> BTreeSet<u8> {

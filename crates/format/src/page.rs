@@ -29,6 +29,8 @@ pub struct Page {
     level: u8,
     count: usize,
     first_block: u64,
+    /// How many blocks lie between two entries, on average.
+    stride: u64,
 }
 
 impl Page {
@@ -54,7 +56,12 @@ impl Page {
 
     fn parse(bytes: Bytes) -> Self {
         let (count, first) = (u16::from_le_bytes(field(&bytes, 6)), Key::from_bytes(field(&bytes, HEADER)));
-        Self { level: bytes[4], count: count.into(), first_block: first.block(), bytes }
+        let mut page = Self { level: bytes[4], count: count.into(), first_block: first.block(), stride: 1, bytes };
+        if (2..=PAGE_ENTRIES).contains(&page.count) {
+            let steps = page.count as u64 - 1;
+            page.stride = ((page.key(page.count - 1).block().saturating_sub(first.block()) + steps / 2) / steps).max(1);
+        }
+        page
     }
 
     pub fn bytes(&self) -> &Bytes {
@@ -92,12 +99,12 @@ impl Page {
 
     /// How many keys are less than `key`.
     pub fn rank(&self, key: Key) -> usize {
-        // Most leaves map consecutive blocks, so the first two probes usually settle it, in few cache lines.
-        let guess = key.block().wrapping_sub(self.first_block) as usize;
-        let mut probes = [guess, guess.wrapping_sub(1)].into_iter();
+        // Keys are mostly spread evenly, so the probes around a guess usually settle it, in few cache lines.
+        let guess = (key.block().saturating_sub(self.first_block) / self.stride).min(self.count as u64 - 1) as usize;
+        let mut probes = [guess, guess.wrapping_sub(1), guess + 1, guess.wrapping_sub(2), guess + 2].into_iter();
         let (mut low, mut high) = (0, self.count());
         while low < high {
-            let probe = probes.next().filter(|probe| (low..high).contains(probe)).unwrap_or((low + high) / 2);
+            let probe = probes.find(|probe| (low..high).contains(probe)).unwrap_or((low + high) / 2);
             if self.key(probe) < key {
                 low = probe + 1;
             } else {

@@ -11,15 +11,20 @@ const HUGE_BYTES: usize = 8 << 20;
 
 unsafe extern "C" {
     safe fn mi_collect(force: bool);
+    safe fn mi_malloc(size: usize) -> *mut u8;
 }
 
 pub struct Allocator;
 
-// SAFETY: every call goes to mimalloc unchanged, and collecting touches only memory that is free.
+// SAFETY: every call goes to mimalloc with an alignment that suffices, and collecting touches only memory that is free.
 unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         if layout.size() >= HUGE_BYTES {
             mi_collect(true);
+        }
+        if layout.align() <= size_of::<usize>() {
+            // Every block is aligned that far, and asking for it takes a slower path.
+            return mi_malloc(layout.size());
         }
         // SAFETY: the caller's promises are passed on.
         unsafe { MiMalloc.alloc(layout) }

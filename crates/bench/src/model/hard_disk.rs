@@ -73,7 +73,7 @@ impl HardDisk {
 impl Timing for HardDisk {
     fn latency(&mut self, now: Duration, op: &Op) -> Duration {
         let (offset, length) = match op {
-            Op::Read { offset, length } => (*offset, *length),
+            Op::Read { offset, length, .. } => (*offset, *length),
             Op::Write { offset, buffers, .. } => (*offset, buffers.iter().map(|buffer| buffer.len()).sum()),
             Op::Flush => (0, 0),
         };
@@ -103,7 +103,8 @@ mod tests {
         let travel = Odometer::default();
         let mut disk = HardDisk::new(GIB, travel.clone());
         let ms = offsets.fold(0, |ms, offset| {
-            let latency = disk.latency(Duration::from_millis(ms), &Op::Read { offset, length: PAGE as usize });
+            let latency =
+                disk.latency(Duration::from_millis(ms), &Op::Read { offset, length: PAGE as usize, uncached: false });
             ms + (latency.as_micros() as u64).div_ceil(1000)
         });
         (ms, travel.get())

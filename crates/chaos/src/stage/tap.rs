@@ -89,8 +89,8 @@ impl Device for Tapped {
         let Some(stage) = running(&self.stage) else { return pending().boxed_local() };
         let Some((disk, device)) = &stage.open.borrow()[self.slot].clone() else { return pending().boxed_local() };
         match &op {
-            Op::Read { offset, length } => stage.trace(disk, &[*offset, *length as u64]),
-            Op::Write { offset, buffers, durable } => {
+            Op::Read { offset, length, .. } => stage.trace(disk, &[*offset, *length as u64]),
+            Op::Write { offset, buffers, durable, .. } => {
                 let hash = buffers.iter().fold(0, |hash, buffer| XxHash3_64::oneshot_with_seed(hash, buffer));
                 stage.trace(disk, &[*offset, hash, u64::from(*durable)]);
                 self.writes.set(self.writes.get() + 1);

@@ -32,7 +32,7 @@ impl Cluster {
 
     /// Changes run one at a time, each after the requests submitted before it to the volume that it touches.
     pub fn change(&self, change: Change) -> Pending<()> {
-        Pending::send(&self.0, Ok(Command::Change(change)), answer_of!(Done))
+        Pending::send(&self.0, Ok(Command::Change(Box::new(change))), answer_of!(Done))
     }
 
     /// Never waits for a disk.

@@ -7,14 +7,24 @@ use hashlink::LruCache;
 use holdfast_format::ViewId;
 use rustc_hash::FxBuildHasher;
 
+use super::sightings::Sightings;
+
+/// Up to this many pages are kept at first sight, even if the host has them too.
+const FREELY_KEPT: usize = 4096;
+
 pub(super) struct Clean {
     pages: LruCache<(ViewId, u64), Bytes, FxBuildHasher>,
     room: usize,
+    sightings: Sightings,
 }
 
 impl Clean {
-    pub fn new() -> Self {
-        Self { pages: LruCache::with_hasher(usize::MAX, FxBuildHasher), room: 0 }
+    pub fn new(most_pages: usize) -> Self {
+        Self {
+            pages: LruCache::with_hasher(usize::MAX, FxBuildHasher),
+            room: 0,
+            sightings: Sightings::new((most_pages / 4).min(1 << 24)),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -30,6 +40,11 @@ impl Clean {
 
     pub fn get(&mut self, view: ViewId, block: u64) -> Option<Bytes> {
         self.pages.get(&(view, block)).cloned()
+    }
+
+    /// Counts a use of a block that the host has in its own cache.
+    pub fn is_worth_a_second_copy(&mut self, view: ViewId, block: u64) -> bool {
+        self.sightings.note(view, block) || self.pages.len() < FREELY_KEPT
     }
 
     /// Copies the block unless it `is_alone` in its allocation, so that it does not keep a larger buffer alive.

@@ -5,6 +5,7 @@
 
 mod clean;
 mod dirty;
+mod sightings;
 mod streams;
 
 use std::cell::{RefCell, RefMut};
@@ -81,7 +82,13 @@ impl Service for Cache {
 
 impl Cache {
     pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Mailbox<Volumes>) -> Rc<Self> {
-        let pages = Pages { clean: Clean::new(), dirty: Dirty::default(), queue: VecDeque::new(), dirty_blocks: 0, streams: Streams::default() };
+        let pages = Pages {
+            clean: Clean::new((env.options.cache_bytes / PAGE_COST) as usize),
+            dirty: Dirty::default(),
+            queue: VecDeque::new(),
+            dirty_blocks: 0,
+            streams: Streams::default(),
+        };
         let cache = Self { env, scope, volumes, pages: RefCell::new(pages) };
         cache.rebalance(&mut cache.pages());
         Rc::new(cache)
@@ -100,6 +107,10 @@ impl Cache {
         let mut stats = self.env.stats();
         (stats.cache_clean_bytes, stats.cache_dirty_bytes) =
             (pages.clean.len() as u64 * BLOCK_BYTES, pages.dirty_blocks * BLOCK_BYTES);
+    }
+
+    fn admits(&self, clean: &mut Clean, view: ViewId, block: u64) -> bool {
+        self.env.has_uncached_disk.get() || clean.is_worth_a_second_copy(view, block)
     }
 
     fn put(&self, record: Arc<Record>) {
@@ -143,7 +154,7 @@ impl Cache {
         let pages = &mut *self.pages();
         let is_alone = fetched.len() == 1;
         for (block, bytes) in misses.into_iter().flatten().zip(fetched) {
-            if (found.len() as u64) < STREAMING_BLOCKS {
+            if (found.len() as u64) < STREAMING_BLOCKS && self.admits(&mut pages.clean, view, block) {
                 pages.clean.insert(view, block, &bytes, is_alone);
             }
             found[index(block)] = bytes;
@@ -153,14 +164,13 @@ impl Cache {
     }
 
     async fn write_back(&self, lsn: Lsn) -> Result<Checkpoint> {
-        let (mut epoch, mut weight, mut single_blocks) = (Dirty::default(), 0, Vec::new());
-        while let Some(record) = self.pages().queue.pop_front_if(|record| record.lsn <= lsn) {
-            epoch.apply(&record);
+        let records: Vec<_> = std::iter::from_fn(|| self.pages().queue.pop_front_if(|it| it.lsn <= lsn)).collect();
+        let (mut weight, mut single_blocks) = (0, Vec::new());
+        for record in &records {
             weight += record.weight();
             single_blocks.extend((record.weight() == 1).then_some(record.lsn));
         }
-        let order =
-            Order::Epoch { pieces: epoch.take_through(lsn).map(|(view, _, piece)| (view, piece)).collect(), lsn };
+        let order = Order::Epoch { pieces: dirty::flatten(&records), lsn };
         let checkpoint = self.volumes.ask(|reply| volumes::Message::Order(order, reply)).await?;
 
         let pages = &mut *self.pages();
@@ -168,9 +178,11 @@ impl Cache {
         self.rebalance(pages);
         for (view, written, piece) in pages.dirty.take_through(lsn) {
             if let Some(data) = piece.data.filter(|_| piece.count < STREAMING_BLOCKS) {
-                let is_alone = single_blocks.binary_search(&written).is_ok();
                 for (block, at) in (piece.block..).zip((0..data.len()).step_by(BLOCK)) {
-                    pages.clean.insert(view, block, &data.slice(at..at + BLOCK), is_alone);
+                    if self.admits(&mut pages.clean, view, block) {
+                        let is_alone = single_blocks.binary_search(&written).is_ok();
+                        pages.clean.insert(view, block, &data.slice(at..at + BLOCK), is_alone);
+                    }
                 }
             }
         }

@@ -29,7 +29,7 @@ impl Coordinator {
         };
         let _door = self.door.lock().await;
         self.checkpoint_all().await?;
-        self.order(Order::Change { change, token, link }).await?;
+        self.order(Order::Change { change: Box::new(change), token, link }).await?;
         view.into_iter().filter(|_| writes).for_each(|view| self.cache.tell(cache::Message::Forget(view)));
         Ok(Answer::Done)
     }

@@ -35,7 +35,7 @@ const READ_BLOCKS: usize = 16_384;
 #[derive(Clone)]
 pub(crate) enum Work {
     Io(Arc<Attachment>, Io),
-    Change { change: Change, token: u64, link: Option<Link> },
+    Change { change: Box<Change>, token: u64, link: Option<Link> },
     Settle,
     Usage,
     Audit,
@@ -110,7 +110,7 @@ impl Service for Coordinator {
                 self.begin(id, async move |it| it.flush(&attachment).await)
             }
             Message::Request(id, Work::Change { change, token, link }) => {
-                self.begin(id, async move |it| it.change(change, token, link).await);
+                self.begin(id, async move |it| it.change(*change, token, link).await);
             }
             Message::Request(id, Work::Settle) => self.begin(id, async |it| it.settle().await),
             Message::Request(id, Work::Usage) => self.begin(id, async |it| it.usage().await),

@@ -111,6 +111,7 @@ impl Bay {
 
     fn run(self: &Rc<Self>, device: Rc<dyn Device>) -> oneshot::Receiver<Cause> {
         let (scope, size_bytes) = (Scope::new(), device.size());
+        self.env.has_uncached_disk.update(|any| any || !device.is_cached());
         let mailbox = Mailbox::start(Disk::new(self.clone(), scope.clone(), device), &scope);
         let link = Link { bay: self.id, size_bytes, mailbox };
         self.running.replace(Some((link.clone(), scope.clone())));

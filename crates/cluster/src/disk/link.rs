@@ -42,11 +42,14 @@ impl Link {
         if offset.saturating_add(length as u64) > self.size_bytes {
             return Err(DiskError::Io);
         }
-        self.submit(Op::Read { offset, length }).await.result
+        self.submit(Op::Read { offset, length, uncached: false }).await.result
     }
 
     pub async fn write_durably(&self, offset: u64, bytes: impl Into<Bytes>) -> Result<(), DiskError> {
-        self.submit(Op::Write { offset, buffers: vec![bytes.into()], durable: true }).await.result.map(drop)
+        self.submit(Op::Write { offset, buffers: vec![bytes.into()], durable: true, uncached: false })
+            .await
+            .result
+            .map(drop)
     }
 
     pub fn prefetch(&self, ranges: Vec<Range<u64>>) {

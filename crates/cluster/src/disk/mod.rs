@@ -27,7 +27,7 @@ use crate::runtime::{Cause, Reply, Scope, Service, answer};
 /// Reads and plain writes are tried this often.
 const TRIES: u8 = 3;
 /// A cached read up to this long is made at once. A longer copy is worth handing to another core.
-static INLINE_BYTES: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| std::env::var("INL").map_or(64, |it| it.parse().unwrap()) << 10);
+const INLINE_BYTES: usize = 64 << 10;
 /// A write checks the owner stamp if no check began within this time.
 pub(crate) const LEASE: Duration = Duration::from_millis(200);
 
@@ -120,8 +120,8 @@ impl Disk {
     }
 
     fn accept(self: &Rc<Self>, op: Op, reply: Reply<Outcome>) {
-        if let Op::Read { offset, length } = op
-            && length <= *INLINE_BYTES
+        if let Op::Read { offset, length, uncached: false } = op
+            && length <= INLINE_BYTES
             && let Some(bytes) = self.with(|state| state.device.read_now(offset, length)).flatten()
         {
             self.bay.count(&op);
@@ -202,7 +202,9 @@ impl Disk {
             return;
         }
         let began = (Instant::now(), SystemTime::now());
-        let Ok(block) = self.submit(device, Op::Read { offset: Label::STAMP_OFFSET, length: BLOCK }).await else {
+        let Ok(block) =
+            self.submit(device, Op::Read { offset: Label::STAMP_OFFSET, length: BLOCK, uncached: false }).await
+        else {
             return;
         };
         self.owner_checked.set(Some(began));

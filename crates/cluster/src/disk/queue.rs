@@ -29,7 +29,7 @@ pub(super) struct Queue<T> {
 /// An operation's offset and length.
 pub(super) fn span(op: &Op) -> Option<(u64, usize)> {
     match op {
-        Op::Read { offset, length } => Some((*offset, *length)),
+        Op::Read { offset, length, .. } => Some((*offset, *length)),
         Op::Write { offset, buffers, .. } => Some((*offset, buffers.iter().map(|buffer| buffer.len()).sum())),
         Op::Flush => None,
     }
@@ -87,8 +87,11 @@ impl<T> Queue<T> {
 fn absorb(op: &mut Op, end: u64, other: &mut Op) -> Option<usize> {
     let (_, added) = span(other).filter(|&(offset, _)| offset == end)?;
     match (op, other) {
-        (Op::Read { length, .. }, Op::Read { .. }) => *length += added,
-        (Op::Write { buffers, durable: false, .. }, Op::Write { buffers: more, durable: false, .. }) => {
+        (Op::Read { length, uncached, .. }, Op::Read { uncached: other, .. }) if uncached == other => *length += added,
+        (
+            Op::Write { buffers, durable: false, uncached, .. },
+            Op::Write { buffers: more, durable: false, uncached: other, .. },
+        ) if uncached == other => {
             buffers.append(more);
         }
         _ => return None,
@@ -102,7 +105,7 @@ mod tests {
 
     fn served(order: QueueOrder, offsets: &[u64]) -> Vec<(u64, usize)> {
         let mut queue = Queue::new(order);
-        offsets.iter().for_each(|&offset| queue.push(Op::Read { offset, length: 10 }, ()));
+        offsets.iter().for_each(|&offset| queue.push(Op::Read { offset, length: 10, uncached: false }, ()));
         std::iter::from_fn(|| span(&queue.pop()?.op)).collect()
     }
 
@@ -115,9 +118,9 @@ mod tests {
     #[test]
     fn a_stream_near_the_head_starves_nobody() {
         let mut queue = Queue::new(QueueOrder::Elevator);
-        queue.push(Op::Read { offset: 1 << 40, length: 10 }, "far");
+        queue.push(Op::Read { offset: 1 << 40, length: 10, uncached: false }, "far");
         let turn = (0..100).position(|step| {
-            queue.push(Op::Read { offset: step * 20, length: 10 }, "near");
+            queue.push(Op::Read { offset: step * 20, length: 10, uncached: false }, "near");
             queue.pop().is_some_and(|merged| merged.parts[0].1 == "far")
         });
         assert_eq!(turn, Some(1));

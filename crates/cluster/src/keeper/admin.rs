@@ -104,7 +104,10 @@ impl Keeper {
             match self.clear_way(&change) {
                 Ok(()) => {
                     self.admin.running = Some(RequestId(self.last_id.0 + 1));
-                    self.accept(Work::Change { change, token: self.env.nonce() | 1, link: None }, responder);
+                    self.accept(
+                        Work::Change { change: Box::new(change), token: self.env.nonce() | 1, link: None },
+                        responder,
+                    );
                 }
                 Err(why) => answer(responder, Err(why)),
             }
@@ -182,7 +185,7 @@ impl Keeper {
             return;
         };
         let Some(mut disk) = change.new_disk().cloned() else { return };
-        if matches!(change, Change::ReplaceDisk { .. }) {
+        if matches!(**change, Change::ReplaceDisk { .. }) {
             let old =
                 self.last_status.borrow().disks.iter().find(|old| old.name == disk.name).map(|old| old.size_bytes);
             if old.is_none() {

@@ -146,7 +146,7 @@ impl Keeper {
                 self.accept(Work::Io(attachment, io), responder);
             }
             Command::Attach { name, access, client, line } => self.attach(name, access, client, line, responder),
-            Command::Change(change) => self.queue_change(change, responder),
+            Command::Change(change) => self.queue_change(*change, responder),
             Command::Usage => _ = self.accept(Work::Usage, responder),
             Command::Settle => _ = self.accept(Work::Settle, responder),
             Command::Audit => _ = self.accept(Work::Audit, responder),

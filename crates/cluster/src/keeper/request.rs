@@ -35,7 +35,7 @@ pub(crate) enum Io {
 pub(crate) enum Command {
     Io(Arc<Attachment>, Io),
     Attach { name: String, access: Access, client: String, line: Line },
-    Change(Change),
+    Change(Box<Change>),
     Status,
     Stats,
     Usage,

@@ -80,7 +80,10 @@ pub(crate) async fn format_member(disk: &DiskSpec, link: &Link, label: Label, st
         (tail, vec![zeros(label.label_offsets()[1] - tail), copy]),
     ];
     for (offset, buffers) in steps {
-        link.submit(Op::Write { offset, buffers, durable: true }).await.result.map_err(|it| write_failed(disk, it))?;
+        link.submit(Op::Write { offset, buffers, durable: true, uncached: false })
+            .await
+            .result
+            .map_err(|it| write_failed(disk, it))?;
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use holdfast_format::{Address, BAND_BLOCKS, BLOCK, Segment, Summary, ZEROS};
 use holdfast_raid::{Shape, parity};
 use smallvec::SmallVec;
 
-use super::read::{Cell, Proof, WINDOW_BLOCKS};
+use super::read::{Cell, Proof, Sources, WINDOW_BLOCKS};
 use super::write::band_blocks;
 use super::{Owners, Parity, ReadFault, Victim};
 use crate::disk::DiskError;
@@ -52,14 +52,14 @@ impl Parity {
         Ok((owners, (row < segment.rows).then_some(row)))
     }
 
-    /// Reads and checks whole bands from row `top` on.
+    /// Reads whole bands from row `top` on, and checks them. A copy in the host's cache would say nothing of the disk.
     pub(super) async fn window(&self, segment: &Segment, top: u32) -> Window {
         let shape = Shape::of(segment);
         let height = (WINDOW_BLOCKS / shape.width()).max(BAND_BLOCKS / shape.data) as u32;
         let rows: Vec<u32> = (top..segment.rows.min(top + height)).collect();
         let mut last_resort = false;
         loop {
-            let found = self.read_cells(segment, &rows, last_resort).await;
+            let found = self.read_cells(segment, &rows, Sources { last_resort, uncached: true }).await;
             let is_complete = found.iter().flatten().all(Result::is_ok);
             let mut window = Window {
                 end: top,

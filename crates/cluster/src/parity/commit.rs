@@ -164,7 +164,7 @@ impl State {
                 _ => shadow,
             });
         }
-        self.open = [None; 3];
+        self.seal_all();
         self.seat_mut(target)?.member.role = if finish { Role::Data } else { Role::Leaving };
         if !finish {
             let why =

@@ -61,7 +61,7 @@ impl Parity {
         for id in suspect {
             state.mark(id, member, ColumnState::Stale);
         }
-        state.open = [None; 3];
+        state.seal_all();
         state.upsets += 1;
         state.request_commit();
         self.wake_background();
@@ -132,7 +132,7 @@ impl State {
         }
         self.env.event(format!("{} keeps failing and was taken out", seat.title()));
         self.seat_mut(member).into_iter().for_each(|seat| seat.member.failed = true);
-        self.open = [None; 3];
+        self.seal_all();
         self.request_commit();
     }
 

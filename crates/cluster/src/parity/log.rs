@@ -157,6 +157,7 @@ impl State {
         if targets.len() <= self.layout.redundancy() && !planted("one-log-copy") {
             self.log.short = Some(last);
         }
-        (!targets.is_empty()).then_some((targets, Op::Write { offset, buffers: vec![bytes], durable: true }))
+        (!targets.is_empty())
+            .then_some((targets, Op::Write { offset, buffers: vec![bytes], durable: true, uncached: true }))
     }
 }

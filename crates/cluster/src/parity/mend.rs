@@ -6,6 +6,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::{join, join_all};
 use holdfast_device::Op;
 use holdfast_format::{BLOCK_BYTES, Column, ColumnState, Label, Segment, SegmentId};
 use tokio::time::Instant;
@@ -18,6 +19,8 @@ use crate::keeper::Notice;
 
 /// Progress is committed this often.
 const COMMIT_EVERY: Duration = Duration::from_millis(500);
+/// Segments that are repaired side by side while there is no client.
+const LANES: usize = 3;
 /// The longest wait before what has failed is tried again.
 const LAST_RETRY: Duration = Duration::from_secs(3600);
 
@@ -50,20 +53,28 @@ impl Parity {
                 retry = self.idle(retry).await;
                 continue;
             };
-            // With no client to yield to, one segment is read while another is written.
-            let is_paired = !plan.fixes.is_empty() && pace.is_alone(&self.env);
-            let second = async {
-                let plan = is_paired.then(|| self.state().next_plan()).flatten();
-                if let Some(plan) = plan.filter(|plan| !plan.fixes.is_empty()) {
-                    self.mend(plan, &mut Pace::new(&self.env)).await;
+            // With no client to yield to, some segments are read while others are checked or written.
+            let lanes = if !plan.fixes.is_empty() && pace.is_alone(&self.env) { LANES } else { 1 };
+            let first = async {
+                self.mend(plan, &mut pace).await;
+                if lanes > 1 {
+                    self.repair_while_alone(&mut pace, committed + COMMIT_EVERY).await;
                 }
             };
-            futures_util::future::join(self.mend(plan, &mut pace), second).await;
+            let other = async || self.repair_while_alone(&mut Pace::new(&self.env), committed + COMMIT_EVERY).await;
+            join(first, join_all((1..lanes).map(|_| other()))).await;
             worked = true;
             if committed.elapsed() > COMMIT_EVERY {
                 committed = Instant::now();
                 self.state().request_commit();
             }
+        }
+    }
+
+    async fn repair_while_alone(&self, pace: &mut Pace, until: Instant) {
+        while pace.is_alone(&self.env) && Instant::now() <= until {
+            let Some(plan) = self.state().next_plan().filter(|plan| !plan.fixes.is_empty()) else { return };
+            self.mend(plan, pace).await;
         }
     }
 
@@ -159,7 +170,11 @@ impl Parity {
                 }
                 let (offset, buffers) =
                     (target.label.offset(target.place.slab, top), std::mem::take(&mut window.right[target.column]));
-                let write = self.io(target.place.member, &target.link, Op::Write { offset, buffers, durable: false });
+                let write = self.io(
+                    target.place.member,
+                    &target.link,
+                    Op::Write { offset, buffers, durable: false, uncached: true },
+                );
                 writes.push((target, write));
             }
             let mut is_written = true;

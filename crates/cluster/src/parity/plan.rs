@@ -103,8 +103,8 @@ impl State {
         self.halted.is_none()
             && (!self.mending.is_empty()
                 || self.scrub.is_some()
-// A repair that keeps failing counts until it has been tried again twice.
-|| self.thwarted_since.is_some_and(|since| since.elapsed() < self.env.patience() * 2)
+                // A repair that keeps failing counts until it has been tried again twice.
+                || self.thwarted_since.is_some_and(|since| since.elapsed() < self.env.patience() * 2)
                 || self.doubted.values().any(|since| since.elapsed() < self.env.grace() * 2)
                 || self.replacement().is_some()
                 || self.next_heal().is_some_and(|heal| heal.spare.is_some())

@@ -26,8 +26,10 @@ impl State {
         }
         for (member, mut ranges) in wanted {
             ranges.sort_unstable_by_key(|range| range.start);
-            let seat = self.seat(member).filter(|seat| !seat.member.failed);
-            seat.and_then(|seat| seat.link.as_ref()).into_iter().for_each(|link| link.prefetch(std::mem::take(&mut ranges)));
+            if let Some(link) = self.seat(member).filter(|seat| !seat.member.failed).and_then(|seat| seat.link.as_ref())
+            {
+                link.prefetch(ranges);
+            }
         }
     }
 }

@@ -76,7 +76,7 @@ impl Parity {
                 self.io(
                     it.member,
                     &it.link,
-                    Op::Write { offset: it.offsets[copy], buffers: vec![root.clone()], durable: true },
+                    Op::Write { offset: it.offsets[copy], buffers: vec![root.clone()], durable: true, uncached: true },
                 )
             };
             for write in recipients.iter().map(write).collect::<Vec<_>>() {

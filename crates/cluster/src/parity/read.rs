@@ -32,6 +32,15 @@ pub(crate) enum ReadFault {
 pub(crate) type Blocks = Vec<Result<Bytes, ReadFault>>;
 pub(super) type Cell = Result<Bytes, DiskError>;
 
+/// Where a read may get its bytes.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Sources {
+    /// Also from disks that have been taken out.
+    pub last_resort: bool,
+    /// From the media, whatever the host has cached.
+    pub uncached: bool,
+}
+
 /// How to know the right bytes.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Proof {
@@ -50,19 +59,34 @@ impl Proof {
 
 impl Parity {
     pub async fn read(&self, pointers: &[Pointer]) -> Blocks {
-        let wants: SmallVec<[_; 4]> = pointers.iter().map(|it| (it.address, Proof::Sum(it.checksum))).collect();
-        self.read_proven(&wants).await
+        // The commonest request needs no planning.
+        if let [Pointer { address, checksum }] = *pointers
+            && let Some(read) =
+                self.column_at(address).and_then(|it| self.read_rows(it, address.row(), 1, Sources::default()))
+        {
+            let block = read.await.ok().filter(|block| Proof::Sum(checksum).holds(block));
+            let mut blocks = vec![block.ok_or(ReadFault::Unreachable)];
+            if blocks[0].is_err() {
+                Box::pin(self.reconstruct(&[(address, Proof::Sum(checksum))], &[0], &mut blocks)).await;
+            }
+            return blocks;
+        }
+        let wants: Vec<_> = pointers.iter().map(|it| (it.address, Proof::Sum(it.checksum))).collect();
+        Box::pin(self.read_proven(&wants)).await
+    }
+
+    fn column_at(&self, address: Address) -> Option<Column> {
+        self.state().segments.get(&address.segment())?.columns.get(address.column()).copied()
     }
 
     pub(super) async fn read_proven(&self, wants: &[(Address, Proof)]) -> Blocks {
-        let mut order: SmallVec<[usize; 4]> = (0..wants.len()).collect();
+        let mut order: Vec<usize> = (0..wants.len()).collect();
         order.sort_unstable_by_key(|&index| wants[index].0);
-        let mut reads: SmallVec<[_; 1]> = SmallVec::new();
+        let mut reads = Vec::new();
         for (run, rows) in runs_of(&order, |&index| wants[index].0, BRIDGE_ROWS) {
-            let first = wants[run[0]].0;
-            let column =
-                self.state().segments.get(&first.segment()).and_then(|it| it.columns.get(first.column()).copied());
-            let read = column.and_then(|column| self.read_rows(column, rows.start, rows.len() as u32, false));
+            let column = self.column_at(wants[run[0]].0);
+            let read =
+                column.and_then(|column| self.read_rows(column, rows.start, rows.len() as u32, Sources::default()));
             reads.extend(read.map(|read| (run, rows.start, read)));
         }
         let mut blocks: Blocks = vec![Err(ReadFault::Unreachable); wants.len()];
@@ -82,24 +106,24 @@ impl Parity {
         blocks
     }
 
-    /// Starts reading rows of a column, unless its disk is away or, short of a `last_resort`, has been taken out.
+    /// Starts reading rows of a column, unless its disk is not among the sources.
     fn read_rows(
         &self,
         column: Column,
         top: u32,
         rows: u32,
-        last_resort: bool,
+        Sources { last_resort, uncached }: Sources,
     ) -> Option<impl Future<Output = Cell> + use<'_>> {
         let state = self.state();
         let seat = state.seat(column.member).filter(|seat| last_resort || !seat.member.failed)?;
-        let op = Op::Read { offset: seat.label.offset(column.slab, top), length: rows as usize * BLOCK };
+        let op = Op::Read { offset: seat.label.offset(column.slab, top), length: rows as usize * BLOCK, uncached };
         Some(self.io(column.member, seat.link.as_ref()?, op))
     }
 
     /// Reads the given rows, in ascending order, of every column: `cells[column][index of row]`.
-    pub(super) async fn read_cells(&self, segment: &Segment, rows: &[u32], last_resort: bool) -> Vec<Vec<Cell>> {
+    pub(super) async fn read_cells(&self, segment: &Segment, rows: &[u32], sources: Sources) -> Vec<Vec<Cell>> {
         let runs = || rows.chunk_by(|a, b| b - a <= BRIDGE_ROWS);
-        let start = |column, run: &[u32]| self.read_rows(column, run[0], run[run.len() - 1] + 1 - run[0], last_resort);
+        let start = |column, run: &[u32]| self.read_rows(column, run[0], run[run.len() - 1] + 1 - run[0], sources);
         let reads: Vec<Vec<_>> = segment.columns.iter().map(|&it| runs().map(|run| start(it, run)).collect()).collect();
         let mut columns = Vec::new();
         for (&column, reads) in segment.columns.iter().zip(reads) {
@@ -156,7 +180,7 @@ impl Parity {
         let shape = Shape::of(&segment);
         let mut rows: Vec<u32> = indices.iter().map(|&index| wants[index].0.row()).collect();
         rows.dedup();
-        let columns = self.read_cells(&segment, &rows, last_resort).await;
+        let columns = self.read_cells(&segment, &rows, Sources { last_resort, uncached: false }).await;
         let mut repairs = Vec::new();
         for &index in indices {
             let (address, proof) = wants[index];
@@ -214,8 +238,12 @@ impl Parity {
             if let (None, Some(seat)) = (&state.halted, state.seat(column.member))
                 && let Some(link) = &seat.link
             {
-                let op =
-                    Op::Write { offset: seat.label.offset(column.slab, row), buffers: vec![bytes], durable: false };
+                let op = Op::Write {
+                    offset: seat.label.offset(column.slab, row),
+                    buffers: vec![bytes],
+                    durable: false,
+                    uncached: false,
+                };
                 writes.push((index, column.member, link.clone(), self.io(column.member, link, op)));
             }
         }

@@ -71,7 +71,7 @@ impl Parity {
             state.start_scrub();
         }
         state.judge(id);
-        state.open = [None; 3];
+        state.seal_all();
         state.upsets += 1;
         state.stuck.clear();
         state.setbacks.clear();

@@ -71,7 +71,7 @@ impl State {
             changed = true;
         }
         if changed {
-            self.open = [None; 3];
+            self.seal_all();
             self.request_commit();
         }
         changed

@@ -199,6 +199,10 @@ impl State {
         self.open.iter_mut().filter(|open| **open == Some(id)).for_each(|open| *open = None);
     }
 
+    pub fn seal_all(&mut self) {
+        self.open = [None; 3];
+    }
+
     pub fn release(&mut self, addresses: &[Address]) {
         for run in addresses.chunk_by(|a, b| a.segment() == b.segment()) {
             let segment = self.segments.get_mut(&run[0].segment()).expect("a live block's segment exists");

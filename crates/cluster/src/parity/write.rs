@@ -15,6 +15,11 @@ use crate::disk::{DiskError, Link};
 use crate::planted::planted;
 use crate::runtime::breathe;
 
+/// Bands are sent to the disks once they hold this many blocks.
+const GATHERED_BLOCKS: usize = 1500;
+/// A run this long counts as streamed.
+const STREAMED_BLOCKS: usize = 64;
+
 /// One disk's part of a band.
 struct Strip {
     segment: SegmentId,
@@ -27,11 +32,17 @@ impl Parity {
     /// Writes the blocks, which then count as live and can be read. They are durable after the next commit.
     pub(super) async fn write(&self, stream: Stream, blocks: Vec<(Owner, Bytes)>) -> Result<Vec<Pointer>> {
         let (mut pointers, mut writes) = (Vec::with_capacity(blocks.len()), Vec::new());
+        let (mut strips, mut sent) = (Vec::new(), 0);
+
         while pointers.len() < blocks.len() {
             self.state().check_running()?;
-            let strips = self.state().lay_band(stream, &blocks[pointers.len()..], &mut pointers)?;
-            for Strip { segment, member, link, op } in strips {
-                writes.push((segment, member, self.io(member, &link, op)));
+            strips.extend(self.state().lay_band(stream, &blocks[pointers.len()..], &mut pointers)?);
+            // Strips that are sent together are merged. The first go early, to give the disks something to do.
+            if pointers.len() >= blocks.len().min(sent + sent.min(GATHERED_BLOCKS)) {
+                sent = pointers.len();
+                for Strip { segment, member, link, op } in strips.drain(..) {
+                    writes.push((segment, member, self.io(member, &link, op)));
+                }
             }
             breathe().await;
         }
@@ -64,6 +75,7 @@ impl State {
         let (shape, top) = (Shape::of(segment), segment.rows);
         let rows = (shape.band_rows(top, self.slab_rows) as usize).min((blocks.len() + 1).div_ceil(shape.data));
         let blocks = &blocks[..blocks.len().min(rows * shape.data - 1)];
+        let uncached = is_streamed(blocks);
         let summary = Summary {
             rows: rows as u16,
             blocks: blocks.iter().map(|(owner, bytes)| (*owner, checksum(bytes))).collect(),
@@ -96,11 +108,20 @@ impl State {
                 let seat = self.seat_mut(column.member).expect("a column is on a member");
                 seat.unsynced.insert(id);
                 let link = seat.link.clone().expect("open segments are sealed when a disk goes");
-                let op = Op::Write { offset: seat.label.offset(column.slab, top), buffers, durable: false };
+                let op = Op::Write { offset: seat.label.offset(column.slab, top), buffers, durable: false, uncached };
                 Strip { segment: id, member: column.member, link, op }
             });
         Ok(strips.collect())
     }
+}
+
+/// Whether a band holds one long run of a volume. Nobody is likely to read that soon, or to clean around it.
+fn is_streamed(blocks: &[(Owner, Bytes)]) -> bool {
+    let breaks = blocks.windows(2).filter(|pair| match (pair[0].0, pair[1].0) {
+        (Owner::Data(key), Owner::Data(next)) => next.block() != key.block() + 1,
+        _ => true,
+    });
+    blocks.len() >= STREAMED_BLOCKS && breaks.count() <= blocks.len() / STREAMED_BLOCKS
 }
 
 /// The blocks of the band at row `top`.

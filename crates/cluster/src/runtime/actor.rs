@@ -4,6 +4,7 @@
 //! actor. So each actor belongs to a [`Scope`], and the keeper starts fresh ones.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use actix::{Actor, ActorContext, Addr, Context, Handler, Message};
 use tokio::sync::oneshot;
@@ -68,7 +69,8 @@ impl<S: Service> Handler<Mail<S::Message>> for Mortal<S> {
 }
 
 /// An actor's address. Messages arrive in the order sent; the coordinator and the keeper bound how many there are.
-pub(crate) struct Mailbox<S: Service>(Addr<Mortal<S>>);
+// Cloning an `Addr` allocates twice, and each read clones a link.
+pub(crate) struct Mailbox<S: Service>(Arc<Addr<Mortal<S>>>);
 
 impl<S: Service> Clone for Mailbox<S> {
     fn clone(&self) -> Self {
@@ -87,7 +89,7 @@ impl<S: Service> Mailbox<S> {
         let address = Mortal { service, scope: scope.clone(), doom: None }.start();
         let stopper = address.clone();
         scope.on_end(move |_| stopper.do_send(Mail::Stop));
-        Self(address)
+        Self(Arc::new(address))
     }
 
     pub fn tell(&self, message: S::Message) {

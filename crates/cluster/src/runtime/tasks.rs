@@ -103,7 +103,10 @@ impl Tasks {
         }
         if !self.has_driver.replace(true) {
             // A turn is bounded by what was due when it began, so it needs no budget.
-            tokio::task::spawn_local(tokio::task::coop::unconstrained(Driver { tasks: self.clone(), turn: Vec::new() }));
+            tokio::task::spawn_local(tokio::task::coop::unconstrained(Driver {
+                tasks: self.clone(),
+                turn: Vec::new(),
+            }));
         }
         self.vacant.borrow_mut().pop().or_else(|| {
             let mut slots = self.slots.borrow_mut();

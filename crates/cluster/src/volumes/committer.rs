@@ -110,7 +110,7 @@ impl Committer {
             }
             Order::Change { change, token, link } => {
                 self.make_room(1, 0).await?;
-                let touched = self.change(change, link).await?;
+                let touched = self.change(*change, link).await?;
                 self.books().change_token = token;
                 self.commit().await.inspect_err(|_| self.books().in_doubt = touched)
             }

@@ -53,7 +53,7 @@ pub(crate) enum Order {
         lsn: Lsn,
     },
     Change {
-        change: Change,
+        change: Box<Change>,
         token: u64,
         link: Option<Link>,
     },

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use holdfast_format::{BLOCK_BYTES, ZEROS, Key, LostBlock, Piece, Pointer, Value, ViewId};
+use holdfast_format::{BLOCK_BYTES, Key, LostBlock, Piece, Pointer, Value, ViewId, ZEROS};
 use smallvec::SmallVec;
 
 use super::lineage::groups;

@@ -70,7 +70,8 @@ impl Books {
     /// `None` if it needs the pages that it has added to `misses`.
     fn try_scan(&mut self, keys: &Range<Key>, held: &Held, misses: &mut Vec<Place>) -> Option<Scan> {
         let mut recent = Scan { entries: SmallVec::new(), end: keys.end };
-        self.recent.range(keys.clone()).all(|(&key, &value)| recent.push((key, value)));
+        // One search of the tree finds the start. Asking for the range would take two.
+        self.recent.range(keys.start..).all(|(&key, &value)| key < keys.end && recent.push((key, value)));
         let mut stored = Scan { entries: SmallVec::new(), end: recent.end };
         if let Some(root) = self.tree {
             self.collect(&Place::root(root), keys.start, &mut stored, held, misses);
@@ -143,7 +144,11 @@ impl Volumes {
         keys: Range<Key>,
         mut resolve: impl FnMut(&Books, Scan) -> T,
     ) -> Result<T, PageFault> {
-        self.scan_each(&[keys], |books, _, scan| resolve(books, scan)).await.remove(0)
+        let cached = self.books().try_scan(&keys, &Held::default(), &mut Vec::new());
+        match cached {
+            Some(scan) => Ok(resolve(&self.books(), scan)),
+            None => Box::pin(self.scan_each(&[keys], |books, _, scan| resolve(books, scan))).await.remove(0),
+        }
     }
 
     /// Fetches pages from the cache or the disks.

@@ -15,20 +15,19 @@ use bytes::Bytes;
 use rustix::fs::{Advice, AtFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::direct::{self, Direct};
 use super::{failed, open_error, syscalls};
 use crate::{DeviceError, OpenError};
 
 /// The kernel's limit for one vectored write.
 const MAX_SLICES: usize = 1024;
 /// Writes this long go to the media at once, so that little is left for the flush.
-const EARLY_WRITE_BACK_BYTES: u64 = 128 << 10;
-/// The kernel reads ahead only of reads this long, which pass over whole slabs. For others it would fetch parity.
-const WHOLE_SLAB_BYTES: usize = 1 << 20;
+const EARLY_WRITE_BACK_BYTES: usize = 128 << 10;
 
 pub struct DiskFile {
     file: File,
-    /// The same file, opened so that the kernel reads ahead.
-    streamer: Arc<File>,
+    direct: Option<Direct>,
+    unlocked: Arc<File>,
     size: u64,
     regular: bool,
     durable_turn: Mutex<()>,
@@ -54,9 +53,11 @@ impl DiskFile {
         let exclusive = if writable && kind.is_block_device() { libc::O_EXCL } else { 0 };
         let mut options = OpenOptions::new();
         let flusher = options.read(true).write(writable).open(path).map_err(open_error)?;
-        let streamer = Arc::new(flusher.try_clone().map_err(failed)?);
+        let unlocked = Arc::new(flusher.try_clone().map_err(failed)?);
         let mut file = options.custom_flags(exclusive).open(path).map_err(open_error)?;
-        if identity(&file)? != identity(&flusher)? {
+        let direct = Direct::open(path, writable);
+        let (this, others) = (identity(&file)?, [Some(&flusher), direct.as_ref().map(Direct::file)]);
+        if others.into_iter().flatten().any(|other| identity(other) != Ok(this)) {
             return Err(failed("it was replaced while it was being opened"));
         }
         match if writable { file.try_lock() } else { file.try_lock_shared() } {
@@ -64,12 +65,13 @@ impl DiskFile {
             Err(TryLockError::WouldBlock) => return Err(OpenError::Busy),
             Err(TryLockError::Error(error)) => return Err(failed(format!("cannot lock it: {error}"))),
         }
-        // A hint, which some file systems do not take.
+        // The kernel's own read-ahead would fetch parity too. This is a hint, which some file systems do not take.
         let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
         Ok(Self {
             size: file.seek(SeekFrom::End(0)).map_err(failed)?,
             file,
-            streamer,
+            direct,
+            unlocked,
             regular: kind.is_file(),
             durable_turn: Mutex::new(()),
             flusher: Mutex::new(Flusher { file: flusher, last_failure: None }),
@@ -84,26 +86,18 @@ impl DiskFile {
 
     /// An open file that does not keep the disk locked.
     pub fn unlocked(&self) -> Arc<File> {
-        self.streamer.clone()
+        self.unlocked.clone()
     }
 
-    fn reader(&self, length: usize) -> &File {
-        if length >= WHOLE_SLAB_BYTES { &self.streamer } else { &self.file }
-    }
-
-    /// Fills an empty buffer that has room for `length` bytes.
-    pub fn read(&self, offset: u64, buffer: &mut Vec<u8>, length: usize) -> Result<(), DeviceError> {
+    /// Appends to a buffer that has room for `length` more bytes, at an aligned address if it is to be `uncached`.
+    pub fn read(&self, offset: u64, buffer: &mut Vec<u8>, length: usize, uncached: bool) -> Result<(), DeviceError> {
         self.check_range(offset, length as u64)?;
-        let file = self.reader(length);
-        while buffer.len() < length {
-            let (at, missing) = (offset + buffer.len() as u64, length - buffer.len());
-            match syscalls::read_appending(file, at, buffer, missing, true) {
-                Ok(0) => return Err(self.lose("it has shrunk")),
-                Err(error) if error.kind() != io::ErrorKind::Interrupted => return Err(device_error(error)),
-                _ => {}
-            }
-        }
-        Ok(())
+        let mut read = |file: &File| read_all(file, offset, buffer, length);
+        let direct = self.direct.as_ref().filter(|_| uncached).and_then(|it| it.attempt(offset, length, &mut read));
+        direct.unwrap_or_else(|| read(&self.file)).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => self.lose("it has shrunk"),
+            _ => device_error(error),
+        })
     }
 
     pub fn read_now(&self, offset: u64, length: usize) -> Option<Bytes> {
@@ -111,27 +105,40 @@ impl DiskFile {
             return None;
         }
         let mut buffer = Vec::with_capacity(length);
-        let outcome = syscalls::read_appending(self.reader(length), offset, &mut buffer, length, false);
+        let outcome = syscalls::read_appending(&self.file, offset, &mut buffer, length, false);
         if outcome.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
             self.reads_without_waiting.store(false, Ordering::Relaxed);
         }
         (buffer.len() == length).then(|| buffer.into())
     }
 
-    pub fn write(&self, offset: u64, buffers: &[Bytes], durable: bool) -> Result<(), DeviceError> {
-        let length = buffers.iter().map(|buffer| buffer.len() as u64).sum();
-        self.check_range(offset, length)?;
+    /// With a `scratch` that [`direct::scratch_for`] made, it goes past the page cache if it can.
+    pub fn write(
+        &self,
+        offset: u64,
+        buffers: &[Bytes],
+        durable: bool,
+        scratch: Option<&mut Vec<u8>>,
+    ) -> Result<(), DeviceError> {
+        let length: usize = buffers.iter().map(Bytes::len).sum();
+        self.check_range(offset, length as u64)?;
         self.check_whole()?;
-        if durable {
-            let _turn = self.durable_turn.lock().unwrap_or_else(PoisonError::into_inner);
-            self.write_all(offset, buffers, ReadWriteFlags::DSYNC).map_err(device_error)?;
-            return self.check_whole();
-        }
-        self.write_all(offset, buffers, ReadWriteFlags::empty()).map_err(device_error)?;
-        if length >= EARLY_WRITE_BACK_BYTES {
-            syscalls::start_write_back(&self.file, offset, length);
-        }
-        Ok(())
+        let _turn = durable.then(|| self.durable_turn.lock().unwrap_or_else(PoisonError::into_inner));
+        let flags = if durable { ReadWriteFlags::DSYNC } else { ReadWriteFlags::empty() };
+        let direct = self.direct.as_ref().zip(scratch).and_then(|(direct, scratch)| {
+            let mut slices = direct::align(buffers, scratch)?;
+            direct.attempt(offset, length, |file| write_all(file, offset, &mut slices, flags))
+        });
+        let cached = || {
+            let mut slices: Vec<_> = buffers.iter().filter(|it| !it.is_empty()).map(|it| IoSlice::new(it)).collect();
+            write_all(&self.file, offset, &mut slices, flags)?;
+            if !durable && length >= EARLY_WRITE_BACK_BYTES {
+                syscalls::start_write_back(&self.file, offset, length as u64);
+            }
+            Ok(())
+        };
+        direct.unwrap_or_else(cached).map_err(device_error)?;
+        if durable { self.check_whole() } else { Ok(()) }
     }
 
     /// Also fails if another flush has failed since this one was `submitted`, as both cover the same writes.
@@ -145,23 +152,6 @@ impl DiskFile {
             Some((at, error)) if *at >= submitted => Err(error.clone()),
             _ => Ok(()),
         }
-    }
-
-    fn write_all(&self, mut offset: u64, buffers: &[Bytes], flags: ReadWriteFlags) -> io::Result<()> {
-        let mut slices: Vec<_> = buffers.iter().filter(|bytes| !bytes.is_empty()).map(|b| IoSlice::new(b)).collect();
-        let mut rest = &mut slices[..];
-        while !rest.is_empty() {
-            match rustix::io::pwritev2(&self.file, &rest[..rest.len().min(MAX_SLICES)], offset, flags) {
-                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Ok(count) => {
-                    offset += count as u64;
-                    IoSlice::advance_slices(&mut rest, count);
-                }
-                Err(Errno::INTR) => {}
-                Err(errno) => return Err(errno.into()),
-            }
-        }
-        Ok(())
     }
 
     fn check_range(&self, offset: u64, length: u64) -> Result<(), DeviceError> {
@@ -194,6 +184,38 @@ impl Drop for DiskFile {
     fn drop(&mut self) {
         let _ = self.file.unlock();
     }
+}
+
+/// Appends `length` bytes, or nothing if it fails.
+fn read_all(file: &File, offset: u64, buffer: &mut Vec<u8>, length: usize) -> io::Result<()> {
+    let start = buffer.len();
+    while let done = buffer.len() - start
+        && done < length
+    {
+        let error = match syscalls::read_appending(file, offset + done as u64, buffer, length - done, true) {
+            Ok(0) => io::ErrorKind::UnexpectedEof.into(),
+            Err(error) if error.kind() != io::ErrorKind::Interrupted => error,
+            _ => continue,
+        };
+        buffer.truncate(start);
+        return Err(error);
+    }
+    Ok(())
+}
+
+fn write_all(file: &File, mut offset: u64, mut rest: &mut [IoSlice<'_>], flags: ReadWriteFlags) -> io::Result<()> {
+    while !rest.is_empty() {
+        match rustix::io::pwritev2(file, &rest[..rest.len().min(MAX_SLICES)], offset, flags) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(count) => {
+                offset += count as u64;
+                IoSlice::advance_slices(&mut rest, count);
+            }
+            Err(Errno::INTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    Ok(())
 }
 
 fn identity(file: &File) -> Result<(u64, u64), OpenError> {

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::oneshot;
 
+use super::direct;
 use super::disk_file::DiskFile;
 use super::read_ahead::ReadAhead;
 use crate::{Completion, Device, DeviceError, Op};
@@ -22,9 +23,24 @@ const MAX_THREADS: usize = 8;
 /// Buffers travel to the I/O thread and back, so the engine's thread both allocates and frees them. That keeps
 /// each thread from growing a heap of its own.
 enum Work {
-    Read { offset: u64, length: usize, buffer: Vec<u8> },
-    Write { offset: u64, buffers: Vec<Bytes>, durable: bool },
-    Flush { submitted: Instant },
+    /// The bytes are appended to `padding` others.
+    Read {
+        offset: u64,
+        length: usize,
+        buffer: Vec<u8>,
+        padding: usize,
+        uncached: bool,
+    },
+    /// One that is uncached has a `scratch`.
+    Write {
+        offset: u64,
+        buffers: Vec<Bytes>,
+        durable: bool,
+        scratch: Option<Vec<u8>>,
+    },
+    Flush {
+        submitted: Instant,
+    },
 }
 
 struct Job {
@@ -64,8 +80,8 @@ impl LocalDevice {
 
 fn run(Job { file, mut work, done }: Job) {
     let outcome = match &mut work {
-        Work::Read { offset, length, buffer } => file.read(*offset, buffer, *length),
-        Work::Write { offset, buffers, durable } => file.write(*offset, buffers, *durable),
+        Work::Read { offset, length, buffer, uncached, .. } => file.read(*offset, buffer, *length, *uncached),
+        Work::Write { offset, buffers, durable, scratch } => file.write(*offset, buffers, *durable, scratch.as_mut()),
         Work::Flush { submitted } => file.flush(*submitted),
     };
     // First, so that whoever sees the completion can drop the device and open the disk again.
@@ -87,8 +103,13 @@ impl Device for LocalDevice {
             return Box::pin(std::future::ready(Err(DeviceError::Io(format!("cannot start a thread: {error}")))));
         }
         let work = match op {
-            Op::Read { offset, length } => Work::Read { offset, length, buffer: Vec::with_capacity(length) },
-            Op::Write { offset, buffers, durable } => Work::Write { offset, buffers, durable },
+            Op::Read { offset, length, uncached } => {
+                let buffer = if uncached { direct::aligned_buffer(length) } else { Vec::with_capacity(length) };
+                Work::Read { offset, length, padding: buffer.len(), buffer, uncached }
+            }
+            Op::Write { offset, buffers, durable, uncached } => {
+                Work::Write { offset, scratch: uncached.then(|| direct::scratch_for(&buffers)), buffers, durable }
+            }
             Op::Flush => Work::Flush { submitted: Instant::now() },
         };
         let (done, completion) = oneshot::channel();
@@ -97,10 +118,15 @@ impl Device for LocalDevice {
         Box::pin(async move {
             let (work, outcome) = completion.await.map_err(|_| DeviceError::Io("an I/O thread died".into()))?;
             outcome.map(|()| match work {
-                Work::Read { buffer, .. } => buffer.into(),
+                Work::Read { buffer, padding: 0, .. } => buffer.into(),
+                Work::Read { buffer, padding, .. } => Bytes::from(buffer).slice(padding..),
                 _ => Bytes::new(),
             })
         })
+    }
+
+    fn is_cached(&self) -> bool {
+        true
     }
 
     fn read_now(&self, offset: u64, length: usize) -> Option<Bytes> {

@@ -1,6 +1,7 @@
 //! Files, block devices and NBD exports.
 
 mod creation;
+mod direct;
 mod disk_file;
 mod export_lock;
 mod local;

@@ -90,8 +90,8 @@ impl Device for RemoteDevice {
 
     fn submit(&self, op: Op) -> Completion {
         match op {
-            Op::Read { offset, length } => self.read(offset, length),
-            Op::Write { offset, buffers, durable } => self.write(offset, buffers, durable),
+            Op::Read { offset, length, .. } => self.read(offset, length),
+            Op::Write { offset, buffers, durable, .. } => self.write(offset, buffers, durable),
             Op::Flush => self.flush(),
         }
     }

@@ -127,7 +127,7 @@ impl Device for OpenDisk {
             handle.check()?;
             let medium = &mut handle.disk.borrow_mut().medium;
             match (op, &writing) {
-                (Op::Read { offset, length }, _) => return Ok(medium.read(offset, length)),
+                (Op::Read { offset, length, .. }, _) => return Ok(medium.read(offset, length)),
                 (Op::Write { durable, .. }, Some(writing)) => medium.finish_write(writing.1, durable),
                 _ => medium.finish_flush(mark),
             }

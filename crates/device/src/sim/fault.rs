@@ -139,7 +139,7 @@ impl Fault {
 /// The bytes that a read or write covers.
 pub(super) fn span(op: &Op) -> Option<Range<u64>> {
     match op {
-        Op::Read { offset, length } => Some(*offset..offset + *length as u64),
+        Op::Read { offset, length, .. } => Some(*offset..offset + *length as u64),
         Op::Write { offset, buffers, .. } => {
             Some(*offset..offset + buffers.iter().map(|buffer| buffer.len() as u64).sum::<u64>())
         }

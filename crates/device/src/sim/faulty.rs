@@ -130,11 +130,11 @@ impl Disk {
             (FaultKind::HostFull, _) => Err(DeviceError::Full),
             (FaultKind::MisdirectedWrite, Op::Write { buffers, durable, .. }) => {
                 match self.elsewhere(&bytes, &mut rng) {
-                    Some(offset) => self.pass(Op::Write { offset, buffers, durable }).await,
+                    Some(offset) => self.pass(Op::Write { offset, buffers, durable, uncached: false }).await,
                     None => Ok(Bytes::new()),
                 }
             }
-            (FaultKind::TornWrite, Op::Write { offset, buffers, durable }) => {
+            (FaultKind::TornWrite, Op::Write { offset, buffers, durable, .. }) => {
                 self.tear(offset, &buffers, durable, &mut rng).await
             }
             (FaultKind::WriteError, Op::Write { offset, buffers, .. }) if rng.random() => {
@@ -167,11 +167,11 @@ impl Disk {
         rng: &mut ChaCha8Rng,
     ) -> Result<Bytes, DeviceError> {
         let mut data = buffers.concat();
-        let old = self.inner.submit(Op::Read { offset, length: data.len() }).await?;
+        let old = self.inner.submit(Op::Read { offset, length: data.len(), uncached: false }).await?;
         let boundary = (rng.random_range(1..(data.len() / SECTOR).max(2)) * SECTOR).min(data.len());
         let missed = if rng.random() { 0..boundary } else { boundary..data.len() };
         data[missed.clone()].copy_from_slice(&old[missed]);
-        self.inner.submit(Op::Write { offset, buffers: vec![data.into()], durable }).await
+        self.inner.submit(Op::Write { offset, buffers: vec![data.into()], durable, uncached: false }).await
     }
 }
 

@@ -35,7 +35,7 @@ async fn reads_return_what_was_written() {
         let (_folder, _, device) = created("a.img").await;
         round_trip(&*device, durable).await;
         try_join_all((0..64).map(|block| write(&*device, block * 4096, durable))).await.unwrap();
-        let read = device.submit(Op::Read { offset: 0, length: 64 * 4096 }).await.unwrap();
+        let read = device.submit(Op::Read { offset: 0, length: 64 * 4096, uncached: false }).await.unwrap();
         assert!(read == vec![7; 64 * 4096]);
         // Not every file system can read without waiting.
         assert!(device.read_now(0, 64 * 4096).is_none_or(|now| now == read));
@@ -76,7 +76,7 @@ async fn a_truncated_file_is_gone_even_if_a_write_would_restore_its_length() {
     let gone = Err(DeviceError::Gone("its file was truncated".into()));
     assert_eq!(write(&*device, SIZE - 4096, false).await, gone);
     assert_eq!(device.submit(Op::Flush).await, gone);
-    assert_eq!(device.submit(Op::Read { offset: 0, length: 4096 }).await, gone);
+    assert_eq!(device.submit(Op::Read { offset: 0, length: 4096, uncached: false }).await, gone);
 }
 
 #[tokio::test]
