@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
 
 use holdfast_cluster::Layout;
+use holdfast_nbd::Client;
 use holdfast_text::format_size;
 
 use super::job::{Job, RANDOM_READ, RANDOM_WRITE, READ_1M, fill};
@@ -18,6 +19,7 @@ const TIB: u64 = 1024 * GIB;
 const SPARSE_DISK_BYTES: u64 = 4 * TIB;
 const THIN_VOLUME_BYTES: u64 = 100 * TIB;
 const SCATTERED_BYTES: u64 = 64 * MIB;
+const REPEATED_BYTES: u64 = 4 * MIB;
 const OPENING: &str = "opening after kill -9, s";
 const MEMORY: &str = "peak memory, MiB";
 
@@ -46,10 +48,11 @@ impl Measure for Scale {
             let mut pool = Pool::raid5(scratch, disk_bytes(size), size).await?;
             let client = pool.connect().await?;
             table.put("write 1M, MiB/s", &column, fill(&client).await?.mib_per_second());
+            fill_cache(&client).await?;
             table.put("random write 4K, IOPS", &column, RANDOM_WRITE.transfer(&client, size / 4).await?.per_second());
-            // Small reads fill the cache, without which the peak would say little.
             let reads = RANDOM_READ.transfer(&client, size.min(GIB / 2)).await?;
             table.put("random read 4K, IOPS", &column, reads.per_second());
+            fill_cache(&client).await?;
             let (peak_bytes, opening) = crash(&mut pool, READ_1M).await?;
             table.put(MEMORY, &column, mib(peak_bytes));
             table.put(OPENING, &column, opening.as_secs_f64());
@@ -59,10 +62,19 @@ impl Measure for Scale {
         }
         let method = "raid5 on four disks, about two thirds full, with the default cache of 256 MiB. The volume is filled \
                       in order, then a quarter of its size is written at random, and each write rate includes a flush. \
+                      Reads fill the cache before and after the random writes. \
                       The server is killed under flushed random writes and its files are dropped from the page cache. \
                       Opening runs from the start of the process to the answer to a read.";
         Ok(Section::new("Scale", method, [table, sparse(scratch).await?]))
     }
+}
+
+/// With an empty cache the peak would say little. Blocks enter it when they are read twice.
+async fn fill_cache(client: &Client) -> Result<()> {
+    for turn in 0..2 * client.size().min(GIB / 2) / REPEATED_BYTES {
+        Job { seed: 1000 + turn / 2, ..RANDOM_READ }.transfer(client, REPEATED_BYTES).await?;
+    }
+    Ok(())
 }
 
 async fn sparse(scratch: &Scratch) -> Result<Table> {

@@ -52,30 +52,39 @@ impl Parity {
         Ok((owners, (row < segment.rows).then_some(row)))
     }
 
-    /// Reads whole bands from row `top` on, and checks them. A copy in the host's cache would say nothing of the disk.
+    /// Reads whole bands from the media, from row `top` on, and checks them. There must be such a row.
     pub(super) async fn window(&self, segment: &Segment, top: u32) -> Window {
         let shape = Shape::of(segment);
         let height = (WINDOW_BLOCKS / shape.width()).max(BAND_BLOCKS / shape.data) as u32;
         let rows: Vec<u32> = (top..segment.rows.min(top + height)).collect();
-        let mut last_resort = false;
-        loop {
-            let found = self.read_cells(segment, &rows, Sources { last_resort, uncached: true }).await;
-            let is_complete = found.iter().flatten().all(Result::is_ok);
-            let mut window = Window {
-                end: top,
-                found,
-                right: vec![Vec::new(); shape.width()],
-                wrong: Vec::new(),
-                unsolved_rows: 0,
-                failing_columns: 0,
-            };
-            while window.check_band(segment, top, top + rows.len() as u32) {
-                crate::runtime::breathe().await;
-            }
-            if window.unsolved_rows == 0 || is_complete || std::mem::replace(&mut last_resort, true) {
-                return window;
+        let check = |last_resort, uncached| self.check_rows(segment, &rows, Sources { last_resort, uncached });
+        let mut window = check(false, true).await;
+        if window.unsolved_rows > 0 && window.found.iter().flatten().any(Result::is_err) {
+            window = check(true, true).await;
+        }
+        // What the disks have lost, the host may still hold.
+        if window.unsolved_rows > 0 && !self.env.has_uncached_disk.get() {
+            let cached = check(true, false).await;
+            if cached.unsolved_rows == 0 {
+                return cached.compared_with(window.found, top);
             }
         }
+        window
+    }
+
+    async fn check_rows(&self, segment: &Segment, rows: &[u32], sources: Sources) -> Window {
+        let mut window = Window {
+            end: rows[0],
+            found: self.read_cells(segment, rows, sources).await,
+            right: vec![Vec::new(); segment.columns.len()],
+            wrong: Vec::new(),
+            unsolved_rows: 0,
+            failing_columns: 0,
+        };
+        while window.check_band(segment, rows[0], rows[0] + rows.len() as u32) {
+            crate::runtime::breathe().await;
+        }
+        window
     }
 }
 
@@ -87,6 +96,17 @@ fn fitting_summary(segment: &Segment, row: u32, block: &[u8]) -> Option<Summary>
 }
 
 impl Window {
+    /// The same rows, with what is wrong in another reading of them.
+    fn compared_with(self, found: Vec<Vec<Cell>>, top: u32) -> Self {
+        let mut wrong = Vec::new();
+        for (column, (right, found)) in self.right.iter().zip(&found).enumerate() {
+            let rows = (top..).zip(right).zip(found);
+            let differing = rows.filter(|((_, right), found)| found.as_ref().is_ok_and(|found| found != *right));
+            wrong.extend(differing.map(|((row, right), _)| (column, row, right.clone())));
+        }
+        Self { found, wrong, ..self }
+    }
+
     /// Checks the next band, if all of it lies before row `limit`.
     fn check_band(&mut self, segment: &Segment, top: u32, limit: u32) -> bool {
         let (shape, row) = (Shape::of(segment), self.end);

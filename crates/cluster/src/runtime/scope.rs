@@ -116,3 +116,60 @@ impl<F: Future<Output = ()>> Future for Guarded<F> {
         this.scope.guard(|| this.work.poll(cx)).unwrap_or(Poll::Ready(()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::oneshot;
+    use tokio::task::LocalSet;
+
+    use super::*;
+
+    fn run<T>(test: impl Future<Output = T>) -> T {
+        LocalSet::new().block_on(&tokio::runtime::Builder::new_current_thread().build().unwrap(), test)
+    }
+
+    /// Starts a task that keeps its scope alive and waits for ever. The receiver fails once it has been dropped.
+    fn loiter(scope: &Rc<Scope>) -> oneshot::Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        let held = (sender, scope.clone());
+        scope.start(async move {
+            std::future::pending::<()>().await;
+            drop(held);
+        });
+        receiver
+    }
+
+    #[test]
+    fn a_task_is_woken_from_another_thread_and_a_busy_one_starves_nobody() {
+        let echo = run(async {
+            let (scope, (sender, receiver), (reply, echo)) = (Scope::new(), oneshot::channel(), oneshot::channel());
+            scope.spawn(async {
+                loop {
+                    crate::runtime::breathe().await;
+                }
+            });
+            scope.start(async { answer(reply, receiver.await) });
+            std::thread::spawn(|| sender.send(7));
+            echo.await
+        });
+        assert_eq!(echo, Ok(Ok(7)));
+    }
+
+    #[test]
+    fn a_panic_ends_the_scope_before_the_next_task_runs() {
+        run(async {
+            let (scope, (sender, later)) = (Scope::new(), oneshot::channel());
+            let earlier = loiter(&scope);
+            scope.spawn(async { panic!("on purpose") });
+            scope.spawn(async { answer(sender, ()) });
+            assert!(earlier.await.is_err() && later.await.is_err() && !scope.is_alive());
+        });
+    }
+
+    #[test]
+    fn tasks_are_dropped_with_the_runtime() {
+        let mut waiter = None;
+        run(async { waiter = Some(loiter(&Scope::new())) });
+        assert_eq!(waiter.unwrap().try_recv(), Err(oneshot::error::TryRecvError::Closed));
+    }
+}

@@ -102,7 +102,8 @@ impl Tasks {
             return None;
         }
         if !self.has_driver.replace(true) {
-            // A turn is bounded by what was due when it began, so it needs no budget.
+            // Tokio's budget would be shared by all the tasks of a turn. Without it nothing makes a task yield, so one
+            // that loops over futures that are always ready has to `breathe`.
             tokio::task::spawn_local(tokio::task::coop::unconstrained(Driver {
                 tasks: self.clone(),
                 turn: Vec::new(),

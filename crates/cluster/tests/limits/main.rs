@@ -1,6 +1,7 @@
 //! The engine at its limits, on simulated disks: cases that need exact damage or exact history.
 
 mod damage;
+mod hints;
 mod history;
 mod space;
 

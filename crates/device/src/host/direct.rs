@@ -10,6 +10,8 @@ use bytes::Bytes;
 
 /// Enough for any device whose sectors are no larger than a block.
 const ALIGNMENT: usize = 4096;
+/// How file systems say that they will not do it. SMB lets only the open file that holds the lock be used.
+const REFUSALS: [i32; 6] = [libc::EINVAL, libc::EOPNOTSUPP, libc::ENOSYS, libc::EFAULT, libc::EACCES, libc::EPERM];
 
 pub struct Direct {
     file: File,
@@ -19,8 +21,11 @@ pub struct Direct {
 impl Direct {
     /// `None` where the file system has no direct I/O.
     pub fn open(path: &Path, writable: bool) -> Option<Self> {
-        let file = OpenOptions::new().read(true).write(writable).custom_flags(libc::O_DIRECT).open(path).ok()?;
-        Some(Self { file, is_refused: AtomicBool::new(false) })
+        OpenOptions::new().read(true).write(writable).custom_flags(libc::O_DIRECT).open(path).ok().map(Self::new)
+    }
+
+    pub fn new(file: File) -> Self {
+        Self { file, is_refused: AtomicBool::new(false) }
     }
 
     pub fn file(&self) -> &File {
@@ -43,7 +48,7 @@ impl Direct {
             return None;
         }
         match transfer(&self.file) {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP)) => {
+            Err(error) if error.raw_os_error().is_some_and(|number| REFUSALS.contains(&number)) => {
                 self.is_refused.store(true, Ordering::Relaxed);
                 None
             }
@@ -106,10 +111,12 @@ mod tests {
 
     #[test]
     fn a_file_system_that_refuses_is_not_asked_again() {
-        let direct = Direct { file: tempfile::tempfile().unwrap(), is_refused: AtomicBool::new(false) };
-        let fail = |number| direct.attempt(0, 1 << 16, |_| Err(io::Error::from_raw_os_error(number)));
-        assert!(fail(libc::EIO).is_some_and(|outcome| outcome.is_err()));
-        assert!(fail(libc::EINVAL).is_none());
-        assert!(fail(libc::EIO).is_none());
+        for refusal in [libc::EINVAL, libc::EACCES] {
+            let direct = Direct::new(tempfile::tempfile().unwrap());
+            let fail = |number| direct.attempt(0, 1 << 16, |_| Err(io::Error::from_raw_os_error(number)));
+            assert!(fail(libc::EIO).is_some_and(|outcome| outcome.is_err()));
+            assert!(fail(refusal).is_none());
+            assert!(fail(libc::EIO).is_none());
+        }
     }
 }

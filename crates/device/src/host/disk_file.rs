@@ -137,7 +137,9 @@ impl DiskFile {
             }
             Ok(())
         };
-        direct.unwrap_or_else(cached).map_err(device_error)?;
+        // A plain write that fails would cost its slab, even if the whole disk is only away for a moment. Through the
+        // cache, it is the next flush that fails, and the disk catches up later.
+        direct.filter(|outcome| durable || outcome.is_ok()).unwrap_or_else(cached).map_err(device_error)?;
         if durable { self.check_whole() } else { Ok(()) }
     }
 
@@ -248,6 +250,19 @@ mod tests {
         assert_eq!([sort(libc::ENOSPC), sort(libc::EDQUOT)], [DeviceError::Full, DeviceError::Full]);
         assert!(matches!([sort(libc::ENODEV), sort(libc::ENXIO)], [DeviceError::Gone(_), DeviceError::Gone(_)]));
         assert!(matches!(sort(libc::EIO), DeviceError::Io(_)));
+    }
+
+    #[test]
+    fn a_direct_write_that_fails_is_left_to_the_flush_unless_it_was_to_be_durable() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(1 << 16).unwrap();
+        let mut disk = DiskFile::open(file.path(), true).unwrap();
+        disk.direct = Some(Direct::new(File::open(file.path()).unwrap()));
+        let buffers = [Bytes::from(vec![7; 1 << 16])];
+        let write = |durable| disk.write(0, &buffers, durable, Some(&mut direct::scratch_for(&buffers)));
+        assert!(matches!(write(true), Err(DeviceError::Io(_))));
+        assert_eq!(write(false), Ok(()));
+        assert!(std::fs::read(file.path()).unwrap() == buffers[0]);
     }
 
     #[test]

@@ -4,9 +4,12 @@ use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::rc::Rc;
 
+use bytes::Bytes;
 use futures_util::future::try_join_all;
 use holdfast_device::host::HostProvider;
 use holdfast_device::{Device, DeviceError, Mode, Op, OpenError, Provider};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 use tempfile::TempDir;
 
 use crate::{MIB, round_trip, write};
@@ -42,6 +45,30 @@ async fn reads_return_what_was_written() {
         assert_eq!(device.read_now(SIZE as u64 - 4096, 8192), None);
         assert!(matches!(write(&*device, SIZE, durable).await, Err(DeviceError::Io(_))));
     }
+}
+
+#[tokio::test]
+async fn cached_and_uncached_transfers_see_each_other() {
+    let (_folder, provider, device) = created("a.img").await;
+    let (mut expected, mut rng) = (vec![0; SIZE], ChaCha8Rng::seed_from_u64(1));
+    for step in 0..400 {
+        let (start, length) = (rng.random_range(0..128) * 4096, rng.random_range(1..64) * 4096);
+        let (offset, uncached) = (start as u64, rng.random());
+        device.prefetch(vec![0..MIB as u64, offset..offset + 4096]);
+        if rng.random() {
+            // Some buffers are aligned and some are not.
+            let buffers = (0..length / 4096).map(|at| Bytes::from(vec![step as u8; 4096 + at % 2]).slice(at % 2..));
+            let (buffers, durable) = (buffers.collect(), rng.random_bool(0.1));
+            device.submit(Op::Write { offset, buffers, durable, uncached }).await.unwrap();
+            expected[start..][..length].fill(step as u8);
+        } else {
+            let read = device.submit(Op::Read { offset, length, uncached }).await.unwrap();
+            assert!(read == expected[start..][..length], "step {step}");
+        }
+    }
+    device.submit(Op::Flush).await.unwrap();
+    drop(device);
+    provider.open("a.img", Mode::Write).await.expect("reading ahead holds no lock");
 }
 
 #[tokio::test]
