@@ -32,6 +32,7 @@ pub(super) struct Job {
     pub random: bool,
     pub request_bytes: u64,
     pub outstanding: usize,
+    /// Chooses the places of a random job. One in order starts so many requests into the volume.
     pub seed: u64,
 }
 
@@ -64,7 +65,7 @@ impl Job {
     pub async fn run_while(self, client: &Client, more: impl Fn(u64) -> bool) -> Result<Outcome> {
         LazyLock::force(&CONTENTS);
         let (places, mut rng) = (client.size() / self.request_bytes, ChaCha8Rng::seed_from_u64(self.seed));
-        let place = |index: u64| if self.random { rng.random_range(0..places) } else { index % places };
+        let place = |index: u64| if self.random { rng.random_range(0..places) } else { (self.seed + index) % places };
         let requests = (0..).take_while(|&issued| more(issued)).map(place).map(|place| self.request(client, place));
         let (mut answers, mut latencies_us) = (stream::iter(requests).buffer_unordered(self.outstanding), Vec::new());
         let began = Instant::now();
@@ -103,10 +104,6 @@ impl Outcome {
 
     pub fn per_second(&self) -> f64 {
         self.requests() as f64 / self.elapsed.as_secs_f64()
-    }
-
-    pub fn mib_per_second(&self) -> f64 {
-        super::mib(self.bytes) / self.elapsed.as_secs_f64()
     }
 
     pub fn latency_ms(&self, quantile: f64) -> f64 {

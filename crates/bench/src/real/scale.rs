@@ -7,7 +7,7 @@ use holdfast_cluster::Layout;
 use holdfast_nbd::Client;
 use holdfast_text::format_size;
 
-use super::job::{Job, RANDOM_READ, RANDOM_WRITE, READ_1M, fill};
+use super::job::{Job, RANDOM_READ, RANDOM_WRITE, READ_1M, WRITE_1M};
 use super::pool::{DISKS, Pool};
 use super::scratch::{evict, files_in};
 use super::{Measure, Scratch, mib};
@@ -19,6 +19,7 @@ const TIB: u64 = 1024 * GIB;
 const SPARSE_DISK_BYTES: u64 = 4 * TIB;
 const THIN_VOLUME_BYTES: u64 = 100 * TIB;
 const SCATTERED_BYTES: u64 = 64 * MIB;
+const TURN_BYTES: u64 = 256 * MIB;
 const REPEATED_BYTES: u64 = 4 * MIB;
 const OPENING: &str = "opening after kill -9, s";
 const MEMORY: &str = "peak memory, MiB";
@@ -37,22 +38,31 @@ fn disk_bytes(data_bytes: u64) -> u64 {
 
 impl Measure for Scale {
     fn space_bytes(&self) -> u64 {
-        self.sizes.iter().map(|&size| DISKS * disk_bytes(size)).fold(GIB, u64::max)
+        self.sizes.iter().map(|&size| DISKS * disk_bytes(size)).sum::<u64>().max(GIB)
     }
 
     async fn measure(&self, scratch: &Scratch) -> Result<Section> {
-        let mut table = Table::new("Data written");
+        let (mut table, mut pools, mut clients) = (Table::new("Data written"), Vec::new(), Vec::new());
         for &size in &self.sizes {
-            let column = format_size(size);
-            progress(format_args!("Writing {column}"));
-            let mut pool = Pool::raid5(scratch, disk_bytes(size), size).await?;
-            let client = pool.connect().await?;
-            table.put("write 1M, MiB/s", &column, fill(&client).await?.mib_per_second());
-            fill_cache(&client).await?;
-            table.put("random write 4K, IOPS", &column, RANDOM_WRITE.transfer(&client, size / 4).await?.per_second());
-            let reads = RANDOM_READ.transfer(&client, size.min(GIB / 2)).await?;
+            let pool = Pool::raid5(scratch, disk_bytes(size), size).await?;
+            clients.push(pool.connect().await?);
+            pools.push(pool);
+        }
+        progress("Filling the volumes");
+        let in_order = write_in_turns(&clients, WRITE_1M, 1).await?;
+        for client in &clients {
+            fill_cache(client).await?;
+        }
+        progress("Writing at random");
+        let at_random = write_in_turns(&clients, RANDOM_WRITE, 4).await?;
+        for (index, (mut pool, client)) in pools.into_iter().zip(&clients).enumerate() {
+            let column = format_size(client.size());
+            progress(format_args!("Reading and killing the pool of {column}"));
+            table.put("write 1M, MiB/s", &column, in_order[index]);
+            table.put("random write 4K, IOPS", &column, at_random[index]);
+            let reads = RANDOM_READ.transfer(client, client.size().min(GIB / 2)).await?;
             table.put("random read 4K, IOPS", &column, reads.per_second());
-            fill_cache(&client).await?;
+            fill_cache(client).await?;
             let (peak_bytes, opening) = crash(&mut pool, READ_1M).await?;
             table.put(MEMORY, &column, mib(peak_bytes));
             table.put(OPENING, &column, opening.as_secs_f64());
@@ -61,12 +71,31 @@ impl Measure for Scale {
             table.put_ratio(&format_size(largest), &format_size(smallest));
         }
         let method = "raid5 on four disks, about two thirds full, with the default cache of 256 MiB. The volume is filled \
-                      in order, then a quarter of its size is written at random, and each write rate includes a flush. \
-                      Reads fill the cache before and after the random writes. \
-                      The server is killed under flushed random writes and its files are dropped from the page cache. \
-                      Opening runs from the start of the process to the answer to a read.";
+                      in order, then a quarter of its size is written at random. The pools take turns, of 256 MiB in \
+                      order or 64 MiB at random, and each turn includes a flush. Reads fill the cache before and after \
+                      the random writes. The server is killed under flushed random writes and its files are dropped \
+                      from the page cache. Opening runs from the start of the process to the answer to a read.";
         Ok(Section::new("Scale", method, [table, sparse(scratch).await?]))
     }
+}
+
+/// Writes each volume's size, divided by `share`, and yields the requests a second of each. They advance in step, which
+/// spreads a machine's slow spells over all of them.
+async fn write_in_turns(clients: &[Client], job: Job, share: u64) -> Result<Vec<f64>> {
+    let totals: Vec<u64> = clients.iter().map(|client| client.size() / share / job.request_bytes).collect();
+    let (mut done, mut spent) = (vec![0; clients.len()], vec![Duration::ZERO; clients.len()]);
+    let turn = TURN_BYTES / share / job.request_bytes;
+    // The middle of a pool's next turn, as a part of its work.
+    let due = |done: u64, total: u64| (done + turn / 2) * 1_000_000 / total;
+    while let Some(next) =
+        (0..clients.len()).filter(|&it| done[it] < totals[it]).min_by_key(|&it| due(done[it], totals[it]))
+    {
+        let requests = turn.min(totals[next] - done[next]);
+        spent[next] +=
+            Job { seed: done[next], ..job }.transfer(&clients[next], requests * job.request_bytes).await?.elapsed;
+        done[next] += requests;
+    }
+    Ok(done.into_iter().zip(spent).map(|(requests, time)| requests as f64 / time.as_secs_f64()).collect())
 }
 
 /// With an empty cache the peak would say little. Blocks enter it when they are read twice.

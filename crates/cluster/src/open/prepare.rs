@@ -2,10 +2,10 @@
 
 use futures_util::future::join_all;
 use holdfast_device::Mode;
-use holdfast_format::{Member, checksum};
+use holdfast_format::{Member, PoolId, checksum};
 
 use super::create;
-use super::survey::{check_usable, elect, identify, survey};
+use super::survey::{Sighting, check_usable, elect, identify, survey};
 use crate::disk::Shelf;
 use crate::env::Env;
 use crate::{DiskSpec, Error, Refusal, Result};
@@ -27,22 +27,10 @@ pub(crate) async fn prepare(env: &Env, shelf: &Shelf) -> Result<()> {
             Err(Error::refused(Refusal::Foreign, message.to_owned()))
         }
         (Some(pool), _) => {
-            // A command may have added members that the topology does not list yet.
-            let root = elect(env, pool, &sightings)?.root;
-            let is_seen =
-                |id| sightings.iter().any(|it| it.copies_of(pool).is_some_and(|copies| copies.label.member == id));
-            // Where the topology gives the name another path, the operator has moved the disk or copied the pool,
-            // unless that path is the disk's predecessor.
-            let is_moved = |member: &Member| {
-                let is_former = |disk: &DiskSpec| member.former_paths.contains(&checksum(disk.location.as_bytes()));
-                sightings.iter().any(|it| {
-                    it.bay.spec.name == member.name && !is_former(&it.bay.spec) && it.copies_of(pool).is_none()
-                })
-            };
-            for member in root.members.iter().filter(|member| !is_seen(member.id) && !is_moved(member)) {
-                if let Some(location) = member.location.clone().filter(|location| shelf.at(location).is_none()) {
-                    shelf.add(DiskSpec { name: member.name.clone(), location, size: None, spare: false }, mode).await;
-                }
+            // A member that is found this way may hold a newer root, which names yet another.
+            let mut sightings = sightings;
+            while open_unlisted(env, shelf, pool, &sightings, mode).await? {
+                sightings = survey(shelf, &[]).await;
             }
             Ok(())
         }
@@ -60,4 +48,26 @@ pub(crate) async fn prepare(env: &Env, shelf: &Shelf) -> Result<()> {
             format!("there is no pool yet ({}); `holdfast up` creates it", listing()),
         )),
     }
+}
+
+/// Opens the members that a command has added and the topology does not list yet. Says whether there were any.
+async fn open_unlisted(env: &Env, shelf: &Shelf, pool: PoolId, sightings: &[Sighting], mode: Mode) -> Result<bool> {
+    let root = elect(env, pool, sightings)?.root;
+    let is_seen = |id| sightings.iter().any(|it| it.copies_of(pool).is_some_and(|copies| copies.label.member == id));
+    // Where the topology gives the name another path, the operator has moved the disk or copied the pool,
+    // unless that path is the disk's predecessor.
+    let is_moved = |member: &Member| {
+        let is_former = |disk: &DiskSpec| member.former_paths.contains(&checksum(disk.location.as_bytes()));
+        sightings
+            .iter()
+            .any(|it| it.bay.spec.name == member.name && !is_former(&it.bay.spec) && it.copies_of(pool).is_none())
+    };
+    let mut has_opened = false;
+    for member in root.members.iter().filter(|member| !is_seen(member.id) && !is_moved(member)) {
+        if let Some(location) = member.location.clone().filter(|location| shelf.at(location).is_none()) {
+            shelf.add(DiskSpec { name: member.name.clone(), location, size: None, spare: false }, mode).await;
+            has_opened = true;
+        }
+    }
+    Ok(has_opened)
 }

@@ -59,7 +59,8 @@ impl Parity {
         };
         if verdict == Verdict::Made {
             let mut state = self.state();
-            (state.open, state.abandoned) = ([None; 3], None);
+            state.seal_all();
+            state.abandoned = None;
             state.stuck.clear();
             state.setbacks.clear();
         }
