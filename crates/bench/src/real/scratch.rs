@@ -1,5 +1,6 @@
 //! The folder that a benchmark works in.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
@@ -17,6 +18,7 @@ pub(crate) struct Scratch {
     files: TempDir,
     /// A socket's path must be short, which the user's folder may not be.
     sockets: TempDir,
+    servers: Cell<u32>,
 }
 
 impl Scratch {
@@ -35,7 +37,7 @@ impl Scratch {
         }
         let files = TempDir::with_prefix_in("holdfast-bench-", &parent).map_err(unusable)?;
         let sockets = TempDir::with_prefix("holdfast-bench-").to("make a folder for sockets")?;
-        Ok(Self { parent, files, sockets })
+        Ok(Self { parent, files, sockets, servers: Cell::new(0) })
     }
 
     /// A folder for one server's files, which go when it is dropped.
@@ -43,9 +45,10 @@ impl Scratch {
         TempDir::with_prefix_in("", self.files.path()).to("make a scratch folder")
     }
 
-    /// Where to listen. Servers run one at a time.
+    /// Where one more server can listen.
     pub fn socket(&self) -> PathBuf {
-        self.sockets.path().join("nbd.sock")
+        self.servers.update(|count| count + 1);
+        self.sockets.path().join(format!("{}.sock", self.servers.get()))
     }
 
     pub fn describe(&self) -> String {

@@ -3,7 +3,7 @@
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
-use holdfast_cluster::{Error, Options, Tuning, Volume};
+use holdfast_cluster::{Error, Options, Refusal, Tuning, Volume};
 use holdfast_device::sim::{Cut, Fault, FaultKind};
 use rand::RngExt;
 use tokio::time::sleep;
@@ -87,8 +87,10 @@ impl Director<'_> {
                 return Err(Stop::Ruined);
             }
         }
-        // A pool that may lack its log is refused, with a warning that opening it to read can show older versions.
-        let is_warned = started.is_err() && self.scene.ledger.borrow().may_lack_the_log();
+        // A pool that may lack its log, or has only members that are behind, is refused with a warning that opening it
+        // to read can show older versions.
+        let is_behind = matches!(started, Err(Error::Refused { reason: Refusal::Stale, .. }));
+        let is_warned = is_behind || (started.is_err() && self.scene.ledger.borrow().may_lack_the_log());
         let forgetful = is_warned || self.scene.ledger.borrow().excuses_older_versions();
         if forgetful {
             self.scene.checker.borrow_mut().allow_older_versions();
