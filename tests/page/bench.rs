@@ -60,7 +60,7 @@ fn each_benchmark_gives_its_figures_and_cleans_up() {
 fn an_interrupted_benchmark_leaves_no_server_and_no_files() {
     let folder = tempfile::tempdir().unwrap();
     let mut benchmark = Process::start(&mut bench(folder.path(), "idle --time 1h"));
-    let listening = || folder.path().read_dir().unwrap().any(|entry| entry.unwrap().path().join("nbd.sock").exists());
+    let listening = || folder.path().read_dir().unwrap().any(|entry| entry.unwrap().path().join("1.sock").exists());
     eventually(|| listening() || benchmark.exit_status().is_some());
     assert!(listening(), "{}", benchmark.log());
     let server = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", benchmark.id())).unwrap();
