@@ -32,6 +32,11 @@ fn reshape() {
 }
 
 #[test]
+fn outages() {
+    reaches(Family::Outages, &[Counter::FailedRequests, Counter::RebuiltBytes]);
+}
+
+#[test]
 fn files() {
     reaches(Family::Files, &[Counter::FileOperations, Counter::FileChecks]);
 }

@@ -47,6 +47,7 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     rng.set_stream(1 + family as u64);
     let mut has = |part| family == part || family == Family::All && rng.random_ratio(2, 5);
     let (volume_operations, reshaping, files) = (has(Family::Volumes), has(Family::Reshape), has(Family::Files));
+    let reshaping = reshaping || family == Family::Outages;
     let mut draft = Draft {
         layout: LAYOUTS[rng.random_range(0..LAYOUTS.len())],
         rng,
@@ -59,11 +60,14 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
         reshaping,
         snapshots: volume_operations || reshaping || files,
     };
-    let pool = draft.pool(files);
+    let mut pool = draft.pool(files);
     let volumes = draft.volumes(files, every_op);
     let workload = draft.workload(every_op);
     if every_op {
         draft.cut_everywhere();
+    } else if family == Family::Outages {
+        pool.heal_after = Some(ms(draft.small(2000)));
+        draft.outages();
     } else {
         draft.episodes();
     }

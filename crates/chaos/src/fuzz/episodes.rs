@@ -41,6 +41,22 @@ impl Draft {
         }
     }
 
+    /// Disks leave for about as long as it takes the pool to start rebuilding them, and overlap.
+    pub fn outages(&mut self) {
+        for _ in 0..self.within(3..=10) {
+            if self.one_in(4) {
+                self.member_operation(&[]);
+                continue;
+            }
+            let disk = self.any(&self.members.clone());
+            let kind = self.any(&[FaultKind::Vanish, FaultKind::Hang]);
+            let rate = self.any(&[None, Some(0.05), Some(0.3)]).filter(|_| kind == FaultKind::Hang);
+            let after = Some(ms(if self.one_in(2) { self.small(200) } else { self.small(6000) }));
+            let (target, lasting) = (Some(format!("disk:{disk}")), Some(ms(self.small(12_000))));
+            self.steps.push(Step { after, target, lasting, rate, ..Step::new(kind.name()) });
+        }
+    }
+
     fn event(&mut self, victims: &[String], lasting: bool) {
         if self.snapshots && self.one_in(if self.volume_operations { 2 } else { 5 }) {
             self.perhaps_ambush();

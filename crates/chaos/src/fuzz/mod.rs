@@ -33,10 +33,12 @@ pub enum Family {
     Files,
     #[default]
     All,
+    /// As `Reshape`, while more disks come and go than the layout tolerates. Nothing may be lost.
+    Outages,
 }
 
 impl Family {
-    pub const ALL: [Self; 5] = [Self::Base, Self::Volumes, Self::Reshape, Self::Files, Self::All];
+    pub const ALL: [Self; 6] = [Self::Base, Self::Volumes, Self::Reshape, Self::Files, Self::All, Self::Outages];
 }
 
 impl fmt::Display for Family {

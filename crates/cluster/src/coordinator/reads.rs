@@ -46,16 +46,18 @@ impl Coordinator {
     pub(super) async fn fetch(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>> {
         let mut first_failure = None;
         loop {
-            match self.cache.ask(|reply| Message::Read(view, blocks.clone(), reply)).await {
+            let fault = match self.cache.ask(|reply| Message::Read(view, blocks.clone(), reply)).await {
                 Ok(pieces) => return Ok(pieces),
                 Err(ReadFault::Corrupt) => return Err(Error::Lost),
-                Err(ReadFault::Unreachable) => {}
-            }
-            if !self.env.is_disturbed()
-                || first_failure.get_or_insert_with(Instant::now).elapsed() >= self.env.patience()
-            {
+                Err(fault) => fault,
+            };
+            let halted = self.ledger().halted.clone();
+            // An outage soon either passes or halts the pool.
+            let may_pass = self.env.is_disturbed() || (fault == ReadFault::Outage && halted.is_none());
+            if !may_pass || first_failure.get_or_insert_with(Instant::now).elapsed() >= self.env.patience() {
                 // While the pool is halted, nothing tries to get such a block back, so it cannot be called lost.
-                return Err(match &self.ledger().halted {
+                return Err(match halted {
+                    None if fault == ReadFault::Outage => Error::Unavailable("too many disks are away".to_owned()),
                     None | Some(Error::ReadOnly) => Error::Lost,
                     Some(why) => Error::Unavailable(why.to_string()),
                 });

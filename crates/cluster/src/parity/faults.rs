@@ -94,7 +94,8 @@ impl State {
         self.request_commit();
     }
 
-    /// Records that some row of a segment cannot be rebuilt.
+    /// Records that some row of a segment cannot be rebuilt. The quorum then leaves the segment out, so an outage
+    /// must never lead here.
     pub fn mark_damaged(&mut self, id: SegmentId) {
         if self.segments.get_mut(&id).is_some_and(|segment| !std::mem::replace(&mut segment.damaged, true)) {
             self.seal(id);

@@ -50,7 +50,11 @@ impl Parity {
             let plan = self.state().next_plan();
             let Some(plan) = plan else {
                 self.state().rest(std::mem::take(&mut worked));
-                retry = self.idle(retry).await;
+                let postponement = self.state().shortest_postponement();
+                retry = match postponement {
+                    Some(wait) => tokio::time::timeout(wait, self.idle(retry)).await.unwrap_or(retry),
+                    None => self.idle(retry).await,
+                };
                 continue;
             };
             // With no client to yield to, some segments are read while others are checked or written.
@@ -122,8 +126,10 @@ impl Parity {
         state.mending.remove(&segment.id);
         // A disk that went away meanwhile may be all that kept a row from being solved, or may have been a target.
         let findings = findings.filter(|_| links.iter().all(|link| state.links().contains(link)));
+        let mut findings = findings.filter(|it| !it.has_unsolved_rows || state.check_quorum().is_ok());
         if findings.is_some_and(|it| it.has_unsolved_rows) {
             state.mark_damaged(segment.id);
+            findings.take_if(|_| !targets.is_empty() && state.postponement(&state.segments[&segment.id]).is_some());
         }
         let mut is_finished = findings.is_some();
         for target in targets {

@@ -1,5 +1,7 @@
 //! Which columns need writing again, and where.
 
+use std::time::Duration;
+
 use holdfast_format::{ColumnState, MemberId, Segment, SegmentId};
 
 use super::space::Reach;
@@ -29,7 +31,7 @@ impl State {
     pub(super) fn next_plan(&self) -> Option<Plan> {
         self.halted.is_none().then_some(())?;
         let is_free = |segment: &&Segment| !self.written.contains(&segment.id) && !self.mending.contains(&segment.id);
-        let repair = self.occupied().filter(is_free).find_map(|segment| {
+        let repair = self.occupied().filter(is_free).filter(|it| self.postponement(it).is_none()).find_map(|segment| {
             let fixes = self.fixes(segment);
             (!fixes.is_empty()).then_some(Plan { segment: segment.id, fixes })
         });
@@ -38,6 +40,21 @@ impl State {
             let next = ahead.find(|segment| segment.live > 0 && !self.written.contains(&segment.id))?;
             Some(Plan { segment: next.id, fixes: Vec::new() })
         })
+    }
+
+    /// Repairing a damaged segment puts guesses in the rows that cannot be rebuilt. So it waits while a disk that
+    /// may hold the rest of them has only just gone. The cleaner moves what can be read meanwhile.
+    pub(super) fn postponement(&self, segment: &Segment) -> Option<Duration> {
+        segment.damaged.then_some(())?;
+        let away = segment.columns.iter().filter_map(|it| self.seat(it.member)).filter(|seat| !seat.is_online());
+        away.filter_map(|seat| self.env.grace().checked_sub(seat.absent_since.elapsed()))
+            .max()
+            .filter(|it| !it.is_zero())
+    }
+
+    /// How long until the first repair that is postponed falls due.
+    pub(super) fn shortest_postponement(&self) -> Option<Duration> {
+        self.occupied().filter_map(|it| self.postponement(it).filter(|_| !self.fixes(it).is_empty())).min()
     }
 
     pub(super) fn fixes(&self, segment: &Segment) -> Vec<(usize, Fix)> {
@@ -106,6 +123,7 @@ impl State {
                 // A repair that keeps failing counts until it has been tried again twice.
                 || self.thwarted_since.is_some_and(|since| since.elapsed() < self.env.patience() * 2)
                 || self.doubted.values().any(|since| since.elapsed() < self.env.grace() * 2)
+                || self.shortest_postponement().is_some()
                 || self.replacement().is_some()
                 || self.next_heal().is_some_and(|heal| heal.spare.is_some())
                 || self.next_plan().is_some())

@@ -27,6 +27,8 @@ pub(crate) enum ReadFault {
     Corrupt,
     /// Some column could not be read, so a later try may succeed.
     Unreachable,
+    /// Too many disks are away, or they came and went during the read. This says nothing about the block.
+    Outage,
 }
 
 pub(crate) type Blocks = Vec<Result<Bytes, ReadFault>>;
@@ -151,6 +153,7 @@ impl Parity {
         for (id, mut indices) in by_segment {
             let Some(width) = self.state().segments.get(&id).map(|segment| segment.columns.len()) else { continue };
             indices.sort_by_key(|&index| wants[index].0.row());
+            let links = self.state().links();
             for window in indices.chunks(WINDOW_BLOCKS / width) {
                 let mut open = window.to_vec();
                 for last_resort in [false, true, true] {
@@ -161,9 +164,16 @@ impl Parity {
                     }
                 }
             }
+            indices.retain(|&index| blocks[index].is_err());
+            if indices.is_empty() {
+                continue;
+            }
             let mut state = self.state();
-            if indices.iter().any(|&index| blocks[index].is_err()) && state.check_quorum().is_ok() {
+            if state.links() == links && state.check_quorum().is_ok() {
                 state.mark_damaged(id);
+            } else if !self.env.options.read_only {
+                // A pool that is opened read-only makes do with the disks that it has.
+                indices.into_iter().for_each(|index| blocks[index] = Err(ReadFault::Outage));
             }
         }
     }

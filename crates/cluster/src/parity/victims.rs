@@ -71,7 +71,6 @@ impl State {
     pub fn evacuated(&mut self, Victim { id, nonce, .. }: Victim) {
         if self.segments.get(&id).is_some_and(|segment| segment.nonce == nonce && segment.live > 0) {
             self.stuck.insert(id);
-            self.mark_damaged(id);
         }
     }
 

@@ -125,6 +125,7 @@ impl Committer {
                     readable.push((key, pointer));
                     blocks.push((Owner::Data(key), bytes));
                 }
+                Err(ReadFault::Outage) => {}
                 Err(_) => self.note_lost(LostBlock { key, address: pointer.address }),
             }
         }

@@ -117,8 +117,8 @@ impl Committer {
     pub async fn give_up_or_halt(&mut self, fault: PageFault) -> Result<()> {
         let mut due = vec![fault];
         while let Some(PageFault { place, fault }) = due.pop() {
-            let since = *self.env.memory().unreachable.entry(place.pointer).or_insert_with(Instant::now);
-            if fault == ReadFault::Unreachable && since.elapsed() < self.env.grace() {
+            let since = || *self.env.memory().unreachable.entry(place.pointer).or_insert_with(Instant::now);
+            if fault == ReadFault::Outage || (fault == ReadFault::Unreachable && since().elapsed() < self.env.grace()) {
                 let why = Error::Unavailable("a page of the block map cannot be read".to_owned());
                 return Err(self.parity.ask(|reply| Message::Halt(why, reply)).await);
             }

@@ -112,7 +112,8 @@ impl Volumes {
         let pointers: Vec<Pointer> = found.iter().map(|&(_, pointer)| pointer).collect();
         let contents =
             if found.is_empty() { Vec::new() } else { self.parity.ask(|reply| Message::Read(pointers, reply)).await };
-        let mut faults = found.iter().zip(&contents).filter(|(_, content)| content.is_err()).peekable();
+        let is_lost = |content: &Result<_, _>| content.as_ref().is_err_and(|&fault| fault != ReadFault::Outage);
+        let mut faults = found.iter().zip(&contents).filter(|(_, content)| is_lost(content)).peekable();
         if faults.peek().is_some() && !self.env.is_disturbed() {
             faults.for_each(|(&(key, pointer), _)| self.note_lost(LostBlock { key, address: pointer.address }));
         }

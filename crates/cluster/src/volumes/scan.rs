@@ -173,6 +173,7 @@ impl Volumes {
                         books.unreadable_pages.remove(&place.pointer);
                         self.env.memory().unreachable.remove(&place.pointer);
                     }
+                    Err(ReadFault::Outage) => {}
                     Err(_) if books.unreadable_pages.insert(place.pointer, place.keys.clone()).is_none() => {
                         self.bell.notify_one()
                     }

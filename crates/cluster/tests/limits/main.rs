@@ -3,6 +3,7 @@
 mod damage;
 mod hints;
 mod history;
+mod outages;
 mod space;
 
 use std::rc::Rc;
