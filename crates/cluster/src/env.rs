@@ -12,6 +12,7 @@ use rand_chacha::ChaCha12Rng;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use crate::disk::BayId;
 use crate::keeper::{Gauge, Notice};
 use crate::{Death, Error, Event, LastSeen, Options, Result, Stats, Target};
 
@@ -48,8 +49,8 @@ pub(crate) struct Env {
     pub requests: Cell<u64>,
     /// Pages of the map that are in memory. They count against the cache's size.
     pub map_pages: Cell<u64>,
-    /// Some disk has been opened whose blocks the host does not cache.
-    pub has_uncached_disk: Cell<bool>,
+    /// The bays of disks whose blocks the host does not cache.
+    pub uncached_bays: RefCell<BTreeSet<BayId>>,
     /// Deaths arranged for a step of the next checkpoint.
     pub tripwires: RefCell<Vec<(u8, Target, Death)>>,
     memory: RefCell<Memory>,
@@ -75,7 +76,7 @@ impl Env {
             stalled_at: Cell::default(),
             requests: Cell::default(),
             map_pages: Cell::default(),
-            has_uncached_disk: Cell::default(),
+            uncached_bays: RefCell::default(),
             tripwires: RefCell::default(),
             memory: RefCell::default(),
             stats: RefCell::default(),
@@ -114,6 +115,10 @@ impl Env {
     /// Whether a disk has gone so recently that requests should wait for it.
     pub fn is_disturbed(&self) -> bool {
         self.disturbed_at.get().is_some_and(|at| at.elapsed() < self.patience())
+    }
+
+    pub fn has_uncached_disk(&self) -> bool {
+        !self.uncached_bays.borrow().is_empty()
     }
 
     pub fn uptime_ms(&self) -> u64 {

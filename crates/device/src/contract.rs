@@ -39,9 +39,9 @@ pub trait Device {
         false
     }
 
-    /// Reads without blocking, if all the bytes are in memory.
-    fn read_now(&self, _offset: u64, _length: usize) -> Option<Bytes> {
-        None
+    /// Appends the bytes if all are in memory, and says whether it did. It must not block.
+    fn read_now(&self, _offset: u64, _length: usize, _out: &mut Vec<u8>) -> bool {
+        false
     }
 
     /// A hint that these bytes will be read soon. It must not block, and may be ignored.

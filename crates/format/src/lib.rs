@@ -20,7 +20,7 @@ pub use envelope::{DecodeError, FORMAT_VERSION, decode, encode};
 pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Term, ViewId};
 pub use label::{Label, OwnerStamp, ROOT_BYTES};
 pub use layout::Layout;
-pub use log::{LogRecord, Piece, Record};
+pub use log::{LogRecord, Piece, Pieces, Record};
 pub use manifest::{Column, ColumnState, Manifest, Segment};
 pub use page::{ENTRY_BYTES, PAGE_ENTRIES, PAGE_MAGIC, Page, decode_entry, encode_entry};
 pub use pointer::{Address, Blob, Checksum, POINTER_BYTES, Pointer, Value, checksum};

@@ -38,12 +38,15 @@ impl Piece {
     }
 }
 
+/// Most records have one.
+pub type Pieces = smallvec::SmallVec<[Piece; 1]>;
+
 /// Changes to one volume that become durable together. Later pieces win.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub lsn: Lsn,
     pub view: ViewId,
-    pub pieces: Vec<Piece>,
+    pub pieces: Pieces,
 }
 
 impl Record {

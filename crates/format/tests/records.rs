@@ -97,7 +97,7 @@ fn root() -> Root {
 fn log_record() -> LogRecord {
     let pieces =
         vec![Piece { block: 1, count: 1, data: Some(vec![7; BLOCK].into()) }, Piece { block: 9, count: 5, data: None }];
-    LogRecord { records: vec![Record { lsn: Lsn(11), view: ViewId(1), pieces }] }
+    LogRecord { records: vec![Record { lsn: Lsn(11), view: ViewId(1), pieces: pieces.into() }] }
 }
 
 fn map_state() -> MapState {

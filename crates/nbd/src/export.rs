@@ -39,6 +39,16 @@ pub trait Export {
     /// `data` is an allocation of its own, so keeping it holds no other memory.
     fn write(&self, offset: u64, data: Bytes, fua: bool) -> Answer<()>;
 
+    /// Appends all the bytes and says so, or appends none. It is tried before [`Self::read`], and must not wait.
+    fn read_now(&self, _offset: u64, _length: usize, _out: &mut Vec<u8>) -> bool {
+        false
+    }
+
+    /// Says whether it has made the write. It is tried before [`Self::write`] without FUA, and must not wait.
+    fn write_now(&self, _offset: u64, _data: &Bytes) -> bool {
+        false
+    }
+
     /// Makes the range read as zeros. Serves both trim and write-zeroes, and is taken to be faster than a write.
     fn zero(&self, offset: u64, length: u64, fua: bool) -> Answer<()>;
 

@@ -91,8 +91,10 @@ async fn write_in_turns(clients: &[Client], job: Job, share: u64) -> Result<Vec<
         (0..clients.len()).filter(|&it| done[it] < totals[it]).min_by_key(|&it| due(done[it], totals[it]))
     {
         let requests = turn.min(totals[next] - done[next]);
-        spent[next] +=
-            Job { seed: done[next], ..job }.transfer(&clients[next], requests * job.request_bytes).await?.elapsed;
+        spent[next] += Job { seed: done[next], start: done[next], ..job }
+            .transfer(&clients[next], requests * job.request_bytes)
+            .await?
+            .elapsed;
         done[next] += requests;
     }
     Ok(done.into_iter().zip(spent).map(|(requests, time)| requests as f64 / time.as_secs_f64()).collect())

@@ -126,6 +126,7 @@ impl Draft {
             epoch_blocks: self.any(&[None, Some(8), Some(24), Some(64)]),
             journal_entries: self.any(&[None, Some(4), Some(32), Some(128)]),
             map_cache_pages: self.any(&[None, Some(2), Some(8)]),
+            shortcuts: self.one_in(2).then_some(true),
         }
     }
 

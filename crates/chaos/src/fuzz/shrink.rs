@@ -75,6 +75,7 @@ fn simpler(scenario: &Scenario) -> Vec<Scenario> {
     with(&|it| it.pool.epoch_blocks = None);
     with(&|it| it.pool.journal_entries = None);
     with(&|it| it.pool.map_cache_pages = None);
+    with(&|it| it.pool.shortcuts = None);
     let plainer: [fn(&mut Step); 5] = [
         |step| step.after = None,
         |step| step.again_after_ops = None,

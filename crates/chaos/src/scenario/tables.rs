@@ -37,6 +37,8 @@ pub struct Pool {
     pub epoch_blocks: Option<u64>,
     pub journal_entries: Option<usize>,
     pub map_cache_pages: Option<usize>,
+    /// Some blocks can be read without waiting, and clients try the engine's shortcut first.
+    pub shortcuts: Option<bool>,
 }
 
 impl Pool {

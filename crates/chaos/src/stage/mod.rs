@@ -36,6 +36,8 @@ pub struct Stage {
     pub tripped: Flag,
     /// How many more operations complete before it trips.
     pub fuse: Cell<Option<u64>>,
+    /// Whether requests may be served without waiting.
+    pub has_shortcuts: Cell<bool>,
     rack: Rack,
     files: Option<Rc<Files>>,
     provider: FaultyProvider,
@@ -78,6 +80,7 @@ impl Stage {
             halted: Cell::new(false),
             tripped: Flag::default(),
             fuse: Cell::new(None),
+            has_shortcuts: Cell::new(false),
             rack,
             files,
             provider,

@@ -7,7 +7,9 @@ use std::task::Poll;
 
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, poll_fn};
+use holdfast_device::sim::{BLOCK, Medium};
 use holdfast_device::{Completion, Device, Mode, Op, OpenError, Provider};
+use rand::RngExt;
 use twox_hash::XxHash3_64;
 
 use super::Stage;
@@ -83,6 +85,20 @@ impl Device for Tapped {
 
     fn depth(&self) -> usize {
         self.depth
+    }
+
+    /// Stands in for the host's cache, which holds three blocks in four at any time and is not struck by faults.
+    fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
+        let stage = running(&self.stage).filter(|it| it.has_shortcuts.get() && it.files.is_none());
+        let Some((stage, (disk, _))) = stage.and_then(|it| Some((it.clone(), it.open.borrow()[self.slot].clone()?)))
+        else {
+            return false;
+        };
+        let is_cached = length == BLOCK && stage.rng.borrow_mut().random_ratio(3, 4);
+        let read = |medium: &mut Medium| {
+            (offset + length as u64 <= medium.size()).then(|| out.extend_from_slice(&medium.read(offset, length)))
+        };
+        is_cached && stage.rack.with_medium(&disk, read).flatten().is_some()
     }
 
     fn submit(&self, op: Op) -> Completion {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use futures_util::FutureExt;
-use futures_util::future::LocalBoxFuture;
+use futures_util::future::{Either, LocalBoxFuture, Ready, ready};
 use holdfast_cluster::{Error, Extent, Pending, Volume};
 
 use super::Trail;
@@ -51,7 +51,9 @@ impl Attachment {
 
     pub fn read(&self, bytes: Range<u64>) -> Answer<'_> {
         let length = (bytes.end - bytes.start) as usize;
-        let pending = self.volume.read(bytes.start, length);
+        let mut now = Vec::new();
+        let is_served = self.scene.stage.has_shortcuts.get() && self.volume.read_now(bytes.start, length, &mut now);
+        let pending = served_or(is_served.then(|| vec![now.into()]), || self.volume.read(bytes.start, length));
         self.enter("a read", Request::Read { image: self.name.clone() }, pending, move |pieces| {
             let data = pieces.concat();
             if data.len() != length {
@@ -87,10 +89,12 @@ impl Attachment {
 
     /// `durable` is whether the write must be durable when it is acknowledged, by `fua` or by the cache's mode.
     pub fn write(&self, edit: Edit, fua: bool, durable: bool) -> Answer<'_> {
-        let pending = match &edit.data {
+        let data = edit.data.as_ref().filter(|_| !fua && self.scene.stage.has_shortcuts.get());
+        let is_served = data.is_some_and(|data| self.volume.write_now(edit.offset, data));
+        let pending = served_or(is_served.then_some(()), || match &edit.data {
             Some(data) => self.volume.write(edit.offset, data.clone(), fua),
             None => self.volume.zero(edit.offset, edit.length, fua),
-        };
+        });
         self.enter_write(vec![edit], WriteKind::Plain, durable, pending)
     }
 
@@ -134,7 +138,13 @@ impl Attachment {
         lost
     }
 
-    fn enter_write(&self, edits: Vec<Edit>, kind: WriteKind, durable: bool, pending: Pending<()>) -> Answer<'_> {
+    fn enter_write<'a>(
+        &'a self,
+        edits: Vec<Edit>,
+        kind: WriteKind,
+        durable: bool,
+        pending: impl Future<Output = Result<(), Error>> + 'a,
+    ) -> Answer<'a> {
         let ends = edits.iter().flat_map(|edit| [edit.offset, edit.offset + edit.length]);
         let parts: Vec<u64> = ends.filter(|&at| at % BLOCK != 0 && at != self.size).map(|at| at / BLOCK).collect();
         let tally = move |change: i8| {
@@ -156,11 +166,15 @@ impl Attachment {
         &'a self,
         what: &'static str,
         request: Request,
-        pending: Pending<T>,
+        pending: impl Future<Output = Result<T, Error>> + 'a,
         outcome: impl FnOnce(T) -> Outcome + 'a,
     ) -> Answer<'a> {
         self.scene.request(what, request, pending, &self.detaching, outcome).boxed_local()
     }
+}
+
+fn served_or<T>(served: Option<T>, submit: impl FnOnce() -> Pending<T>) -> Either<Ready<Result<T, Error>>, Pending<T>> {
+    served.map_or_else(|| Either::Right(submit()), |value| Either::Left(ready(Ok(value))))
 }
 
 fn chunks(bytes: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {

@@ -21,7 +21,7 @@ impl<T> Pending<T> {
     pub(super) fn send(line: &Line, command: Result<Command>, extract: fn(Answer) -> Option<T>) -> Self {
         let (responder, answer) = oneshot::channel();
         match command {
-            Ok(command) => drop(line.send((command, responder))),
+            Ok(command) => line.send(command, responder),
             Err(why) => drop(responder.send(Err(why))),
         }
         Self { answer, extract, batch: None }

@@ -100,3 +100,13 @@ impl Histogram {
         bucket.map_or(0, Self::upper_bound_us)
     }
 }
+
+impl Traffic {
+    /// Counts a request, which has moved so many bytes or has failed.
+    pub(crate) fn record(&mut self, bytes: Option<u64>, latency: std::time::Duration) {
+        self.operations += 1;
+        self.bytes = self.bytes.saturating_add(bytes.unwrap_or(0));
+        self.errors += u64::from(bytes.is_none());
+        self.latency.record(latency);
+    }
+}

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use holdfast_format::{BLOCK, BLOCK_BYTES};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::pending::answer_of;
 use super::{Error, MAX_REQUEST_BYTES, Pending, Result};
-use crate::keeper::{Attachment, Command, Gauge, Io, Line, Write};
+use crate::coordinator::Coordinator;
+use crate::keeper::{Attachment, Command, Gauge, Io, Line, Shortcut, Write};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Access {
@@ -112,6 +114,26 @@ impl Volume {
 
     pub fn write(&self, offset: u64, data: Bytes, fua: bool) -> Pending<()> {
         self.edit([Edit::Write { offset, data }].into(), fua, None)
+    }
+
+    /// Appends one aligned 4 KiB block to `out` if that takes no waiting, and says whether it did. If not, use
+    /// [`Self::read`]. Only a caller on the actors' own thread is ever served.
+    pub fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
+        let (Shared { attachment, gauge, line }, kept) = (&*self.0, out.len());
+        let is_suited = length == BLOCK && offset.is_multiple_of(BLOCK_BYTES) && line.is_clear();
+        let read = |it: &Coordinator| it.read_now(attachment, offset / BLOCK_BYTES, out);
+        let is_served = is_suited && Shortcut::take(gauge, length, |stats| &mut stats.reads, read).is_some();
+        out.truncate(kept + if is_served { length } else { 0 });
+        is_served
+    }
+
+    /// As [`Self::read_now`], for a write of whole blocks without FUA.
+    pub fn write_now(&self, offset: u64, data: &Bytes) -> bool {
+        let Shared { attachment, gauge, line } = &*self.0;
+        let is_whole = offset.is_multiple_of(BLOCK_BYTES) && data.len().is_multiple_of(BLOCK);
+        let is_suited = is_whole && (1..=MAX_REQUEST_BYTES).contains(&data.len()) && !self.is_read_only();
+        let write = |it: &Coordinator| it.write_now(attachment, offset / BLOCK_BYTES, data);
+        is_suited && line.is_clear() && Shortcut::take(gauge, data.len(), |stats| &mut stats.writes, write).is_some()
     }
 
     /// Makes the range read as zeros and frees its whole blocks. Serves both trim and write-zeroes.

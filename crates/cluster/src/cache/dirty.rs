@@ -100,7 +100,11 @@ mod tests {
     fn a_later_write_splits_and_replaces_earlier_ones() {
         let mut dirty = Dirty::default();
         for (lsn, block, count) in [(1, 0, 10), (2, 12, 2), (3, 4, 2), (4, 9, 4)] {
-            dirty.apply(&Record { lsn: Lsn(lsn), view: ViewId(1), pieces: vec![Piece { block, count, data: None }] });
+            dirty.apply(&Record {
+                lsn: Lsn(lsn),
+                view: ViewId(1),
+                pieces: [Piece { block, count, data: None }].into(),
+            });
         }
         let runs: Vec<_> = dirty.within(ViewId(1), &(5..20)).map(|piece| piece.block..piece.end()).collect();
         assert_eq!(runs, [13..14, 9..13, 6..9, 5..6]);

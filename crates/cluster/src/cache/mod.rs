@@ -23,7 +23,7 @@ use streams::Streams;
 use crate::Result;
 use crate::env::Env;
 use crate::parity::ReadFault;
-use crate::runtime::{Mailbox, Reply, Scope, Service, answer};
+use crate::runtime::{Neighbour, Reply, Scope, Service, answer};
 use crate::volumes::{self, Checkpoint, Order, Runs, Volumes};
 
 /// A transfer of this many blocks is not kept, so that a scan does not push everything else out.
@@ -55,7 +55,7 @@ struct Pages {
 pub(crate) struct Cache {
     env: Rc<Env>,
     scope: Rc<Scope>,
-    volumes: Mailbox<Volumes>,
+    volumes: Neighbour<Volumes>,
     pages: RefCell<Pages>,
 }
 
@@ -81,9 +81,9 @@ impl Service for Cache {
 }
 
 impl Cache {
-    pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Mailbox<Volumes>) -> Rc<Self> {
+    pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Neighbour<Volumes>) -> Rc<Self> {
         let pages = Pages {
-            clean: Clean::new((env.options.cache_bytes / PAGE_COST) as usize),
+            clean: Clean::new(most_pages(&env) as usize),
             dirty: Dirty::default(),
             queue: VecDeque::new(),
             dirty_blocks: 0,
@@ -100,17 +100,16 @@ impl Cache {
 
     /// Clean pages make way for dirty ones, and for the map's.
     fn rebalance(&self, pages: &mut Pages) {
-        pages.clean.set_room(
-            (self.env.options.cache_bytes / PAGE_COST).saturating_sub(pages.dirty_blocks + self.env.map_pages.get())
-                as usize,
-        );
+        pages
+            .clean
+            .set_room(most_pages(&self.env).saturating_sub(pages.dirty_blocks + self.env.map_pages.get()) as usize);
         let mut stats = self.env.stats();
         (stats.cache_clean_bytes, stats.cache_dirty_bytes) =
             (pages.clean.len() as u64 * BLOCK_BYTES, pages.dirty_blocks * BLOCK_BYTES);
     }
 
     fn admits(&self, clean: &mut Clean, view: ViewId, block: u64) -> bool {
-        self.env.has_uncached_disk.get() || clean.is_worth_a_second_copy(view, block)
+        self.env.has_uncached_disk() || clean.is_worth_a_second_copy(view, block)
     }
 
     fn put(&self, record: Arc<Record>) {
@@ -120,6 +119,31 @@ impl Cache {
         pages.dirty_blocks += record.weight();
         pages.queue.push_back(record);
         self.rebalance(pages);
+    }
+
+    /// Appends a block that is here, or that the host has in memory. On failure `out` may have anything appended.
+    pub fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()> {
+        let (pages, blocks, start) = (&mut *self.pages(), block..block + 1, out.len());
+        let dirty = pages.dirty.within(view, &blocks).next().map(|it| it.data.unwrap_or(Bytes::from_static(&ZEROS)));
+        if let Some(bytes) = dirty.or_else(|| pages.clean.get(view, block)) {
+            out.extend_from_slice(&bytes);
+            self.env.stats().cache_hits += 1;
+            return Some(());
+        }
+        self.volumes.visit(|volumes| volumes.read_now(view, block, out))?;
+        self.env.stats().cache_misses += 1;
+        self.read_ahead(pages, view, &blocks);
+        if self.admits(&mut pages.clean, view, block) {
+            pages.clean.insert(view, block, &Bytes::copy_from_slice(&out[start..]), true);
+            self.rebalance(pages);
+        }
+        Some(())
+    }
+
+    fn read_ahead(&self, pages: &mut Pages, view: ViewId, read: &Range<u64>) {
+        if let Some(ahead) = pages.streams.follow(view, read) {
+            self.volumes.tell(volumes::Message::Prefetch(view, ahead));
+        }
     }
 
     async fn read(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>, ReadFault> {
@@ -147,9 +171,7 @@ impl Cache {
             return Ok(found);
         }
         let fetching = self.volumes.ask(|reply| volumes::Message::Read(view, misses.clone(), reply));
-        if let Some(ahead) = self.pages().streams.follow(view, &blocks) {
-            self.volumes.tell(volumes::Message::Prefetch(view, ahead));
-        }
+        self.read_ahead(&mut self.pages(), view, &blocks);
         let fetched = fetching.await?;
         let pages = &mut *self.pages();
         let is_alone = fetched.len() == 1;
@@ -189,6 +211,10 @@ impl Cache {
         self.rebalance(pages);
         Ok(checkpoint)
     }
+}
+
+fn most_pages(env: &Env) -> u64 {
+    env.options.cache_bytes / PAGE_COST
 }
 
 /// Lays the dirty runs over the mapped ones.

@@ -3,7 +3,7 @@
 use holdfast_format::{BLOCK_BYTES, Piece};
 use tokio::sync::MutexGuard;
 
-use super::Coordinator;
+use super::{Coordinator, Ledger};
 use crate::keeper::Attachment;
 use crate::volumes::{Cost, Message, Order};
 use crate::{Error, Result};
@@ -12,6 +12,12 @@ use crate::{Error, Result};
 const LEAST_DIRTY_BLOCKS: u64 = 2048;
 /// With this much unreserved space, a client may count on its next writes being let in.
 const ROOMY_BLOCKS: u64 = 32_768;
+
+impl Ledger {
+    fn has_room(&self, weight: u64, limit: u64) -> bool {
+        self.unsaved.is_empty() || self.unsaved_weight + weight <= limit
+    }
+}
 
 impl Coordinator {
     /// The most that one checkpoint takes. While it is written, as much again can gather.
@@ -41,9 +47,9 @@ impl Coordinator {
         let door = self.door.lock().await;
         let (weight, limit) = (pieces.iter().map(Piece::weight).sum::<u64>(), 2 * self.epoch_blocks());
         self.wait_until(|ledger| {
-            let has_room = ledger.unsaved.is_empty() || ledger.unsaved_weight + weight <= limit;
+            let has_room = ledger.has_room(weight, limit);
             if !has_room {
-                ledger.demanded = ledger.demanded.max(ledger.unsaved[0].record.lsn);
+                ledger.demanded = ledger.demanded.max(ledger.unsaved[0].lsn);
             }
             has_room && ledger.halted.is_none()
         })
@@ -53,6 +59,15 @@ impl Coordinator {
             None => Box::pin(self.find_space(attachment, pieces, frees)).await?,
         };
         self.check(attachment, 0, 0, |_| (door, cost))
+    }
+
+    /// As [`Self::admit`], if that would not wait. The caller enters the write at once.
+    pub(super) fn admit_now(&self, attachment: &Attachment, pieces: &[Piece]) -> Option<Cost> {
+        let _door = self.door.try_lock().ok()?;
+        let (weight, limit) = (pieces.iter().map(Piece::weight).sum(), 2 * self.epoch_blocks());
+        let is_let_in = |ledger: &Ledger| ledger.has_room(weight, limit) && ledger.halted.is_none();
+        is_let_in(&self.ledger()).then_some(())?;
+        self.estimate(attachment, pieces).ok()?
     }
 
     /// The worst case, if that fits.

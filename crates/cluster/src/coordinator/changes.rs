@@ -8,8 +8,8 @@ use crate::volumes::{Message, Order};
 use crate::{Change, Result, cache};
 
 impl Coordinator {
-    pub(super) async fn change(&self, change: Change, token: u64, link: Option<Link>) -> Result<Answer> {
-        let (name, writes) = match &change {
+    pub(super) async fn change(&self, change: Box<Change>, token: u64, link: Option<Link>) -> Result<Answer> {
+        let (name, writes) = match &*change {
             Change::CreateSnapshot { volume, .. } => (volume.clone(), false),
             Change::ResizeVolume { name, .. }
             | Change::DeleteVolume { name, .. }
@@ -29,7 +29,7 @@ impl Coordinator {
         };
         let _door = self.door.lock().await;
         self.checkpoint_all().await?;
-        self.order(Order::Change { change: Box::new(change), token, link }).await?;
+        self.order(Order::Change { change, token, link }).await?;
         view.into_iter().filter(|_| writes).for_each(|view| self.cache.tell(cache::Message::Forget(view)));
         Ok(Answer::Done)
     }

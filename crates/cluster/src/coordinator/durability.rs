@@ -23,25 +23,26 @@ impl Ledger {
     /// The last write of the next checkpoint. Zeroing shared blocks grows the map, and counts for that.
     fn end_of_epoch(&self, most_blocks: u64) -> Lsn {
         let (mut weight, mut last) = (0, self.checkpointed);
-        for Unsaved { record, .. } in &self.unsaved {
-            let is_shared = self.directory.get(record.view).is_some_and(|listing| !listing.is_alone);
-            let zeroed =
-                record.pieces.iter().filter(|piece| is_shared && piece.data.is_none()).map(|piece| piece.count);
-            weight += record.weight() + zeroed.sum::<u64>() / 4;
+        for write in &self.unsaved {
+            weight += write.weight;
+            if write.has_zeros && self.directory.get(write.record.view).is_some_and(|listing| !listing.is_alone) {
+                let zeroed = write.record.pieces.iter().filter(|piece| piece.data.is_none()).map(|piece| piece.count);
+                weight += zeroed.sum::<u64>() / 4;
+            }
             if weight > most_blocks && last > self.checkpointed {
                 break;
             }
-            last = record.lsn;
+            last = write.lsn;
         }
         last
     }
 
     /// The writes that are not durable, if they are few enough for the log.
     fn loggable(&self) -> Option<Vec<Arc<Record>>> {
-        let first = self.unsaved.partition_point(|it| it.record.lsn <= self.durable);
+        let first = self.unsaved.partition_point(|it| it.lsn <= self.durable);
         let mut weight = 0;
         let records = self.unsaved.range(first..).map(|it| {
-            weight += it.record.weight();
+            weight += it.weight;
             (weight <= LOGGED_BLOCKS).then(|| it.record.clone())
         });
         records.collect()
@@ -51,18 +52,19 @@ impl Ledger {
 impl Coordinator {
     /// Makes a numbered write take effect.
     pub(super) fn enter(&self, record: Arc<Record>, cost: Cost) {
-        let half_epoch = self.epoch_blocks() / 2;
+        let (half_epoch, lsn, weight) = (self.epoch_blocks() / 2, record.lsn, record.weight());
         {
             let ledger = &mut *self.ledger();
-            (ledger.last, ledger.unsaved_weight) = (record.lsn, ledger.unsaved_weight + record.weight());
+            (ledger.last, ledger.unsaved_weight) = (lsn, ledger.unsaved_weight + weight);
             ledger.unsaved_cost = ledger.unsaved_cost + cost;
             if ledger.unsaved.is_empty() || ledger.unsaved_weight >= half_epoch {
                 ledger.unsaved_since.get_or_insert_with(Instant::now);
                 self.bell.notify_one();
             }
-            ledger.unsaved.push_back(Unsaved { record: record.clone(), cost });
+            let has_zeros = record.pieces.iter().any(|piece| piece.data.is_none());
+            ledger.unsaved.push_back(Unsaved { record: record.clone(), lsn, weight, has_zeros, cost });
         }
-        self.cache.tell(cache::Message::Put(record));
+        self.cache.deliver(cache::Message::Put(record));
         self.show_room();
     }
 
@@ -191,8 +193,8 @@ impl Coordinator {
     pub(super) fn absorb(&self, checkpoint: Checkpoint) {
         {
             let ledger = &mut *self.ledger();
-            while let Some(saved) = ledger.unsaved.pop_front_if(|it| it.record.lsn <= checkpoint.lsn) {
-                ledger.unsaved_weight -= saved.record.weight();
+            while let Some(saved) = ledger.unsaved.pop_front_if(|it| it.lsn <= checkpoint.lsn) {
+                ledger.unsaved_weight -= saved.weight;
                 ledger.unsaved_cost = ledger.unsaved_cost - saved.cost;
             }
             (ledger.checkpointed, ledger.durable) = (checkpoint.lsn, ledger.durable.max(checkpoint.lsn));

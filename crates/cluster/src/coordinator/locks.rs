@@ -23,6 +23,10 @@ pub(super) struct Claim {
 }
 
 impl Claim {
+    pub fn range(view: ViewId, blocks: Range<u64>, writes: bool) -> Self {
+        Self { view, blocks: [blocks].into(), writes, is_ordered: false }
+    }
+
     fn can_block(&self) -> bool {
         self.writes || self.is_ordered
     }
@@ -60,11 +64,22 @@ pub(super) struct Hold {
     turn: Option<oneshot::Receiver<()>>,
 }
 
+impl Table {
+    fn blockers_of(&self, claim: &Claim) -> usize {
+        let may_wait = (claim.can_block() || self.blocking > 0) && !planted("no-range-lock");
+        if may_wait { self.tickets.iter().filter(|it| it.claim.conflicts(claim)).count() } else { 0 }
+    }
+}
+
 impl Locks {
+    /// Whether the claim would be granted at once. Work that never waits needs no more than that.
+    pub fn is_free(&self, claim: &Claim) -> bool {
+        self.0.borrow().blockers_of(claim) == 0
+    }
+
     pub fn claim(&self, claim: Claim) -> Hold {
         let table = &mut *self.0.borrow_mut();
-        let may_wait = (claim.can_block() || table.blocking > 0) && !planted("no-range-lock");
-        let blockers = if may_wait { table.tickets.iter().filter(|it| it.claim.conflicts(&claim)).count() } else { 0 };
+        let blockers = table.blockers_of(&claim);
         let (wake, turn) = (blockers > 0).then(oneshot::channel).unzip();
         table.issued += 1;
         table.blocking += usize::from(claim.can_block());
@@ -108,7 +123,7 @@ mod tests {
     use super::*;
 
     fn claim(locks: &Locks, blocks: Range<u64>, writes: bool) -> Hold {
-        locks.claim(Claim { view: ViewId(1), blocks: [blocks].into(), writes, is_ordered: false })
+        locks.claim(Claim::range(ViewId(1), blocks, writes))
     }
 
     fn runs(hold: &Hold) -> bool {

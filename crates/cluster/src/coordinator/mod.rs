@@ -25,7 +25,7 @@ use crate::disk::Link;
 use crate::env::Env;
 use crate::keeper::{Answer, Attachment, Io, Notice, RequestId};
 use crate::parity::Parity;
-use crate::runtime::{Mailbox, Scope, Service};
+use crate::runtime::{Mailbox, Neighbour, Scope, Service};
 use crate::volumes::{Checkpoint, Cost, Directory, Listing, Space, Volumes};
 use crate::{Change, Error, Result};
 
@@ -52,6 +52,10 @@ pub(crate) enum Message {
 /// A write that no checkpoint has.
 struct Unsaved {
     record: Arc<Record>,
+    // Copies of what the record says, which has left the processor's cache by the time they are needed.
+    lsn: Lsn,
+    weight: u64,
+    has_zeros: bool,
     /// The most that it can cost.
     cost: Cost,
 }
@@ -78,7 +82,7 @@ struct Ledger {
 pub(crate) struct Coordinator {
     env: Rc<Env>,
     scope: Rc<Scope>,
-    cache: Mailbox<Cache>,
+    cache: Neighbour<Cache>,
     volumes: Mailbox<Volumes>,
     parity: Mailbox<Parity>,
     locks: Locks,
@@ -110,7 +114,7 @@ impl Service for Coordinator {
                 self.begin(id, async move |it| it.flush(&attachment).await)
             }
             Message::Request(id, Work::Change { change, token, link }) => {
-                self.begin(id, async move |it| it.change(*change, token, link).await);
+                self.begin(id, async move |it| it.change(change, token, link).await);
             }
             Message::Request(id, Work::Settle) => self.begin(id, async |it| it.settle().await),
             Message::Request(id, Work::Usage) => self.begin(id, async |it| it.usage().await),
@@ -124,7 +128,7 @@ impl Service for Coordinator {
 
 /// The managers below the coordinator.
 pub(crate) struct Below {
-    pub cache: Mailbox<Cache>,
+    pub cache: Neighbour<Cache>,
     pub volumes: Mailbox<Volumes>,
     pub parity: Mailbox<Parity>,
 }

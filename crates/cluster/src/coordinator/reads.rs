@@ -18,13 +18,7 @@ const RETRY_EVERY: Duration = Duration::from_millis(50);
 
 impl Coordinator {
     async fn hold_for_reading(&self, attachment: &Attachment, offset: u64, length: u64) -> Result<Hold> {
-        let claim = Claim {
-            view: attachment.view,
-            blocks: [blocks_of(offset, length)].into(),
-            writes: false,
-            is_ordered: false,
-        };
-        let hold = self.locks.claim(claim).granted().await;
+        let hold = self.locks.claim(Claim::range(attachment.view, blocks_of(offset, length), false)).granted().await;
         self.check(attachment, offset, length, |_| hold)
     }
 
@@ -40,6 +34,13 @@ impl Coordinator {
         pieces[last].truncate((offset + length as u64 - (blocks.end - 1) * BLOCK_BYTES) as usize);
         pieces[0].advance((offset % BLOCK_BYTES) as usize);
         Ok(Answer::Data(pieces))
+    }
+
+    /// Appends the block, if nothing has to be waited for. On failure `out` may have anything appended.
+    pub fn read_now(&self, attachment: &Attachment, block: u64, out: &mut Vec<u8>) -> Option<()> {
+        self.check(attachment, block * BLOCK_BYTES, BLOCK_BYTES, |_| ()).ok()?;
+        self.locks.is_free(&Claim::range(attachment.view, block..block + 1, false)).then_some(())?;
+        self.cache.visit(|cache| cache.read_now(attachment.view, block, out))
     }
 
     /// Reads whole blocks that the caller holds. If a disk has only just gone, this waits a while for its return.

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Pieces, Record, ViewId};
 
 use super::locks::Claim;
 use super::{Coordinator, blocks_of};
@@ -37,9 +37,32 @@ impl Coordinator {
         Ok(Answer::Done)
     }
 
+    /// Applies a plain write of whole blocks, if nothing has to be waited for.
+    pub fn write_now(&self, attachment: &Attachment, block: u64, data: &Bytes) -> Option<()> {
+        let (view, count) = (attachment.view, data.len() as u64 / BLOCK_BYTES);
+        self.check(attachment, block * BLOCK_BYTES, data.len() as u64, |_| ()).ok()?;
+        let is_plain = !self.env.options.write_through && count <= self.longest_record();
+        (is_plain && self.locks.is_free(&Claim::range(view, block..block + count, true))).then_some(())?;
+        let pieces = Pieces::from([Piece { block, count, data: Some(data.clone()) }]);
+        let cost = self.admit_now(attachment, &pieces)?;
+        self.take_effect(None, view, pieces, cost);
+        Some(())
+    }
+
+    /// A plain write need not survive a crash whole, so one of more blocks than this is spread over checkpoints.
+    fn longest_record(&self) -> u64 {
+        self.epoch_blocks().max(2) / 2
+    }
+
+    fn take_effect(&self, id: Option<RequestId>, view: ViewId, pieces: Pieces, cost: Cost) {
+        let record = Arc::new(Record { lsn: Lsn(self.ledger().last.0 + 1), view, pieces });
+        self.env.notify(Notice::Applied(id, record.clone()));
+        self.enter(record, cost);
+    }
+
     async fn apply(&self, id: RequestId, attachment: &Attachment, write: &Write) -> Result<Lsn> {
         write.batch.map_or(Ok(()), |series| attachment.check_series(series))?;
-        let (view, mut pieces) = (attachment.view, Vec::with_capacity(write.edits.len()));
+        let (view, mut pieces) = (attachment.view, Pieces::with_capacity(write.edits.len()));
         for (offset, length, data) in write.edits.iter().map(parts) {
             let is_at_end = self.check(attachment, offset, length, |listing| offset + length == listing.size_bytes)?;
             self.add_pieces(view, &mut pieces, offset..offset + length, data, is_at_end).await?;
@@ -55,26 +78,21 @@ impl Coordinator {
             )));
         }
         let frees = write.edits.iter().any(|edit| matches!(edit, Edit::Zero { .. }));
-        let (_door, mut cost) = self.admit(attachment, &pieces, frees).await?;
+        let (_door, cost) = self.admit(attachment, &pieces, frees).await?;
 
-        // A plain write need not survive a crash whole, so a long one may be spread over checkpoints.
-        let longest = self.epoch_blocks().max(2) / 2;
+        let longest = self.longest_record();
         let groups = if write.batch.is_some() || written <= longest { vec![pieces] } else { split(&pieces, longest) };
-        let mut lsn = self.ledger().last;
         let count = groups.len();
         for (pieces, index) in groups.into_iter().zip(1..) {
-            lsn.0 += 1;
-            let record = Arc::new(Record { lsn, view, pieces });
-            self.env.notify(Notice::Applied(id, record.clone()));
-            self.enter(record, if index == count { std::mem::take(&mut cost) } else { Cost::default() });
+            self.take_effect(Some(id), view, pieces, if index == count { cost } else { Cost::default() });
         }
-        Ok(lsn)
+        Ok(self.ledger().last)
     }
 
     async fn add_pieces(
         &self,
         view: ViewId,
-        pieces: &mut Vec<Piece>,
+        pieces: &mut Pieces,
         bytes: Range<u64>,
         data: Option<&Bytes>,
         is_at_end: bool,
@@ -109,7 +127,7 @@ impl Coordinator {
     }
 }
 
-fn split(pieces: &[Piece], longest: u64) -> Vec<Vec<Piece>> {
+fn split(pieces: &[Piece], longest: u64) -> Vec<Pieces> {
     let parts = pieces.iter().flat_map(|piece| {
         let step = if piece.data.is_some() { longest } else { piece.count };
         (piece.block..piece.end()).step_by(step as usize).map(move |block| piece.clip(block, block + step))
@@ -119,7 +137,7 @@ fn split(pieces: &[Piece], longest: u64) -> Vec<Vec<Piece>> {
         Some(data) if piece.count == 1 => Piece { data: Some(Bytes::copy_from_slice(data)), ..piece },
         _ => piece,
     };
-    parts.map(|piece| vec![detach(piece)]).collect()
+    parts.map(|piece| [detach(piece)].into()).collect()
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::{Disk, Link, span};
 use crate::env::Env;
 use crate::keeper::Notice;
-use crate::runtime::{Cause, Mailbox, Scope};
+use crate::runtime::{Cause, Neighbour, Scope};
 use crate::{DiskSpec, DiskStats};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
@@ -28,13 +28,19 @@ const LAPSES_WITHIN: Duration = Duration::from_secs(600);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BayId(u64);
 
+struct Running {
+    link: Link,
+    actor: Neighbour<Disk>,
+    scope: Rc<Scope>,
+}
+
 pub(crate) struct Bay {
     pub id: BayId,
     pub spec: DiskSpec,
     pub(super) env: Rc<Env>,
     /// Holds the supervising task and the operations in flight.
     scope: Rc<Scope>,
-    running: RefCell<Option<(Link, Rc<Scope>)>>,
+    running: RefCell<Option<Running>>,
     /// Why there is no running actor.
     absence: RefCell<Option<OpenError>>,
     /// Time-outs and failed syncs, and when the last was.
@@ -46,7 +52,7 @@ pub(crate) struct Bay {
 
 impl Bay {
     pub fn link(&self) -> Option<Link> {
-        self.running.borrow().as_ref().map(|(link, _)| link.clone())
+        self.running.borrow().as_ref().map(|running| running.link.clone())
     }
 
     pub fn absence(&self) -> Option<OpenError> {
@@ -111,10 +117,10 @@ impl Bay {
 
     fn run(self: &Rc<Self>, device: Rc<dyn Device>) -> oneshot::Receiver<Cause> {
         let (scope, size_bytes) = (Scope::new(), device.size());
-        self.env.has_uncached_disk.update(|any| any || !device.is_cached());
-        let mailbox = Mailbox::start(Disk::new(self.clone(), scope.clone(), device), &scope);
-        let link = Link { bay: self.id, size_bytes, mailbox };
-        self.running.replace(Some((link.clone(), scope.clone())));
+        self.env.uncached_bays.borrow_mut().extend((!device.is_cached()).then_some(self.id));
+        let actor = Neighbour::start(Disk::new(self.clone(), scope.clone(), device), &scope);
+        let link = Link { bay: self.id, size_bytes, mailbox: actor.mailbox() };
+        self.running.replace(Some(Running { link: link.clone(), actor, scope: scope.clone() }));
         self.absence.take();
         let (ended, end) = oneshot::channel();
         let bay = self.clone();
@@ -185,6 +191,12 @@ impl Shelf {
         self.bays.borrow().values().find(|bay| bay.spec.location == location).cloned()
     }
 
+    /// Appends bytes that the host has in memory, if the link's actor can be asked at once.
+    pub fn read_now(&self, link: &Link, offset: u64, length: usize, out: &mut Vec<u8>) -> Option<()> {
+        let actor = self.bay(link.bay)?.running.borrow().as_ref().filter(|it| it.link == *link)?.actor.clone();
+        actor.visit(|disk| disk.read_now(offset, length, out))
+    }
+
     /// Adds a bay, and returns after the first attempt to open its device.
     pub async fn add(&self, spec: DiskSpec, mode: Mode) -> Rc<Bay> {
         let bay = self.insert(spec);
@@ -224,7 +236,8 @@ impl Shelf {
     /// Releases a bay's device for good, after giving the operations in flight `patience` to end.
     pub async fn close(&self, id: BayId, patience: Duration) {
         let Some(bay) = self.bays.borrow_mut().remove(&id) else { return };
-        let stop = || bay.running.take().into_iter().for_each(|(_, scope)| scope.end(Cause::Closed));
+        self.env.uncached_bays.borrow_mut().remove(&id);
+        let stop = || bay.running.take().into_iter().for_each(|running| running.scope.end(Cause::Closed));
         let was_running = bay.link().is_some();
         stop();
         if was_running && !patience.is_zero() {

@@ -119,13 +119,18 @@ impl Disk {
         self.state.borrow_mut().as_mut().map(change)
     }
 
+    fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> Option<()> {
+        let is_read = self.with(|state| state.device.read_now(offset, length, out))?;
+        is_read.then(|| self.bay.count(&Op::Read { offset, length, uncached: false }))
+    }
+
     fn accept(self: &Rc<Self>, op: Op, reply: Reply<Outcome>) {
         if let Op::Read { offset, length, uncached: false } = op
             && length <= INLINE_BYTES
-            && let Some(bytes) = self.with(|state| state.device.read_now(offset, length)).flatten()
+            && let mut bytes = Vec::new()
+            && self.read_now(offset, length, &mut bytes).is_some()
         {
-            self.bay.count(&op);
-            return answer(reply, Outcome { result: Ok(bytes), failures: 0 });
+            return answer(reply, Outcome { result: Ok(bytes.into()), failures: 0 });
         }
         self.with(|state| state.queue.push(op, Waiter { arrived: Instant::now(), reply }));
         // Dispatching after the mailbox is empty lets the requests in it be sorted and merged.

@@ -14,16 +14,16 @@ use crate::env::Env;
 use crate::open::{Opened, inspect};
 use crate::parity::{self, Parity};
 use crate::planted::planted;
-use crate::runtime::{Mailbox, Scope};
+use crate::runtime::{Neighbour, Scope};
 use crate::volumes::{Checkpoint, Volumes};
 use crate::{Death, Error, Result, Target};
 
 /// One generation of the managers. They share a scope: when one dies, all do.
 pub(crate) struct Managers {
-    pub coordinator: Mailbox<Coordinator>,
-    cache: Mailbox<Cache>,
-    pub volumes: Mailbox<Volumes>,
-    pub parity: Mailbox<Parity>,
+    pub coordinator: Neighbour<Coordinator>,
+    cache: Neighbour<Cache>,
+    pub volumes: Neighbour<Volumes>,
+    pub parity: Neighbour<Parity>,
     /// The checkpoint that they started from.
     pub start: Checkpoint,
     pub change_token: u64,
@@ -91,7 +91,7 @@ pub(super) async fn recover(
     let (limits, change_token) = (parity_state.state().limits(), books.change_token);
     let space = books.space(limits);
     parity_state.start(space.used, space.promised);
-    let parity = Mailbox::start(parity_state, &scope);
+    let parity = Neighbour::start(parity_state, &scope);
     // Disks may have come and gone since they were looked at.
     let current: Vec<Link> = shelf.bays().iter().filter_map(|bay| bay.link()).collect();
     seated
@@ -105,10 +105,10 @@ pub(super) async fn recover(
 
     let volumes = Volumes::new(env.clone(), scope.clone(), parity.clone(), books, limits);
     let start = volumes.checkpoint();
-    let volumes = Mailbox::start(volumes, &scope);
-    let cache = Mailbox::start(Cache::new(env.clone(), scope.clone(), volumes.clone()), &scope);
-    let below = Below { cache: cache.clone(), volumes: volumes.clone(), parity: parity.clone() };
+    let volumes = Neighbour::start(volumes, &scope);
+    let cache = Neighbour::start(Cache::new(env.clone(), scope.clone(), volumes.clone()), &scope);
+    let below = Below { cache: cache.clone(), volumes: volumes.mailbox(), parity: parity.mailbox() };
     let coordinator =
-        Mailbox::start(Coordinator::new(env, scope.clone(), below, start.clone(), replay, halted.clone()), &scope);
+        Neighbour::start(Coordinator::new(env, scope.clone(), below, start.clone(), replay, halted.clone()), &scope);
     Ok(Box::new(Managers { coordinator, cache, volumes, parity, start, change_token, logged, halted }))
 }

@@ -6,9 +6,11 @@
 
 mod admin;
 mod attachment;
+mod line;
 mod managers;
 mod reports;
 mod request;
+mod shortcut;
 mod supervision;
 
 use std::cell::RefCell;
@@ -19,8 +21,11 @@ use std::sync::Arc;
 pub(crate) use attachment::{Attachment, Gauge};
 use holdfast_device::Provider;
 use holdfast_format::Record;
+use line::Commands;
+pub(crate) use line::Line;
 use managers::Managers;
-pub(crate) use request::{Answer, Command, Io, Line, Notice, RequestId, Responder, Write};
+pub(crate) use request::{Answer, Command, Io, Notice, RequestId, Responder, Write};
+pub(crate) use shortcut::Shortcut;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
@@ -58,6 +63,7 @@ struct Keeper {
     managers: Option<Box<Managers>>,
     /// The managers take requests.
     is_ready: bool,
+    shortcut: Option<Shortcut>,
     supervision: supervision::Supervision,
     admin: admin::Admin,
     ending: Ending,
@@ -72,7 +78,7 @@ struct Keeper {
 
 /// Opens the pool and starts the keeper on this thread.
 pub(crate) async fn start(options: Options, provider: Rc<dyn Provider>) -> Result<Line> {
-    let ((line, commands), (notifier, notices)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+    let ((line, commands), (notifier, notices)) = (line::line(), mpsc::unbounded_channel());
     let env = Rc::new(Env::new(options, notifier)?);
     let (starter, started) = oneshot::channel();
     let keeper = Keeper {
@@ -81,6 +87,7 @@ pub(crate) async fn start(options: Options, provider: Rc<dyn Provider>) -> Resul
         scope: Scope::new(),
         managers: None,
         is_ready: false,
+        shortcut: None,
         supervision: Default::default(),
         admin: Default::default(),
         ending: Ending::default(),
@@ -96,11 +103,7 @@ pub(crate) async fn start(options: Options, provider: Rc<dyn Provider>) -> Resul
 }
 
 impl Keeper {
-    async fn run(
-        mut self,
-        mut commands: mpsc::UnboundedReceiver<(Command, Responder)>,
-        mut notices: mpsc::UnboundedReceiver<Notice>,
-    ) {
+    async fn run(mut self, mut commands: Commands, mut notices: mpsc::UnboundedReceiver<Notice>) {
         self.recover();
         let mut has_clients = true;
         while self.ending.result.is_none() {
@@ -109,7 +112,7 @@ impl Keeper {
                 biased;
                 Some(notice) = notices.recv() => self.on_notice(notice),
                 () = async { tokio::time::sleep_until(retry_at.unwrap_or_else(Instant::now)).await }, if retry_at.is_some() => self.retry(),
-                command = commands.recv(), if has_clients => match command {
+                command = commands.next(), if has_clients => match command {
                     Some((command, responder)) => self.on_command(command, responder),
                     None => {
                         has_clients = false;
@@ -120,9 +123,19 @@ impl Keeper {
                 },
             }
             self.close_when_drained();
+            self.follow_readiness();
         }
         commands.close();
         self.finish().await;
+    }
+
+    /// Keeps the shortcut open for just as long as a request would go straight to the coordinator.
+    fn follow_readiness(&mut self) {
+        let is_open = self.is_ready && !self.ending.is_draining && self.ending.result.is_none();
+        if is_open != self.shortcut.is_some() {
+            let managers = self.managers.as_ref().filter(|_| is_open);
+            self.shortcut = managers.map(|it| Shortcut::open(self.env.clone(), it.coordinator.clone()));
+        }
     }
 
     fn on_command(&mut self, command: Command, responder: Responder) {
@@ -157,7 +170,7 @@ impl Keeper {
         match (notice, &self.managers) {
             (Notice::Applied(id, record), _) => {
                 self.held.push_back(record);
-                self.requests.get_mut(&id).into_iter().for_each(|request| request.is_applied = true);
+                id.and_then(|id| self.requests.get_mut(&id)).into_iter().for_each(|request| request.is_applied = true);
             }
             (Notice::Done(id, result), _) => self.complete(id, result),
             (Notice::Checkpointed(checkpoint), _) => {

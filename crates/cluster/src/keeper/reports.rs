@@ -75,9 +75,6 @@ impl Keeper {
             Io::Flush => (&mut stats.flushes, 0),
             Io::Extents { .. } => return,
         };
-        traffic.operations += 1;
-        traffic.bytes = traffic.bytes.saturating_add(if succeeded { bytes } else { 0 });
-        traffic.errors += u64::from(!succeeded);
-        traffic.latency.record(latency);
+        traffic.record(succeeded.then_some(bytes), latency);
     }
 }

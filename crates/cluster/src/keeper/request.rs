@@ -7,8 +7,8 @@ use holdfast_format::Record;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
-use super::Attachment;
 use super::managers::Managers;
+use super::{Attachment, Line};
 use crate::disk::Link;
 use crate::volumes::Checkpoint;
 use crate::{Access, Change, Death, Edit, Error, Extent, Moment, Result, Stats, Status, Target, Usage};
@@ -58,13 +58,11 @@ pub(crate) enum Answer {
 }
 
 pub(crate) type Responder = oneshot::Sender<Result<Answer>>;
-/// A client's line to the keeper, from any thread.
-pub(crate) type Line = tokio::sync::mpsc::UnboundedSender<(Command, Responder)>;
 
 /// Notices outlive the actor that sent them, and are handled in order.
 pub(crate) enum Notice {
-    /// A request has taken effect with this write.
-    Applied(RequestId, Arc<Record>),
+    /// A write has taken effect. One that took the shortcut has no request.
+    Applied(Option<RequestId>, Arc<Record>),
     Done(RequestId, Result<Answer>),
     Checkpointed(Checkpoint),
     /// The parity manager may have work for the volume manager.

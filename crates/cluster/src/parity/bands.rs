@@ -63,7 +63,7 @@ impl Parity {
             window = check(true, true).await;
         }
         // What the disks have lost, the host may still hold.
-        if window.unsolved_rows > 0 && !self.env.has_uncached_disk.get() {
+        if window.unsolved_rows > 0 && !self.env.has_uncached_disk() {
             let cached = check(true, false).await;
             if cached.unsolved_rows == 0 {
                 return cached.compared_with(window.found, top);

@@ -61,20 +61,16 @@ impl Proof {
 
 impl Parity {
     pub async fn read(&self, pointers: &[Pointer]) -> Blocks {
-        // The commonest request needs no planning.
-        if let [Pointer { address, checksum }] = *pointers
-            && let Some(read) =
-                self.column_at(address).and_then(|it| self.read_rows(it, address.row(), 1, Sources::default()))
-        {
-            let block = read.await.ok().filter(|block| Proof::Sum(checksum).holds(block));
-            let mut blocks = vec![block.ok_or(ReadFault::Unreachable)];
-            if blocks[0].is_err() {
-                Box::pin(self.reconstruct(&[(address, Proof::Sum(checksum))], &[0], &mut blocks)).await;
-            }
-            return blocks;
-        }
-        let wants: Vec<_> = pointers.iter().map(|it| (it.address, Proof::Sum(it.checksum))).collect();
-        Box::pin(self.read_proven(&wants)).await
+        let wants: SmallVec<[_; 1]> = pointers.iter().map(|it| (it.address, Proof::Sum(it.checksum))).collect();
+        self.read_proven(&wants).await
+    }
+
+    /// Appends a block that the host has in memory, and fails unless that matches its checksum.
+    pub fn read_now(&self, Pointer { address, checksum }: Pointer, out: &mut Vec<u8>) -> Option<()> {
+        let (column, state, start) = (self.column_at(address)?, self.state(), out.len());
+        let seat = state.seat(column.member).filter(|seat| !seat.member.failed)?;
+        self.shelf.read_now(seat.link.as_ref()?, seat.label.offset(column.slab, address.row()), BLOCK, out)?;
+        Proof::Sum(checksum).holds(&out[start..]).then_some(())
     }
 
     fn column_at(&self, address: Address) -> Option<Column> {
@@ -82,9 +78,9 @@ impl Parity {
     }
 
     pub(super) async fn read_proven(&self, wants: &[(Address, Proof)]) -> Blocks {
-        let mut order: Vec<usize> = (0..wants.len()).collect();
+        let mut order: SmallVec<[usize; 1]> = (0..wants.len()).collect();
         order.sort_unstable_by_key(|&index| wants[index].0);
-        let mut reads = Vec::new();
+        let mut reads = SmallVec::<[_; 1]>::new();
         for (run, rows) in runs_of(&order, |&index| wants[index].0, BRIDGE_ROWS) {
             let column = self.column_at(wants[run[0]].0);
             let read =

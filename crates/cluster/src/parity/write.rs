@@ -5,7 +5,9 @@
 
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::{Address, BLOCK, ColumnState, MemberId, Owner, Pointer, SegmentId, Summary, ZEROS, checksum};
+use holdfast_format::{
+    Address, BLOCK, Checksum, ColumnState, MemberId, Owner, Pointer, SegmentId, Summary, ZEROS, checksum,
+};
 use holdfast_raid::{Shape, parity};
 use smallvec::SmallVec;
 
@@ -19,6 +21,8 @@ use crate::runtime::breathe;
 const GATHERED_BLOCKS: usize = 1500;
 /// A run this long counts as streamed.
 const STREAMED_BLOCKS: usize = 64;
+const FETCHED_TOGETHER: usize = 8;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// One disk's part of a band.
 struct Strip {
@@ -30,13 +34,13 @@ struct Strip {
 
 impl Parity {
     /// Writes the blocks, which then count as live and can be read. They are durable after the next commit.
-    pub(super) async fn write(&self, stream: Stream, blocks: Vec<(Owner, Bytes)>) -> Result<Vec<Pointer>> {
+    pub(super) async fn write(&self, stream: Stream, mut blocks: Vec<(Owner, Bytes)>) -> Result<Vec<Pointer>> {
         let (mut pointers, mut writes) = (Vec::with_capacity(blocks.len()), Vec::new());
         let (mut strips, mut sent) = (Vec::new(), 0);
 
         while pointers.len() < blocks.len() {
             self.state().check_running()?;
-            strips.extend(self.state().lay_band(stream, &blocks[pointers.len()..], &mut pointers)?);
+            strips.extend(self.state().lay_band(stream, &mut blocks[pointers.len()..], &mut pointers)?);
             // Strips that are sent together are merged. The first go early, to give the disks something to do.
             if pointers.len() >= blocks.len().min(sent + sent.min(GATHERED_BLOCKS)) {
                 sent = pointers.len();
@@ -67,26 +71,24 @@ impl State {
     fn lay_band(
         &mut self,
         stream: Stream,
-        blocks: &[(Owner, Bytes)],
+        blocks: &mut [(Owner, Bytes)],
         pointers: &mut Vec<Pointer>,
     ) -> Result<Vec<Strip>> {
         let id = self.segment_for(stream)?;
         let segment = self.segments.get_mut(&id).expect("an open segment exists");
         let (shape, top) = (Shape::of(segment), segment.rows);
         let rows = (shape.band_rows(top, self.slab_rows) as usize).min((blocks.len() + 1).div_ceil(shape.data));
-        let blocks = &blocks[..blocks.len().min(rows * shape.data - 1)];
+        let count = blocks.len().min(rows * shape.data - 1);
+        let blocks = &mut blocks[..count];
         let uncached = is_streamed(blocks);
-        let summary = Summary {
-            rows: rows as u16,
-            blocks: blocks.iter().map(|(owner, bytes)| (*owner, checksum(bytes))).collect(),
-        };
+        let summary = Summary { rows: rows as u16, blocks: checksums(blocks) };
         pointers.extend(band_blocks(id, shape, top, &summary).map(|(_, pointer)| pointer));
         segment.rows += rows as u32;
         segment.live += blocks.len() as u32;
 
         let mut cells = [Bytes::from(summary.encode(segment.nonce, top))]
             .into_iter()
-            .chain(blocks.iter().map(|(_, bytes)| bytes.clone()))
+            .chain(blocks.iter_mut().map(|(_, bytes)| std::mem::take(bytes)))
             .chain(std::iter::repeat(Bytes::from_static(&ZEROS)));
         let mut runs: Vec<Vec<Bytes>> = (0..shape.data).map(|_| cells.by_ref().take(rows).collect()).collect();
         add_parity(&mut runs, shape.parity);
@@ -113,6 +115,17 @@ impl State {
             });
         Ok(strips.collect())
     }
+}
+
+/// By now the blocks have left the processor's cache. Fetching several side by side takes half as long as in turn.
+fn checksums(blocks: &[(Owner, Bytes)]) -> Vec<(Owner, Checksum)> {
+    let mut sums = Vec::with_capacity(blocks.len());
+    for group in blocks.chunks(FETCHED_TOGETHER) {
+        let lines = (0..BLOCK).step_by(CACHE_LINE_BYTES);
+        std::hint::black_box(lines.flat_map(|at| group.iter().map(move |(_, bytes)| bytes[at])).fold(0, |a, b| a ^ b));
+        sums.extend(group.iter().map(|(owner, bytes)| (*owner, checksum(bytes))));
+    }
+    sums
 }
 
 /// Whether a band holds one long run of a volume. Nobody is likely to read that soon, or to clean around it.

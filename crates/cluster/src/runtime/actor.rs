@@ -3,8 +3,10 @@
 //! actix's own `Supervisor` neither restarts after a panic nor discards the old state, and its futures outlive the
 //! actor. So each actor belongs to a [`Scope`], and the keeper starts fresh ones.
 
+use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use actix::{Actor, ActorContext, Addr, Context, Handler, Message};
 use tokio::sync::oneshot;
@@ -27,11 +29,15 @@ pub(crate) trait Service: 'static {
     fn handle(self: &Rc<Self>, message: Self::Message);
 }
 
+/// The messages that an actor has yet to handle. A doom is never counted off.
+type Backlog = Arc<AtomicUsize>;
+
 pub(crate) struct Mortal<S> {
     service: Rc<S>,
     scope: Rc<Scope>,
     /// How it will die, and after how many more messages.
     doom: Option<(Death, u32)>,
+    backlog: Backlog,
 }
 
 impl<S: Service> Actor for Mortal<S> {
@@ -59,6 +65,7 @@ impl<S: Service> Handler<Mail<S::Message>> for Mortal<S> {
             (Mail::Doom(death, after), doom) => *doom = Some((death, after)),
             (Mail::Work(message), doom) => {
                 doom.iter_mut().for_each(|(_, after)| *after -= 1);
+                self.backlog.fetch_sub(1, Ordering::Relaxed);
                 self.service.handle(message);
             }
         });
@@ -70,7 +77,7 @@ impl<S: Service> Handler<Mail<S::Message>> for Mortal<S> {
 
 /// An actor's address. Messages arrive in the order sent; the coordinator and the keeper bound how many there are.
 // Cloning an `Addr` allocates twice, and each read clones a link.
-pub(crate) struct Mailbox<S: Service>(Arc<Addr<Mortal<S>>>);
+pub(crate) struct Mailbox<S: Service>(Arc<(Addr<Mortal<S>>, Backlog)>);
 
 impl<S: Service> Clone for Mailbox<S> {
     fn clone(&self) -> Self {
@@ -80,24 +87,23 @@ impl<S: Service> Clone for Mailbox<S> {
 
 impl<S: Service> PartialEq for Mailbox<S> {
     fn eq(&self, other: &Self) -> bool {
-        self.0 == other.0
+        Arc::ptr_eq(&self.0, &other.0)
     }
 }
 
 impl<S: Service> Mailbox<S> {
-    pub fn start(service: Rc<S>, scope: &Rc<Scope>) -> Self {
-        let address = Mortal { service, scope: scope.clone(), doom: None }.start();
-        let stopper = address.clone();
-        scope.on_end(move |_| stopper.do_send(Mail::Stop));
-        Self(Arc::new(address))
+    fn post(&self, mail: Mail<S::Message>) {
+        let (address, backlog) = &*self.0;
+        backlog.fetch_add(1, Ordering::Relaxed);
+        address.do_send(mail);
     }
 
     pub fn tell(&self, message: S::Message) {
-        self.0.do_send(Mail::Work(message));
+        self.post(Mail::Work(message));
     }
 
     pub fn doom(&self, death: Death, after_messages: u32) {
-        self.0.do_send(Mail::Doom(death, after_messages));
+        self.post(Mail::Doom(death, after_messages));
     }
 
     /// Sends at once. The answer is `None` if the actor dies first.
@@ -122,5 +128,60 @@ impl<S: Service> Mailbox<S> {
                 None => std::future::pending().await,
             }
         }
+    }
+}
+
+/// An actor as seen from its own thread, where it can be called as well as sent messages.
+pub(crate) struct Neighbour<S: Service> {
+    mailbox: Mailbox<S>,
+    service: Rc<S>,
+    scope: Rc<Scope>,
+}
+
+impl<S: Service> Neighbour<S> {
+    pub fn start(service: Rc<S>, scope: &Rc<Scope>) -> Self {
+        let backlog = Backlog::default();
+        let address = Mortal { service: service.clone(), scope: scope.clone(), doom: None, backlog: backlog.clone() };
+        let mailbox = Mailbox(Arc::new((address.start(), backlog)));
+        let stopper = mailbox.clone();
+        scope.on_end(move |_| stopper.post(Mail::Stop));
+        Self { mailbox, service, scope: scope.clone() }
+    }
+
+    pub fn mailbox(&self) -> Mailbox<S> {
+        self.mailbox.clone()
+    }
+
+    fn is_idle(&self) -> bool {
+        let (_, backlog) = &*self.mailbox.0;
+        backlog.load(Ordering::Relaxed) == 0
+    }
+
+    /// Runs `work` as the actor's next message, unless it has others to handle first, is doomed or is dead.
+    pub fn visit<T>(&self, work: impl FnOnce(&S) -> Option<T>) -> Option<T> {
+        self.is_idle().then(|| self.scope.guard(|| work(&self.service)))??
+    }
+
+    /// Has the message handled now if it is next in turn, and otherwise sends it.
+    pub fn deliver(&self, message: S::Message) {
+        if self.is_idle() {
+            self.scope.guard(|| self.service.handle(message));
+        } else {
+            self.tell(message);
+        }
+    }
+}
+
+impl<S: Service> Clone for Neighbour<S> {
+    fn clone(&self) -> Self {
+        Self { mailbox: self.mailbox(), service: self.service.clone(), scope: self.scope.clone() }
+    }
+}
+
+impl<S: Service> Deref for Neighbour<S> {
+    type Target = Mailbox<S>;
+
+    fn deref(&self) -> &Mailbox<S> {
+        &self.mailbox
     }
 }

@@ -4,7 +4,7 @@ mod actor;
 mod scope;
 mod tasks;
 
-pub(crate) use actor::{Mailbox, Reply, Service, answer};
+pub(crate) use actor::{Mailbox, Neighbour, Reply, Service, answer};
 pub(crate) use scope::{Cause, Scope};
 
 /// Lets the other tasks on this thread run. Unlike tokio's `yield_now`, it does not wait for the I/O driver.

@@ -21,10 +21,12 @@ use crate::{LostRange, Options};
 /// Map pages may take half of the cache, and 32 MiB in any case. Each MiB of them covers about 146 MiB of data.
 const LEAST_CACHED_PAGES: u64 = 8192;
 
+pub(super) type Pages = LruCache<Pointer, Page, FxBuildHasher>;
+
 pub(crate) struct Books {
     pub(super) tree: Option<Pointer>,
     pub(super) tree_pages: u64,
-    pub(super) pages: LruCache<Pointer, Page, FxBuildHasher>,
+    pub(super) pages: Pages,
     /// Changes that the tree lacks.
     pub(super) recent: BTreeMap<Key, Value>,
     /// Changes that the journal's blobs lack, in order.

@@ -35,7 +35,7 @@ use tokio::sync::{Notify, Semaphore, oneshot};
 use crate::disk::Link;
 use crate::env::Env;
 use crate::parity::{self, Limits, Parity, ReadFault};
-use crate::runtime::{Mailbox, Reply, Scope, Service, answer};
+use crate::runtime::{Neighbour, Reply, Scope, Service, answer};
 use crate::{Change, Result, Status, Usage};
 
 /// Lookups for read-ahead that may be under way. Any more are skipped.
@@ -116,7 +116,7 @@ struct Era {
 pub(crate) struct Volumes {
     env: Rc<Env>,
     scope: Rc<Scope>,
-    parity: Mailbox<Parity>,
+    parity: Neighbour<Parity>,
     books: RefCell<Books>,
     limits: Cell<Limits>,
     era: RefCell<(Rc<Era>, oneshot::Receiver<()>)>,
@@ -163,7 +163,7 @@ impl Service for Volumes {
 }
 
 impl Volumes {
-    pub fn new(env: Rc<Env>, scope: Rc<Scope>, parity: Mailbox<Parity>, books: Books, limits: Limits) -> Rc<Self> {
+    pub fn new(env: Rc<Env>, scope: Rc<Scope>, parity: Neighbour<Parity>, books: Books, limits: Limits) -> Rc<Self> {
         let volumes = Rc::new(Self {
             env,
             scope,

@@ -103,6 +103,18 @@ impl Volumes {
         Some(())
     }
 
+    /// Appends a block whose map pages and data are in memory. On failure `out` may have anything appended.
+    pub fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()> {
+        let (books, mut found) = (&mut *self.books(), Found::new());
+        let scan = books.scan_cached(&keys_of(books.directory.get(view)?.family, &(block..block + 1)))?;
+        books.resolve(view, block, &scan, &mut found).ok()?;
+        match found.first() {
+            Some(&(_, pointer)) => self.parity.visit(|parity| parity.read_now(pointer, out))?,
+            None => out.extend_from_slice(&ZEROS),
+        }
+        Some(())
+    }
+
     pub(super) async fn read(&self, view: ViewId, runs: Runs) -> Result<Vec<Bytes>, ReadFault> {
         let _era = self.enter_era();
         let mut found = Found::new();

@@ -7,6 +7,7 @@ use holdfast_format::{FamilyId, Key, Page, Pointer, Value};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::books::Pages;
 use super::lineage::Entry;
 use super::{Books, Volumes};
 use crate::parity::{Message, ReadFault};
@@ -72,9 +73,13 @@ impl Books {
         let mut recent = Scan { entries: SmallVec::new(), end: keys.end };
         // One search of the tree finds the start. Asking for the range would take two.
         self.recent.range(keys.start..).all(|(&key, &value)| key < keys.end && recent.push((key, value)));
-        let mut stored = Scan { entries: SmallVec::new(), end: recent.end };
-        if let Some(root) = self.tree {
-            self.collect(&Place::root(root), keys.start, &mut stored, held, misses);
+        let scan = Scan { entries: SmallVec::new(), end: recent.end };
+        let mut walk = Walk { pages: &self.pages, held, from: keys.start, scan, misses, visited: SmallVec::new() };
+        self.tree.into_iter().for_each(|root| walk.collect(&Place::root(root)));
+        let Walk { scan: stored, visited, .. } = walk;
+        // Keeping the order of use costs more than the lookup, and matters only once pages are about to be evicted.
+        if self.pages.len() >= self.pages.capacity() / 2 {
+            visited.iter().for_each(|pointer| _ = self.pages.get(pointer));
         }
         if !misses.is_empty() || recent.entries.is_empty() {
             return misses.is_empty().then_some(stored);
@@ -90,20 +95,39 @@ impl Books {
         Some(Scan { entries, end })
     }
 
-    fn collect(&mut self, place: &Place, from: Key, scan: &mut Scan, held: &Held, misses: &mut Vec<Place>) {
-        let Some(page) = self.pages.get(&place.pointer).or_else(|| held.get(&place.pointer)?.as_ref().ok()) else {
-            return misses.push(place.clone());
+    /// `None` if a page that it needs is not in memory.
+    pub(super) fn scan_cached(&mut self, keys: &Range<Key>) -> Option<Scan> {
+        self.try_scan(keys, &Held::default(), &mut Vec::new())
+    }
+}
+
+/// One descent through the pages that are in memory.
+struct Walk<'a> {
+    pages: &'a Pages,
+    held: &'a Held,
+    from: Key,
+    scan: Scan,
+    misses: &'a mut Vec<Place>,
+    visited: SmallVec<[Pointer; 8]>,
+}
+
+impl Walk<'_> {
+    fn collect(&mut self, place: &Place) {
+        let Some(page) = self.pages.peek(&place.pointer).or_else(|| self.held.get(&place.pointer)?.as_ref().ok())
+        else {
+            return self.misses.push(place.clone());
         };
+        self.visited.push(place.pointer);
         if page.level() == 0 {
-            (page.rank(from)..page.count()).map(|index| page.entry(index)).all(|it| it.0 < scan.end && scan.push(it));
+            let mut entries = (page.rank(self.from)..page.count()).map(|index| page.entry(index));
+            entries.all(|entry| entry.0 < self.scan.end && self.scan.push(entry));
             return;
         }
-        let page = page.clone();
-        for index in page.route(from)..page.count() {
-            if page.key(index) >= scan.end || misses.len() >= MISSES {
+        for index in page.route(self.from)..page.count() {
+            if page.key(index) >= self.scan.end || self.misses.len() >= MISSES {
                 break;
             }
-            self.collect(&place.child(&page, index), from, scan, held, misses);
+            self.collect(&place.child(page, index));
         }
     }
 }
@@ -144,7 +168,7 @@ impl Volumes {
         keys: Range<Key>,
         mut resolve: impl FnMut(&Books, Scan) -> T,
     ) -> Result<T, PageFault> {
-        let cached = self.books().try_scan(&keys, &Held::default(), &mut Vec::new());
+        let cached = self.books().scan_cached(&keys);
         match cached {
             Some(scan) => Ok(resolve(&self.books(), scan)),
             None => Box::pin(self.scan_each(&[keys], |books, _, scan| resolve(books, scan))).await.remove(0),

@@ -4,6 +4,7 @@ mod damage;
 mod hints;
 mod history;
 mod outages;
+mod shortcut;
 mod space;
 
 use std::rc::Rc;

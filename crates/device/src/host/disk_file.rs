@@ -100,16 +100,21 @@ impl DiskFile {
         })
     }
 
-    pub fn read_now(&self, offset: u64, length: usize) -> Option<Bytes> {
+    pub fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
         if !self.reads_without_waiting.load(Ordering::Relaxed) || self.check_range(offset, length as u64).is_err() {
-            return None;
+            return false;
         }
-        let mut buffer = Vec::with_capacity(length);
-        let outcome = syscalls::read_appending(&self.file, offset, &mut buffer, length, false);
+        let start = out.len();
+        out.reserve(length);
+        let outcome = syscalls::read_appending(&self.file, offset, out, length, false);
         if outcome.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
             self.reads_without_waiting.store(false, Ordering::Relaxed);
         }
-        (buffer.len() == length).then(|| buffer.into())
+        let is_whole = out.len() == start + length;
+        if !is_whole {
+            out.truncate(start);
+        }
+        is_whole
     }
 
     /// With a `scratch` that [`direct::scratch_for`] made, it goes past the page cache if it can.

@@ -9,8 +9,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender};
+use bytes::{Buf, Bytes};
+use crossbeam_channel::{Receiver, Select, Sender};
 use tokio::sync::oneshot;
 
 use super::direct;
@@ -23,12 +23,11 @@ const MAX_THREADS: usize = 8;
 /// Buffers travel to the I/O thread and back, so the engine's thread both allocates and frees them. That keeps
 /// each thread from growing a heap of its own.
 enum Work {
-    /// The bytes are appended to `padding` others.
+    /// The bytes are appended to the buffer, which may hold padding.
     Read {
         offset: u64,
         length: usize,
         buffer: Vec<u8>,
-        padding: usize,
         uncached: bool,
     },
     /// One that is uncached has a `scratch`.
@@ -68,13 +67,22 @@ impl LocalDevice {
         let unfinished_jobs = Arc::strong_count(&self.file) - 1;
         if unfinished_jobs >= self.threads.get() && self.threads.get() < MAX_THREADS {
             let queue = self.queue.clone();
-            match std::thread::Builder::new().name("disk-io".into()).spawn(move || queue.into_iter().for_each(run)) {
+            match std::thread::Builder::new().name("disk-io".into()).spawn(move || serve(&queue)) {
                 Ok(_) => self.threads.update(|count| count + 1),
                 Err(error) if self.threads.get() == 0 => return Err(error),
                 Err(_) => {}
             }
         }
         Ok(())
+    }
+}
+
+/// A plain `recv` spins and yields before it sleeps, which takes the processor from the engine and its clients.
+fn serve(queue: &Receiver<Job>) {
+    let mut select = Select::new();
+    select.recv(queue);
+    while let Ok(job) = select.select().recv(queue) {
+        run(job);
     }
 }
 
@@ -105,7 +113,7 @@ impl Device for LocalDevice {
         let work = match op {
             Op::Read { offset, length, uncached } => {
                 let buffer = if uncached { direct::aligned_buffer(length) } else { Vec::with_capacity(length) };
-                Work::Read { offset, length, padding: buffer.len(), buffer, uncached }
+                Work::Read { offset, length, buffer, uncached }
             }
             Op::Write { offset, buffers, durable, uncached } => {
                 Work::Write { offset, scratch: uncached.then(|| direct::scratch_for(&buffers)), buffers, durable }
@@ -118,8 +126,11 @@ impl Device for LocalDevice {
         Box::pin(async move {
             let (work, outcome) = completion.await.map_err(|_| DeviceError::Io("an I/O thread died".into()))?;
             outcome.map(|()| match work {
-                Work::Read { buffer, padding: 0, .. } => buffer.into(),
-                Work::Read { buffer, padding, .. } => Bytes::from(buffer).slice(padding..),
+                Work::Read { buffer, length, .. } => {
+                    let mut bytes = Bytes::from(buffer);
+                    bytes.advance(bytes.len() - length);
+                    bytes
+                }
                 _ => Bytes::new(),
             })
         })
@@ -129,8 +140,8 @@ impl Device for LocalDevice {
         true
     }
 
-    fn read_now(&self, offset: u64, length: usize) -> Option<Bytes> {
-        self.file.read_now(offset, length)
+    fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
+        self.file.read_now(offset, length, out)
     }
 
     fn prefetch(&self, ranges: Vec<Range<u64>>) {

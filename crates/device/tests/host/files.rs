@@ -41,8 +41,10 @@ async fn reads_return_what_was_written() {
         let read = device.submit(Op::Read { offset: 0, length: 64 * 4096, uncached: false }).await.unwrap();
         assert!(read == vec![7; 64 * 4096]);
         // Not every file system can read without waiting.
-        assert!(device.read_now(0, 64 * 4096).is_none_or(|now| now == read));
-        assert_eq!(device.read_now(SIZE as u64 - 4096, 8192), None);
+        let mut now = vec![1];
+        let is_read = device.read_now(0, 64 * 4096, &mut now);
+        assert!(!device.read_now(SIZE as u64 - 4096, 8192, &mut now));
+        assert!(now == [&[1][..], if is_read { &read[..] } else { &[] }].concat());
         assert!(matches!(write(&*device, SIZE, durable).await, Err(DeviceError::Io(_))));
     }
 }

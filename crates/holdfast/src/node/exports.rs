@@ -71,6 +71,14 @@ impl Export for VolumeExport {
         self.0.write(offset, data, fua).map_err(errno).boxed_local()
     }
 
+    fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
+        self.0.read_now(offset, length, out)
+    }
+
+    fn write_now(&self, offset: u64, data: &Bytes) -> bool {
+        self.0.write_now(offset, data)
+    }
+
     fn zero(&self, offset: u64, length: u64, fua: bool) -> Answer<()> {
         self.0.zero(offset, length, fua).map_err(errno).boxed_local()
     }

@@ -22,8 +22,10 @@ use crate::transport::{Inbox, Outbox, Socket};
 use crate::wire::{Request, command, violation};
 use crate::{Errno, MAX_PAYLOAD_BYTES};
 
-/// After receiving this much, let the export work on it while it is still in the processor's cache.
+/// After moving this much, let the export work on what has come while it is still in the processor's cache.
 const TURN_BYTES: u64 = 256 << 10;
+/// Replies to requests that were served at once go out this many at a time, so that the client has work meanwhile.
+const SERVED_TOGETHER: usize = 16;
 /// How long a stalled peer may delay a shutdown.
 const STALL_WHEN_STOPPING: Duration = Duration::from_secs(1);
 
@@ -49,6 +51,13 @@ enum Intake {
     },
     /// The client has said goodbye, or the server is stopping.
     Ended,
+}
+
+/// A whole request, with a write's data or the error that refuses it.
+struct Arrival {
+    request: Request,
+    payload: Result<Bytes, Errno>,
+    charge: Option<Charge>,
 }
 
 struct Connection<'a> {
@@ -119,13 +128,13 @@ pub async fn transmit(shared: &Shared, socket: Socket, session: Session) -> io::
 
 impl Connection<'_> {
     fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let turn_end = self.inbox.received_bytes() + TURN_BYTES;
+        let turn_end = self.moved_bytes() + TURN_BYTES;
         loop {
             while let Poll::Ready(Some(reply)) = self.submitted.in_flight.poll_next_unpin(cx) {
                 self.outbox.push(reply.header, reply.payload, reply.charge);
             }
             let sent_all = self.outbox.poll_send(cx, &mut self.socket)?.is_ready();
-            if self.inbox.received_bytes() >= turn_end {
+            if self.moved_bytes() >= turn_end {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
@@ -147,22 +156,36 @@ impl Connection<'_> {
         }
     }
 
-    /// Yields how many requests were submitted.
+    fn moved_bytes(&self) -> u64 {
+        self.inbox.received_bytes() + self.outbox.sent_bytes()
+    }
+
+    /// Yields how many requests were taken. It stops early if there are replies to send.
     fn submit_arrivals(&mut self, cx: &mut Context<'_>, turn_end: u64) -> io::Result<usize> {
-        let mut count = 0;
-        while self.inbox.received_bytes() < turn_end
-            && let Poll::Ready(request) = self.poll_request(cx)?
+        let (mut count, mut served) = (0, 0);
+        // What a client that has died left in the socket can be abandoned only if it has not been served.
+        let is_alive = !self.socket.has_finished();
+        while self.moved_bytes() < turn_end
+            && (served == 0 || (served < SERVED_TOGETHER && !self.outbox.is_front_full()))
+            && let Poll::Ready(Arrival { request, payload, charge }) = self.poll_request(cx)?
         {
-            self.linger.note_arrival(request.length());
-            self.submitted.in_flight.push(request);
+            self.linger.note_arrival(request.length);
+            let Submitted { session, in_flight } = self.submitted;
+            match payload {
+                Ok(data) if is_alive && self.outbox.make_in_place(|out| session.serve_now(&request, &data, out)) => {
+                    served += 1
+                }
+                Ok(data) => in_flight.push(session.submit(request, data, charge)),
+                Err(errno) => in_flight.push(session.refuse(request, errno, charge)),
+            }
             count += 1;
         }
         Ok(count)
     }
 
-    fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<InFlight>> {
+    fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Arrival>> {
         let session = &self.submitted.session;
-        let in_flight = loop {
+        let arrival = loop {
             self.intake = match &mut self.intake {
                 Intake::Ended => return Poll::Pending,
                 Intake::Header | Intake::Admission { .. } if self.stopping => {
@@ -179,30 +202,34 @@ impl Connection<'_> {
                     let charge = Some(ready!(self.account.poll_charge(cx, verdict.unwrap_or(0))));
                     let remaining = if request.command == command::WRITE { request.length as usize } else { 0 };
                     match verdict {
-                        Ok(_) if remaining == 0 => break session.submit(request, Bytes::new(), charge),
+                        Ok(_) if remaining == 0 => break Arrival { request, payload: Ok(Bytes::new()), charge },
                         Ok(_) => Intake::Payload { request, data: Vec::with_capacity(remaining), charge },
                         Err(errno) => Intake::Refusal { request, errno, remaining, charge },
                     }
                 }
                 Intake::Payload { request, data, charge } => {
                     ready!(self.inbox.poll_payload(cx, &mut self.socket, data, request.length as usize))?;
-                    break session.submit(*request, std::mem::take(data).into(), charge.take());
+                    break Arrival {
+                        request: *request,
+                        payload: Ok(std::mem::take(data).into()),
+                        charge: charge.take(),
+                    };
                 }
                 Intake::Refusal { request, errno, remaining, charge } => {
                     ready!(self.inbox.poll_skip(cx, &mut self.socket, remaining))?;
-                    break session.refuse(*request, *errno, charge.take());
+                    break Arrival { request: *request, payload: Err(*errno), charge: charge.take() };
                 }
             };
         };
         self.intake = Intake::Header;
-        Poll::Ready(Ok(in_flight))
+        Poll::Ready(Ok(arrival))
     }
 
     /// Whether the peer has stalled while it holds memory that others wait for, or holds up a shutdown.
     fn is_in_the_way(&mut self, cx: &mut Context<'_>) -> bool {
         let waiting = !self.outbox.is_empty() || matches!(self.intake, Intake::Payload { .. } | Intake::Refusal { .. });
         let matters = self.stopping || self.account.holds_shared_bytes();
-        let moved_bytes = self.inbox.received_bytes() + self.outbox.sent_bytes();
+        let moved_bytes = self.moved_bytes();
         self.watchdog.poll_stalled(cx, waiting && matters, moved_bytes)
             && (self.stopping || self.account.others_are_waiting())
     }

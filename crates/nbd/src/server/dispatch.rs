@@ -14,6 +14,9 @@ pub const ALLOCATION_CONTEXT_ID: u32 = 1;
 /// A block status reply stops after this many extents, and the client asks again.
 const MAX_EXTENTS: usize = 4096;
 
+/// A longer read is worth sending from the export's own buffers.
+const MOST_READ_NOW_BYTES: usize = 16 << 10;
+
 /// What the handshake agreed.
 pub struct Session {
     pub export: Box<dyn Export>,
@@ -47,6 +50,26 @@ impl Session {
         } else {
             Ok(payload_bytes)
         }
+    }
+
+    /// Appends the reply to a request that has passed its checks, if the export can serve it at once.
+    pub fn serve_now(&self, request: &Request, payload: &Bytes, out: &mut Vec<u8>) -> bool {
+        let (start, length) = (out.len(), request.length as usize);
+        let is_served = match request.command {
+            command::READ if (1..=MOST_READ_NOW_BYTES).contains(&length) => {
+                out.extend_from_slice(data_header(request, self.structured).as_bytes());
+                self.export.read_now(request.offset, length, out)
+            }
+            command::WRITE if length > 0 && !request.has(command_flag::FUA) => {
+                out.extend_from_slice(bare_reply(request, self.structured, 0).as_bytes());
+                self.export.write_now(request.offset, payload)
+            }
+            _ => false,
+        };
+        if !is_served {
+            out.truncate(start);
+        }
+        is_served
     }
 
     /// Submits a request that has passed its checks. `payload` is a write's data.
@@ -83,12 +106,6 @@ pub struct InFlight {
     structured: bool,
     work: Work,
     charge: Option<Charge>,
-}
-
-impl InFlight {
-    pub fn length(&self) -> u32 {
-        self.request.length
-    }
 }
 
 pub struct Reply {
@@ -129,12 +146,15 @@ fn data_reply(request: &Request, structured: bool, pieces: Vec<Bytes>) -> Result
     if pieces.iter().map(Bytes::len).sum::<usize>() != request.length as usize {
         return Err(Errno::Io);
     }
-    let header = if structured {
+    Ok((data_header(request, structured), pieces))
+}
+
+fn data_header(request: &Request, structured: bool) -> Header {
+    if structured {
         Header::only_chunk(request.cookie, chunk::DATA, 8 + request.length).with(request.offset.to_be_bytes())
     } else {
         Header::simple_reply(request.cookie, 0)
-    };
-    Ok((header, pieces))
+    }
 }
 
 fn extents_reply(request: &Request, extents: &[Extent]) -> Result<(Header, Vec<Bytes>), Errno> {

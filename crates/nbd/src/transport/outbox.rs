@@ -13,6 +13,8 @@ use crate::wire::Header;
 
 /// The kernel's limit for one vectored write.
 const MAX_SLICES: usize = 1024;
+/// No more messages are made in place while this much of them is unsent.
+const FRONT_BYTES: usize = 32 << 10;
 
 enum Piece {
     Header(Header),
@@ -30,6 +32,8 @@ impl Piece {
 
 /// Messages waiting for the socket. Each carries a token, which is dropped when its last byte has gone.
 pub struct Outbox<T> {
+    /// Short messages that were made in place. They go before the pieces.
+    front: Vec<u8>,
     pieces: VecDeque<Piece>,
     /// How much of the first piece has gone.
     partial: usize,
@@ -41,16 +45,35 @@ pub struct Outbox<T> {
 
 impl<T> Outbox<T> {
     pub fn new() -> Self {
-        Self { pieces: VecDeque::new(), partial: 0, tokens: VecDeque::new(), queued_bytes: 0, sent_bytes: 0 }
+        Self {
+            front: Vec::new(),
+            pieces: VecDeque::new(),
+            partial: 0,
+            tokens: VecDeque::new(),
+            queued_bytes: 0,
+            sent_bytes: 0,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.pieces.is_empty()
+        self.front.is_empty() && self.pieces.is_empty()
     }
 
     /// The total so far.
     pub fn sent_bytes(&self) -> u64 {
         self.sent_bytes
+    }
+
+    /// Has `make` append a short message in place, unless others are waiting for the socket. Passes on whether it did.
+    pub fn make_in_place(&mut self, make: impl FnOnce(&mut Vec<u8>) -> bool) -> bool {
+        let start = self.front.len();
+        let is_made = self.pieces.is_empty() && !self.is_front_full() && make(&mut self.front);
+        self.queued_bytes += (self.front.len() - start) as u64;
+        is_made
+    }
+
+    pub fn is_front_full(&self) -> bool {
+        self.front.len() >= FRONT_BYTES
     }
 
     pub fn push(&mut self, header: Header, payload: Vec<Bytes>, token: T) {
@@ -64,14 +87,17 @@ impl<T> Outbox<T> {
 
     /// Ready when everything has gone.
     pub fn poll_send(&mut self, cx: &mut Context<'_>, socket: &mut Socket) -> Poll<io::Result<()>> {
+        while !self.front.is_empty() {
+            let count = some_bytes(ready!(Pin::new(&mut *socket).poll_write(cx, &self.front))?)?;
+            self.front.drain(..count);
+            self.sent_bytes += count as u64;
+        }
         while let Some(first) = self.pieces.front() {
             let rest = self.pieces.iter().skip(1).take(MAX_SLICES - 1).map(Piece::as_bytes);
             let slices: Vec<_> =
                 std::iter::once(&first.as_bytes()[self.partial..]).chain(rest).map(IoSlice::new).collect();
-            match ready!(Pin::new(&mut *socket).poll_write_vectored(cx, &slices))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                count => self.advance(count),
-            }
+            let count = some_bytes(ready!(Pin::new(&mut *socket).poll_write_vectored(cx, &slices))?)?;
+            self.advance(count);
         }
         Poll::Ready(Ok(()))
     }
@@ -84,4 +110,8 @@ impl<T> Outbox<T> {
         }
         while self.tokens.pop_front_if(|(end, _)| *end <= self.sent_bytes).is_some() {}
     }
+}
+
+fn some_bytes(count: usize) -> io::Result<usize> {
+    if count == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(count) }
 }

@@ -62,6 +62,12 @@ impl Socket {
         format!("NBD client ({})", peer.as_deref().unwrap_or("unknown"))
     }
 
+    /// Whether the peer is known to have stopped sending, though what it sent may still be unread.
+    pub fn has_finished(&self) -> bool {
+        let ready = on_either!(self, stream => stream.ready(Interest::READABLE).now_or_never());
+        ready.is_some_and(|ready| ready.map_or(true, |ready| ready.is_read_closed()))
+    }
+
     /// Whether the peer is known to have closed both directions, though what it sent may still be unread.
     pub fn is_hung_up(&self) -> bool {
         let ready = on_either!(self, stream => stream.ready(Interest::WRITABLE).now_or_never());

@@ -4,6 +4,7 @@ mod bounds;
 mod fuzz;
 mod handshake;
 mod memory;
+mod prompt;
 mod raw;
 mod requests;
 mod scripted_server;

@@ -17,6 +17,9 @@ pub struct State {
     pub paused: watch::Sender<bool>,
     pub withdrawn: watch::Sender<bool>,
     pub failure: Cell<Option<Errno>>,
+    /// Requests for blocks with an even number are served at once while this is set.
+    pub is_prompt: Cell<bool>,
+    pub served_at_once: Cell<usize>,
     pub submitted: Cell<usize>,
     pub submitted_bytes: Cell<usize>,
     pub syncs: Cell<usize>,
@@ -62,6 +65,15 @@ struct Attachment {
 }
 
 impl Attachment {
+    fn run_now(&self, offset: u64, work: impl FnOnce(&mut [u8])) -> bool {
+        let is_served = self.memory.is_prompt.get() && (offset / 4096).is_multiple_of(2);
+        if is_served {
+            self.memory.served_at_once.update(|count| count + 1);
+            work(&mut self.memory.bytes.borrow_mut()[offset as usize..]);
+        }
+        is_served
+    }
+
     fn run<T>(&self, bytes: usize, sync: bool, work: impl FnOnce(&mut Vec<u8>) -> T + 'static) -> Answer<T> {
         let (memory, abandoned) = (self.memory.clone(), self.abandoned.clone());
         memory.submitted.update(|count| count + 1);
@@ -98,6 +110,14 @@ impl Export for Attachment {
         let data = Vec::from(data.try_into_mut().expect("a payload shares no allocation"));
         assert_eq!(data.capacity(), length);
         self.run(length, fua, move |all| all[offset as usize..][..length].copy_from_slice(&data))
+    }
+
+    fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
+        self.run_now(offset, |bytes| out.extend_from_slice(&bytes[..length]))
+    }
+
+    fn write_now(&self, offset: u64, data: &Bytes) -> bool {
+        self.run_now(offset, |bytes| bytes[..data.len()].copy_from_slice(data))
     }
 
     fn zero(&self, offset: u64, length: u64, fua: bool) -> Answer<()> {

@@ -1,0 +1,58 @@
+//! Lets a client on the actors' own thread have a small request served at once, without a message.
+//!
+//! That is done only when the outcome is the same: nothing submitted earlier is still on its way to the coordinator,
+//! and no actor has to wait. Otherwise nothing happens, and the client submits the request as usual.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::Gauge;
+use crate::coordinator::Coordinator;
+use crate::env::Env;
+use crate::runtime::Neighbour;
+use crate::{Stats, Traffic};
+
+thread_local! {
+    /// One for each cluster on this thread that takes requests.
+    static OPEN: RefCell<Vec<Rc<Entrance>>> = const { RefCell::new(Vec::new()) };
+}
+
+struct Entrance {
+    env: Rc<Env>,
+    coordinator: Neighbour<Coordinator>,
+}
+
+/// Open for as long as it lives.
+pub(crate) struct Shortcut(Rc<Entrance>);
+
+impl Shortcut {
+    pub(super) fn open(env: Rc<Env>, coordinator: Neighbour<Coordinator>) -> Self {
+        let entrance = Rc::new(Entrance { env, coordinator });
+        OPEN.with_borrow_mut(|open| open.push(entrance.clone()));
+        Self(entrance)
+    }
+
+    /// Tries a request on the cluster that has this gauge, and counts it in `traffic` if it was served.
+    pub fn take(
+        gauge: &Arc<Gauge>,
+        bytes: usize,
+        traffic: fn(&mut Stats) -> &mut Traffic,
+        request: impl FnOnce(&Coordinator) -> Option<()>,
+    ) -> Option<()> {
+        let entrance = OPEN.with_borrow(|open| open.iter().find(|it| Arc::ptr_eq(&it.env.gauge, gauge)).cloned())?;
+        let (Entrance { env, coordinator }, began) = (&*entrance, Instant::now());
+        coordinator.visit(request)?;
+        env.requests.update(|count| count + 1);
+        traffic(&mut env.stats()).record(Some(bytes as u64), began.elapsed());
+        Some(())
+    }
+}
+
+impl Drop for Shortcut {
+    fn drop(&mut self) {
+        let _ = OPEN.try_with(|open| open.borrow_mut().retain(|it| !Rc::ptr_eq(it, &self.0)));
+    }
+}
