@@ -150,11 +150,14 @@ impl Catalog {
 
     fn compare(&mut self, listing: &Listing) -> Result<(), Violation> {
         self.capture = None;
+        // Of all changes, only a resize can make a version of a block that no write has made.
+        let matters =
+            |change: &VolumeChange| !self.older_versions_allowed || matches!(change, VolumeChange::Resize { .. });
+        if let Some(change) = self.unsettled.take().filter(matters) {
+            self.settle(&change, listing)?;
+        }
         if self.older_versions_allowed {
             return Ok(());
-        }
-        if let Some(change) = self.unsettled.take() {
-            self.settle(&change, listing)?;
         }
         let expected: Listing = self.images.iter().map(|(name, image)| (name.clone(), image.size)).collect();
         if expected == *listing { Ok(()) } else { Err(format!("the pool lists {listing:?}, and not {expected:?}")) }
