@@ -31,6 +31,8 @@ pub(crate) struct Memory {
     pub errors: BTreeMap<MemberId, Errors>,
     /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
     pub unwritable: BTreeSet<(MemberId, Slab)>,
+    /// Members that were away when the operator accepted the loss, and have not been back. Nothing waits for them.
+    pub given_up: BTreeSet<MemberId>,
     /// Map pages that a checkpoint needs and cannot reach, and since when.
     pub unreachable: BTreeMap<Pointer, Instant>,
 }

@@ -5,7 +5,7 @@ use holdfast_device::sim::{Cut, FaultKind};
 use rand::seq::SliceRandom;
 
 use super::draw::{Draft, ms};
-use crate::scenario::{Region, Step};
+use crate::scenario::{Region, Step, disk_name};
 
 impl Draft {
     /// Adds a step, a little after the one before.
@@ -41,19 +41,28 @@ impl Draft {
         }
     }
 
-    /// Disks leave for about as long as it takes the pool to start rebuilding them, and overlap.
+    /// Disks leave for about as long as it takes the pool to start rebuilding them, and overlap. A slow disk draws
+    /// the repairs out, so that others leave and return in the middle of them.
     pub fn outages(&mut self) {
-        for _ in 0..self.within(3..=10) {
-            if self.one_in(4) {
-                self.member_operation(&[]);
-                continue;
-            }
-            let disk = self.any(&self.members.clone());
-            let kind = self.any(&[FaultKind::Vanish, FaultKind::Hang]);
-            let rate = self.any(&[None, Some(0.05), Some(0.3)]).filter(|_| kind == FaultKind::Hang);
-            let after = Some(ms(if self.one_in(2) { self.small(200) } else { self.small(6000) }));
-            let (target, lasting) = (Some(format!("disk:{disk}")), Some(ms(self.small(12_000))));
-            self.steps.push(Step { after, target, lasting, rate, ..Step::new(kind.name()) });
+        use FaultKind::{Hang, Slow, Vanish};
+        for _ in 0..self.within(4..=14) {
+            let target = format!("disk:{}", disk_name(self.within(0..=self.disks_made as u64 - 1) as usize));
+            let after = Some(ms(if self.one_in(3) { self.small(6000) } else { self.small(600) }));
+            let kind = match self.within(0..=11) {
+                0 | 1 => {
+                    self.member_operation(&[]);
+                    continue;
+                }
+                2..5 => {
+                    self.steps.push(Step { after, target: Some(target), ..Step::new("kill") });
+                    continue;
+                }
+                _ => self.any(&[Vanish, Vanish, Hang, Hang, Slow]),
+            };
+            let (target, lasting) = (Some(target), Some(ms(self.small(12_000))));
+            let rate = self.any(&[None, Some(0.05), Some(0.3)]).filter(|_| kind == Hang);
+            let delay = (kind == Slow).then(|| ms(self.small(200)));
+            self.steps.push(Step { after, target, lasting, rate, delay, ..Step::new(kind.name()) });
         }
     }
 

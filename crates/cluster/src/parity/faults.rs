@@ -53,6 +53,7 @@ impl Parity {
         let Some(seat) = state.seats.iter_mut().find(|seat| seat.link.as_ref() == Some(link)) else { return };
         (seat.link, seat.absent_since) = (None, Instant::now());
         seat.missed_scrub |= state.scrub.is_some();
+        self.env.memory().given_up.remove(&seat.id());
         let why = self.shelf.bay(link.bay).and_then(|bay| bay.absence()).map(|why| format!(": {why}"));
         self.env.event(format!("{} went offline{}", seat.title(), why.unwrap_or_default()));
         self.env.disturbed_at.set(Some(Instant::now()));
@@ -92,6 +93,20 @@ impl State {
         self.upsets += u64::from(worse != ColumnState::Unreadable);
         self.seal(id);
         self.request_commit();
+    }
+
+    /// Whether a failure to rebuild a row, in an attempt that began with these links, shows damage and not an outage.
+    pub fn can_judge(&self, links: &[Link]) -> bool {
+        self.links() == links && self.check_quorum().is_ok()
+    }
+
+    /// Whether a segment lacks too many columns, and the operator has given up every disk that might bring one back.
+    pub fn is_given_up(&self, segment: &Segment) -> bool {
+        let given_up = &self.env.memory().given_up;
+        let mut away = segment.columns.iter().filter(|it| !self.seat(it.member).is_some_and(Seat::is_online));
+        !given_up.is_empty()
+            && self.unsound_columns(segment) > segment.parity.into()
+            && away.all(|column| given_up.contains(&column.member))
     }
 
     /// Records that some row of a segment cannot be rebuilt. The quorum then leaves the segment out, so an outage
@@ -160,6 +175,7 @@ impl State {
         let broken: Vec<SegmentId> = broken.map(|segment| segment.id).collect();
         broken.into_iter().for_each(|id| self.mark_damaged(id));
         self.voters.clear();
+        self.env.memory().given_up = self.seats.iter().filter(|seat| !seat.is_online()).map(Seat::id).collect();
     }
 
     /// The pool goes on only while it can see every acknowledged write: all log records, and every segment.

@@ -126,7 +126,8 @@ impl Parity {
         state.mending.remove(&segment.id);
         // A disk that went away meanwhile may be all that kept a row from being solved, or may have been a target.
         let findings = findings.filter(|_| links.iter().all(|link| state.links().contains(link)));
-        let mut findings = findings.filter(|it| !it.has_unsolved_rows || state.check_quorum().is_ok());
+        // Nor do such rows show anything if a disk has come back meanwhile, or if too many are away.
+        let mut findings = findings.filter(|it| !it.has_unsolved_rows || state.can_judge(&links));
         if findings.is_some_and(|it| it.has_unsolved_rows) {
             state.mark_damaged(segment.id);
             findings.take_if(|_| !targets.is_empty() && state.postponement(&state.segments[&segment.id]).is_some());

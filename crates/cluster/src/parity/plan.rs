@@ -45,7 +45,7 @@ impl State {
     /// Repairing a damaged segment puts guesses in the rows that cannot be rebuilt. So it waits while a disk that
     /// may hold the rest of them has only just gone. The cleaner moves what can be read meanwhile.
     pub(super) fn postponement(&self, segment: &Segment) -> Option<Duration> {
-        segment.damaged.then_some(())?;
+        (segment.damaged && !self.is_given_up(segment)).then_some(())?;
         let away = segment.columns.iter().filter_map(|it| self.seat(it.member)).filter(|seat| !seat.is_online());
         away.filter_map(|seat| self.env.grace().checked_sub(seat.absent_since.elapsed()))
             .max()

@@ -23,7 +23,7 @@ pub(super) const WINDOW_BLOCKS: usize = 2048;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ReadFault {
-    /// Every column was read, and no combination gives the block.
+    /// Every column that is still to be had was read, and no combination gives the block.
     Corrupt,
     /// Some column could not be read, so a later try may succeed.
     Unreachable,
@@ -165,8 +165,14 @@ impl Parity {
                 continue;
             }
             let mut state = self.state();
-            if state.links() == links && state.check_quorum().is_ok() {
+            if state.can_judge(&links) {
                 state.mark_damaged(id);
+                if let Some(segment) = state.segments.get(&id).filter(|segment| state.is_given_up(segment)) {
+                    indices.retain(|&it| {
+                        segment.columns.get(wants[it].0.column()).is_some_and(|own| !state.is_sound(own))
+                    });
+                    indices.into_iter().for_each(|index| blocks[index] = Err(ReadFault::Corrupt));
+                }
             } else if !self.env.options.read_only {
                 // A pool that is opened read-only makes do with the disks that it has.
                 indices.into_iter().for_each(|index| blocks[index] = Err(ReadFault::Outage));

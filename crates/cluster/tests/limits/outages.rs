@@ -51,3 +51,27 @@ fn the_rebuild_goes_on_without_that_row_if_the_disk_stays_away() {
         assert_eq!(attach(&cluster, "v").await.read(status.lost[0].offset, 4096).await, Err(Error::Lost));
     });
 }
+
+#[test]
+fn disks_whose_loss_has_been_accepted_are_not_waited_for() {
+    simulate(async |rack| {
+        let unequal = || {
+            let mut options = options(MIRROR, &["a", "b", "c", "d", "e"]);
+            options.disks[2..].iter_mut().for_each(|disk| disk.size = Some(64 * MIB));
+            options
+        };
+        let cluster = try_start(&rack, unequal()).await.unwrap();
+        fill(&create(&cluster, "v", 48 * MIB).await, 1).await.unwrap();
+        cluster.shutdown().await.unwrap();
+        let _away = ["c", "d"].map(|disk| rack.remove(disk));
+
+        let cluster = try_start(&rack, Options { accept_loss: true, ..unequal() }).await.unwrap();
+        let (volume, began) = (attach(&cluster, "v").await, tokio::time::Instant::now());
+        assert_eq!(volume.read(0, 32 << 20).await, Err(Error::Lost));
+        volume.zero(0, volume.size(), true).await.unwrap();
+        cluster.settle().await.unwrap();
+        let events = cluster.status().await.unwrap().events;
+        assert!(events.iter().any(|event| event.text.contains("a page of the block map")), "{events:#?}");
+        assert!(began.elapsed() < Duration::from_secs(30) && holds(&create(&cluster, "w", MIB).await, 0).await);
+    });
+}

@@ -70,6 +70,8 @@ struct Connection<'a> {
     watchdog: Watchdog,
     linger: Linger,
     stopping: bool,
+    /// A reply could not be sent.
+    is_deaf: bool,
 }
 
 /// The requests that the export has yet to answer. They are abandoned if the connection's task is cancelled.
@@ -100,6 +102,7 @@ pub async fn transmit(shared: &Shared, socket: Socket, session: Session) -> io::
         watchdog: Watchdog::new(shared.limits.stall),
         linger: Linger::default(),
         stopping: false,
+        is_deaf: false,
     };
     let outcome = poll_fn(|cx| {
         if withdrawn.as_mut().poll(cx).is_ready() {
@@ -114,6 +117,9 @@ pub async fn transmit(shared: &Shared, socket: Socket, session: Session) -> io::
     .await;
 
     // A client that has said goodbye is owed its earlier writes even if it does not stay for the replies.
+    if connection.is_deaf {
+        connection.look_for_goodbye().await;
+    }
     if outcome.is_err() && !matches!(connection.intake, Intake::Ended) {
         connection.submitted.session.export.abandon();
     }
@@ -133,7 +139,14 @@ impl Connection<'_> {
             while let Poll::Ready(Some(reply)) = self.submitted.in_flight.poll_next_unpin(cx) {
                 self.outbox.push(reply.header, reply.payload, reply.charge);
             }
-            let sent_all = self.outbox.poll_send(cx, &mut self.socket)?.is_ready();
+            let sent_all = self
+                .outbox
+                .poll_send(cx, &mut self.socket)
+                .map_err(|error| {
+                    self.is_deaf = true;
+                    error
+                })?
+                .is_ready();
             if self.moved_bytes() >= turn_end {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
@@ -156,6 +169,13 @@ impl Connection<'_> {
         }
     }
 
+    /// Submits what is left in the socket, as far as the budget allows, without letting any of it take effect yet.
+    async fn look_for_goodbye(&mut self) {
+        // This lets the runtime find out that there is more to read.
+        tokio::task::yield_now().await;
+        poll_fn(|cx| Poll::Ready(_ = self.submit_arrivals(cx, u64::MAX))).await;
+    }
+
     fn moved_bytes(&self) -> u64 {
         self.inbox.received_bytes() + self.outbox.sent_bytes()
     }
@@ -164,7 +184,7 @@ impl Connection<'_> {
     fn submit_arrivals(&mut self, cx: &mut Context<'_>, turn_end: u64) -> io::Result<usize> {
         let (mut count, mut served) = (0, 0);
         // What a client that has died left in the socket can be abandoned only if it has not been served.
-        let is_alive = !self.socket.has_finished();
+        let is_alive = !self.is_deaf && !self.socket.has_finished();
         while self.moved_bytes() < turn_end
             && (served == 0 || (served < SERVED_TOGETHER && !self.outbox.is_front_full()))
             && let Poll::Ready(Arrival { request, payload, charge }) = self.poll_request(cx)?

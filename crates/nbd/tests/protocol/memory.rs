@@ -20,6 +20,8 @@ pub struct State {
     /// Requests for blocks with an even number are served at once while this is set.
     pub is_prompt: Cell<bool>,
     pub served_at_once: Cell<usize>,
+    /// Dropped when a request is served at once.
+    pub tripwire: Cell<Option<std::os::unix::net::UnixStream>>,
     pub submitted: Cell<usize>,
     pub submitted_bytes: Cell<usize>,
     pub syncs: Cell<usize>,
@@ -69,6 +71,7 @@ impl Attachment {
         let is_served = self.memory.is_prompt.get() && (offset / 4096).is_multiple_of(2);
         if is_served {
             self.memory.served_at_once.update(|count| count + 1);
+            self.memory.tripwire.take();
             work(&mut self.memory.bytes.borrow_mut()[offset as usize..]);
         }
         is_served

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 
-use crate::raw::{READ, Raw, WRITE, request};
+use crate::raw::{DISCONNECT, READ, Raw, WRITE, request};
 use crate::{MIB, Rig, local, until};
 
 fn prompt_rig() -> Rig {
@@ -58,6 +58,23 @@ async fn what_a_dead_client_left_in_its_socket_is_abandoned() {
         rig.memory.paused.send_replace(false);
         until(|| rig.memory.clients.borrow().is_empty()).await;
         assert_eq!(rig.memory.bytes.borrow()[0], 0);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_client_that_goes_while_it_is_served_is_owed_the_rest_only_if_it_said_goodbye() {
+    local(async {
+        for (ending, expected) in [(request(DISCONNECT, 0, 0, 0), 1), (Vec::new(), 0)] {
+            let rig = prompt_rig();
+            let mut raw = Raw::attached(&rig.path, "disk").await;
+            let writes = (0..30).flat_map(|index| [request(WRITE, 0, index * 8192, 512), vec![1; 512]].concat());
+            raw.send(&writes.chain(ending).collect::<Vec<_>>()).await;
+            rig.memory.tripwire.set(Some(raw.0.into_std().unwrap()));
+            until(|| rig.memory.clients.borrow().is_empty()).await;
+            assert!((1..30).contains(&rig.memory.served_at_once.get()));
+            assert_eq!(rig.memory.bytes.borrow()[29 * 8192], expected);
+        }
     })
     .await;
 }
