@@ -1,6 +1,6 @@
 //! Matches the disks that were found to the members of the elected root.
 
-use holdfast_format::{BLOCK_BYTES, PoolId};
+use holdfast_format::{BLOCK_BYTES, Member, PoolId};
 
 use super::survey::Sighting;
 use super::{Copies, Found};
@@ -11,6 +11,9 @@ use crate::parity::Seat;
 
 /// The members' disks, and the others with the reason why they are no use.
 type Seating = (Vec<(Link, Box<Copies>)>, Vec<(Link, String)>);
+
+/// Chooses one of the unclaimed paths for a missing member.
+type Guess = fn(&[DiskSpec], &Member) -> Option<usize>;
 
 /// Gives each member the disk that holds it, whatever its path.
 pub(super) fn take_seats(
@@ -69,19 +72,16 @@ pub(super) fn take_seats(
         seat.link = Some(link.clone());
         members.push((link, copies));
     }
-    // A missing member is expected under its own name, or else where no other disk of the pool was found.
-    for by_name in [true, false] {
+    // A missing member is expected where it joined, or under its own name, or where no other disk of the pool was
+    // found. The listed path comes before one that is being offered under the same name.
+    let guesses: [Guess; 3] = [
+        |paths, member| paths.iter().position(|disk| member.location.as_ref() == Some(&disk.location)),
+        |paths, member| paths.iter().position(|disk| disk.name == member.name),
+        |paths, _| paths.len().checked_sub(1),
+    ];
+    for guess in guesses {
         for seat in seats.iter_mut().filter(|seat| seat.path.is_empty()) {
-            let location = seat.member.location.as_ref();
-            let fits = |disk: &DiskSpec| match location
-                .filter(|&location| spare_paths.iter().any(|it| it.location == *location))
-            {
-                Some(location) => disk.location == *location,
-                None => !by_name || disk.name == seat.member.name,
-            };
-            // The listed path comes before one that is being offered under the same name.
-            let at = if by_name { spare_paths.iter().position(fits) } else { spare_paths.iter().rposition(fits) };
-            seat.path = at.map(|at| spare_paths.remove(at).location).unwrap_or_default();
+            seat.path = guess(&spare_paths, &seat.member).map(|at| spare_paths.remove(at).location).unwrap_or_default();
         }
     }
     for seat in seats.iter() {

@@ -32,6 +32,8 @@ impl Parity {
                 return Err("another process has opened it".to_owned());
             }
             match state.seat(id) {
+                // The root that drops it may never be written, and a recovery would then need it.
+                None if state.departing.iter().any(|seat| seat.id() == id) => return Ok(()),
                 None => return Err("it is no longer a member".to_owned()),
                 Some(seat) if seat.link.as_ref() == Some(link) => return Ok(()),
                 Some(seat) if seat.is_online() => return Err(format!("it is a copy of `{}`", seat.member.name)),
