@@ -199,11 +199,16 @@ impl State {
 
     /// Lets go of the members that a durable root has dropped.
     fn release_departed(&mut self) {
+        let mut paths = Vec::new();
         for seat in std::mem::take(&mut self.departing) {
             self.env.event(format!("disk `{}` at {} has left the pool", seat.member.name, seat.path));
-            if self.seats.iter().all(|other| other.path != seat.path) {
-                self.env.notify(Notice::Released(seat.path));
-            }
+            (if seat.is_online() { &mut paths } else { &mut self.guessed_paths }).push(seat.path);
+        }
+        if self.seats.iter().all(Seat::is_online) {
+            paths.append(&mut self.guessed_paths);
+        }
+        for path in paths.into_iter().filter(|path| self.seats.iter().all(|seat| seat.path != *path)) {
+            self.env.notify(Notice::Released(path));
         }
     }
 }

@@ -42,6 +42,8 @@ pub(crate) struct State {
     pub seats: Vec<Seat>,
     /// Members that the root being written drops. Status lists them until it is durable, as topologies follow status.
     pub departing: Vec<Seat>,
+    /// Where members were expected that left while missing. Another missing member may turn up there instead.
+    pub guessed_paths: Vec<String>,
     pub segments: BTreeMap<SegmentId, Segment>,
     pub segment_ids: Slots,
     pub stripes: u64,
@@ -98,6 +100,7 @@ impl State {
             slab_rows: seats[0].label.slab_blocks,
             segments: root.carriers.iter().map(|segment| (segment.id, segment.clone())).collect(),
             departing: Vec::new(),
+            guessed_paths: Vec::new(),
             segment_ids: Slots::default(),
             stripes: 0,
             open: [None; 3],
