@@ -31,8 +31,10 @@ pub(crate) struct Memory {
     pub errors: BTreeMap<MemberId, Errors>,
     /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
     pub unwritable: BTreeSet<(MemberId, Slab)>,
-    /// Members that were away when the operator accepted the loss, and have not been back. Nothing waits for them.
-    pub given_up: BTreeSet<MemberId>,
+    /// Members that this process has had online. One that is away now may well come back.
+    pub met: BTreeSet<MemberId>,
+    /// The operator has given up the members that were away at the opening.
+    pub has_accepted_loss: bool,
     /// Map pages that a checkpoint needs and cannot reach, and since when.
     pub unreachable: BTreeMap<Pointer, Instant>,
 }

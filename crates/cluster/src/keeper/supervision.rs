@@ -234,7 +234,10 @@ impl Keeper {
     fn link_of(&self, name: &str) -> Result<crate::disk::Link> {
         let status = self.last_status.borrow();
         let by_path = status.disks.iter().filter(|disk| disk.name == name).filter_map(|disk| self.shelf.at(&disk.path));
-        let bays: Vec<_> = by_path.chain(self.shelf.bays().into_iter().filter(|bay| bay.spec.name == name)).collect();
+        let is_unclaimed = |path: &str| status.disks.iter().all(|disk| disk.path != path);
+        let by_name =
+            self.shelf.bays().into_iter().filter(|it| it.spec.name == name && is_unclaimed(&it.spec.location));
+        let bays: Vec<_> = by_path.chain(by_name).collect();
         if bays.is_empty() {
             return Err(Error::NotFound { kind: "disk".to_owned(), name: name.to_owned() });
         }

@@ -53,7 +53,7 @@ impl Parity {
         let Some(seat) = state.seats.iter_mut().find(|seat| seat.link.as_ref() == Some(link)) else { return };
         (seat.link, seat.absent_since) = (None, Instant::now());
         seat.missed_scrub |= state.scrub.is_some();
-        self.env.memory().given_up.remove(&seat.id());
+        self.env.memory().met.insert(seat.id());
         let why = self.shelf.bay(link.bay).and_then(|bay| bay.absence()).map(|why| format!(": {why}"));
         self.env.event(format!("{} went offline{}", seat.title(), why.unwrap_or_default()));
         self.env.disturbed_at.set(Some(Instant::now()));
@@ -100,17 +100,22 @@ impl State {
         self.links() == links && self.check_quorum().is_ok()
     }
 
-    /// Whether a segment lacks too many columns, and the operator has given up every disk that might bring one back.
-    pub fn is_given_up(&self, segment: &Segment) -> bool {
-        let given_up = &self.env.memory().given_up;
-        let mut away = segment.columns.iter().filter(|it| !self.seat(it.member).is_some_and(Seat::is_online));
-        !given_up.is_empty()
-            && self.unsound_columns(segment) > segment.parity.into()
-            && away.all(|column| given_up.contains(&column.member))
+    /// For each of a segment's disks that is away, whether it went while this process had the pool.
+    fn absences(&self, segment: &Segment) -> impl Iterator<Item = bool> {
+        let away = segment.columns.iter().filter(|it| !self.seat(it.member).is_some_and(Seat::is_online));
+        away.map(|column| self.env.memory().met.contains(&column.member))
     }
 
-    /// Records that some row of a segment cannot be rebuilt. The quorum then leaves the segment out, so an outage
-    /// must never lead here.
+    /// Whether a segment lacks too many columns, and the operator has given up every disk that might bring one back.
+    pub fn is_given_up(&self, segment: &Segment) -> bool {
+        let has_accepted_loss = self.env.memory().has_accepted_loss;
+        has_accepted_loss
+            && self.unsound_columns(segment) > segment.parity.into()
+            && self.absences(segment).max() == Some(false)
+    }
+
+    /// Records that some row of a segment cannot be rebuilt. The quorum at an opening then leaves the segment out, so
+    /// an outage must never lead here.
     pub fn mark_damaged(&mut self, id: SegmentId) {
         if self.segments.get_mut(&id).is_some_and(|segment| !std::mem::replace(&mut segment.damaged, true)) {
             self.seal(id);
@@ -175,7 +180,7 @@ impl State {
         let broken: Vec<SegmentId> = broken.map(|segment| segment.id).collect();
         broken.into_iter().for_each(|id| self.mark_damaged(id));
         self.voters.clear();
-        self.env.memory().given_up = self.seats.iter().filter(|seat| !seat.is_online()).map(Seat::id).collect();
+        self.env.memory().has_accepted_loss = true;
     }
 
     /// The pool goes on only while it can see every acknowledged write: all log records, and every segment.
@@ -183,7 +188,9 @@ impl State {
         let voters = || self.voters.iter().filter_map(|&id| self.seat(id));
         let away = voters().filter(|seat| !seat.is_online()).count();
         let logs_seen = away <= self.root.layout.redundancy() && (away == 0 || away < voters().count());
-        let needed = |segment: &&Segment| (segment.live > 0 && !segment.damaged) || self.written.contains(&segment.id);
+        // Damage may prove to have been passing errors, so it does not excuse a disk that goes away later.
+        let is_written_off = |segment: &Segment| segment.damaged && self.absences(segment).all(|is_new| !is_new);
+        let needed = |it: &&Segment| (it.live > 0 && !is_written_off(it)) || self.written.contains(&it.id);
         let mut needed = self.segments.values().filter(needed);
         let broken = needed.find(|segment| self.unsound_columns(segment) > segment.parity.into());
         if logs_seen && broken.is_none() {

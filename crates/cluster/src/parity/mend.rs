@@ -134,9 +134,7 @@ impl Parity {
         }
         let mut is_finished = findings.is_some();
         for target in targets {
-            if findings
-                .is_some_and(|it| it.failing_columns >> target.column & 1 == 0 || state.may_abandon(&segment, &target))
-            {
+            if findings.is_some_and(|it| state.may_adopt(&segment, &target, it.failing_columns)) {
                 state.adopt(segment.id, &target);
                 continue;
             }
@@ -221,11 +219,16 @@ impl State {
         Target { column, fix, place: Column { state: ColumnState::Good, ..place }, is_fresh, label: seat.label, link }
     }
 
-    /// Whether to go on without blocks that have no other source and that a column fails to give. The errors may
-    /// pass, so that is done only to leave its disk, and only after a while.
-    fn may_abandon(&mut self, segment: &Segment, target: &Target) -> bool {
-        let leaves_disk = target.place.member != segment.columns[target.column].member;
-        leaves_disk && self.doubted.entry(segment.id).or_insert_with(Instant::now).elapsed() >= self.env.grace()
+    /// Whether a target is fit to be used, given the columns whose I/O errors kept rows from being solved. The errors
+    /// may pass, so guesses are accepted only after a while, and never in place of the very blocks that fail.
+    fn may_adopt(&mut self, segment: &Segment, target: &Target, failing_columns: u64) -> bool {
+        let source = segment.columns[target.column];
+        let source_fails = failing_columns >> target.column & 1 == 1;
+        if failing_columns == 0 || (!source_fails && self.is_sound(&source)) {
+            return true;
+        }
+        (!source_fails || target.place.member != source.member)
+            && self.doubted.entry(segment.id).or_insert_with(Instant::now).elapsed() >= self.env.grace()
     }
 
     /// Puts a column that has been written and synced into the table.

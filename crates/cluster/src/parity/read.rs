@@ -229,7 +229,7 @@ impl Parity {
     /// Has each column that gave an I/O error moved to fresh space.
     pub(super) fn note_read_errors(&self, segment: &Segment, columns: &[Vec<Cell>]) {
         for (index, _) in columns.iter().enumerate().filter(|(_, cells)| cells.contains(&Err(DiskError::Io))) {
-            if let Some(column) = self.current(segment, index) {
+            if let Some(column) = self.current(segment, index).filter(|column| !column.has_failed()) {
                 self.state().mark(segment.id, column.member, ColumnState::Unreadable);
                 self.wake_background();
             }

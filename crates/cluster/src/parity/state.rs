@@ -65,7 +65,7 @@ pub(crate) struct State {
     pub setbacks: BTreeMap<SegmentId, u8>,
     /// Since when some repair has kept failing.
     pub thwarted_since: Option<tokio::time::Instant>,
-    /// Segments that are to leave a disk which cannot read all of its column, and since when.
+    /// Segments whose repair waits in case I/O errors pass, and since when.
     pub doubted: BTreeMap<SegmentId, tokio::time::Instant>,
     pub scrub: Option<SegmentId>,
     /// The scrub has started again since the mender took its segment.
@@ -270,6 +270,10 @@ impl State {
     /// Stops all writing. The keeper starts again from the disks when they allow it.
     pub fn halt(&mut self, why: Error) -> Error {
         if self.halted.is_none() {
+            // If write errors have used up the free slabs, those get another chance.
+            if matches!(why, Error::NoSpace { .. }) {
+                self.env.memory().unwritable.clear();
+            }
             self.env.notify(Notice::Halted(why.clone()));
         }
         self.halted.get_or_insert(why).clone()

@@ -172,7 +172,12 @@ impl Committer {
                     Err(MergeError::Page(fault)) if fault.fault == ReadFault::Corrupt => {
                         self.give_up_or_halt(fault).await?
                     }
-                    Err(MergeError::Page(fault)) => batch.retain(|edit| !fault.place.keys.contains(&edit.0)),
+                    Err(MergeError::Page(fault)) => {
+                        // A key below all others leads to the first page, and lies outside its range.
+                        if batch.extract_if(.., |edit| fault.place.keys.contains(&edit.0)).count() == 0 {
+                            batch.remove(0);
+                        }
+                    }
                 }
             }
         }
