@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::chown;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use crate::mounted::{Mounted, pattern, refused, topology};
@@ -109,6 +108,18 @@ fn what_cannot_be_mounted_is_refused_with_its_cause() {
     assert_eq!(fs.mounts().len(), 1);
 }
 
+/// Holds a mount namespace in which every user can open /dev/fuse. Udev sees to that on most machines, but a container
+/// or a small virtual machine may have no udev.
+fn namespace_with_open_fuse_device(pool: &Pool) -> Process {
+    let script = "mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse; \
+                  echo ready; exec sleep 600";
+    let mut command = Command::new("unshare");
+    let mut holder = Process::start(command.args(["--mount", "/bin/sh", "-ec", script]).current_dir(pool.folder()));
+    eventually(|| holder.log().contains("ready") || holder.exit_status().is_some());
+    assert_eq!(holder.log(), "ready\n");
+    holder
+}
+
 #[test]
 fn a_user_without_root_mounts_and_unmounts() {
     const NOBODY: u32 = 65534;
@@ -117,10 +128,12 @@ fn a_user_without_root_mounts_and_unmounts() {
     // The user may not be able to reach the build folder. Another process copies, so that none of this one's children
     // can inherit the copy open for writing.
     succeed(Command::new("cp").arg(env!("CARGO_BIN_EXE_holdfast")).arg(fs.pool.path("holdfast")));
+    let namespace = namespace_with_open_fuse_device(&fs.pool);
     let as_user = |script: &str| {
-        let mut command = Command::new("/bin/sh");
-        command.uid(NOBODY).gid(NOBODY).current_dir(fs.pool.folder()).env_clear().env("PATH", "/usr/bin:/bin");
-        command.args(["-ec", script]);
+        let mut command = Command::new("nsenter");
+        command.args(["--mount", "--wd", &format!("--target={}", namespace.id())]);
+        command.args([format!("--setuid={NOBODY}"), format!("--setgid={NOBODY}")]);
+        command.env_clear().env("PATH", "/usr/bin:/bin").args(["/bin/sh", "-ec", script]);
         command
     };
     let mut server = Process::start(&mut as_user("exec ./holdfast up"));
@@ -131,6 +144,6 @@ fn a_user_without_root_mounts_and_unmounts() {
     refused(&mut as_user("exec 3< mnt/f; ./holdfast fs unmount mnt"), "in use");
     succeed(&mut as_user("./holdfast fs unmount mnt; test ! -e mnt/f; ./holdfast fs mount vol mnt; grep mine mnt/f"));
     drop(server);
-    succeed(&mut as_user("./holdfast fs unmount mnt"));
-    assert!(fs.mounts().is_empty());
+    succeed(&mut as_user("grep -q \"$PWD/mnt \" /proc/self/mounts; ./holdfast fs unmount mnt"));
+    assert!(!succeed(&mut as_user("cat /proc/self/mounts")).contains(fs.pool.path("mnt").to_str().unwrap()));
 }
