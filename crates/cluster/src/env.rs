@@ -31,8 +31,10 @@ pub(crate) struct Memory {
     pub errors: BTreeMap<MemberId, Errors>,
     /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
     pub unwritable: BTreeSet<(MemberId, Slab)>,
-    /// Members that this process has had online. One that is away now may well come back.
+    /// Members that have taken a root from this process. One that is away now may well come back.
     pub met: BTreeSet<MemberId>,
+    /// The nonces of segments whose damage has lasted, so that no absence stops the pool for their sake.
+    pub written_off: BTreeSet<u64>,
     /// The operator has given up the members that were away at the opening.
     pub has_accepted_loss: bool,
     /// Map pages that a checkpoint needs and cannot reach, and since when.

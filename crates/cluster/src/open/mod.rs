@@ -203,7 +203,9 @@ impl Opened {
             (state.pool, state.root.stamp)
         };
         self.parity.publish(None).await?;
-        env.memory().claim = Some(claim);
+        if env.memory().claim.replace(claim).is_none() {
+            self.parity.state().write_off_broken();
+        }
         Ok(())
     }
 }

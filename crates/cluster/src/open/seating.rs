@@ -70,7 +70,6 @@ pub(super) fn take_seats(
         }
         (seat.label, seat.path, seat.first_copy) = (copies.label, bay.spec.location.clone(), copies.first_to_write());
         seat.link = Some(link.clone());
-        env.memory().met.insert(seat.id());
         members.push((link, copies));
     }
     // A missing member is expected where it joined, or under its own name, or where no other disk of the pool was

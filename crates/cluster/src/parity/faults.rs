@@ -1,10 +1,10 @@
-//! What follows from a disk's errors: stale columns, counts, taking a disk out, and the rule for going on.
+//! What follows from a disk's errors: stale columns, counts, and taking a disk out.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::{Column, ColumnState, Errors, MemberId, Role, Segment, SegmentId};
+use holdfast_format::{Column, ColumnState, Errors, MemberId, Segment, SegmentId};
 use tokio::time::Instant;
 
 use super::{Parity, Seat, State};
@@ -53,7 +53,6 @@ impl Parity {
         let Some(seat) = state.seats.iter_mut().find(|seat| seat.link.as_ref() == Some(link)) else { return };
         (seat.link, seat.absent_since) = (None, Instant::now());
         seat.missed_scrub |= state.scrub.is_some();
-        self.env.memory().met.insert(seat.id());
         let why = self.shelf.bay(link.bay).and_then(|bay| bay.absence()).map(|why| format!(": {why}"));
         self.env.event(format!("{} went offline{}", seat.title(), why.unwrap_or_default()));
         self.env.disturbed_at.set(Some(Instant::now()));
@@ -93,34 +92,6 @@ impl State {
         self.upsets += u64::from(worse != ColumnState::Unreadable);
         self.seal(id);
         self.request_commit();
-    }
-
-    /// Whether a failure to rebuild a row, in an attempt that began with these links, shows damage and not an outage.
-    pub fn can_judge(&self, links: &[Link]) -> bool {
-        self.links() == links && self.check_quorum().is_ok()
-    }
-
-    /// For each of a segment's disks that is away, whether it went while this process had the pool.
-    fn absences(&self, segment: &Segment) -> impl Iterator<Item = bool> {
-        let away = segment.columns.iter().filter(|it| !self.seat(it.member).is_some_and(Seat::is_online));
-        away.map(|column| self.env.memory().met.contains(&column.member))
-    }
-
-    /// Whether a segment lacks too many columns, and the operator has given up every disk that might bring one back.
-    pub fn is_given_up(&self, segment: &Segment) -> bool {
-        let has_accepted_loss = self.env.memory().has_accepted_loss;
-        has_accepted_loss
-            && self.unsound_columns(segment) > segment.parity.into()
-            && self.absences(segment).max() == Some(false)
-    }
-
-    /// Records that some row of a segment cannot be rebuilt. The quorum at an opening then leaves the segment out, so
-    /// an outage must never lead here.
-    pub fn mark_damaged(&mut self, id: SegmentId) {
-        if self.segments.get_mut(&id).is_some_and(|segment| !std::mem::replace(&mut segment.damaged, true)) {
-            self.seal(id);
-            self.request_commit();
-        }
     }
 
     pub fn strike(&mut self, member: MemberId) {
@@ -172,40 +143,5 @@ impl State {
     /// How many of the disks that should take new data cannot.
     pub fn out_of_service(&self) -> usize {
         self.seats.iter().filter(|seat| seat.takes_data() && !seat.is_writable()).count()
-    }
-
-    /// Gives up what the members present cannot show, so that the pool can go on.
-    pub fn accept_loss(&mut self) {
-        let broken = self.occupied().filter(|segment| self.unsound_columns(segment) > segment.parity.into());
-        let broken: Vec<SegmentId> = broken.map(|segment| segment.id).collect();
-        broken.into_iter().for_each(|id| self.mark_damaged(id));
-        self.voters.clear();
-        self.env.memory().has_accepted_loss = true;
-    }
-
-    /// The pool goes on only while it can see every acknowledged write: all log records, and every segment.
-    pub fn check_quorum(&self) -> Result<()> {
-        let voters = || self.voters.iter().filter_map(|&id| self.seat(id));
-        let away = voters().filter(|seat| !seat.is_online()).count();
-        let logs_seen = away <= self.root.layout.redundancy() && (away == 0 || away < voters().count());
-        // Damage may prove to have been passing errors, so it does not excuse a disk that goes away later.
-        let is_written_off = |segment: &Segment| segment.damaged && self.absences(segment).all(|is_new| !is_new);
-        let needed = |it: &&Segment| (it.live > 0 && !is_written_off(it)) || self.written.contains(&it.id);
-        let mut needed = self.segments.values().filter(needed);
-        let broken = needed.find(|segment| self.unsound_columns(segment) > segment.parity.into());
-        if logs_seen && broken.is_none() {
-            return Ok(());
-        }
-        let is_behind = |seat: &Seat| {
-            broken.is_some_and(|segment| {
-                segment.column_of(seat.id()).is_some_and(|at| !self.is_sound(&segment.columns[at]))
-            })
-        };
-        let names = self.seats.iter().filter(|seat| seat.member.role != Role::Spare).filter_map(|seat| {
-            let how = if !seat.is_online() { "missing" } else { is_behind(seat).then_some("out of date")? };
-            Some(format!("`{}` is {how}", seat.member.name))
-        });
-        let names = names.collect::<Vec<_>>().join(", ");
-        Err(Error::Unavailable(format!("too few members for {}: {names}", self.layout)))
     }
 }

@@ -131,6 +131,8 @@ impl Parity {
         if findings.is_some_and(|it| it.has_unsolved_rows) {
             state.mark_damaged(segment.id);
             findings.take_if(|_| !targets.is_empty() && state.postponement(&state.segments[&segment.id]).is_some());
+        } else if findings.is_some() {
+            self.env.memory().written_off.remove(&segment.nonce);
         }
         let mut is_finished = findings.is_some();
         for target in targets {
@@ -227,8 +229,11 @@ impl State {
         if failing_columns == 0 || (!source_fails && self.is_sound(&source)) {
             return true;
         }
-        (!source_fails || target.place.member != source.member)
-            && self.doubted.entry(segment.id).or_insert_with(Instant::now).elapsed() >= self.env.grace()
+        if self.doubted.entry(segment.id).or_insert_with(Instant::now).elapsed() < self.env.grace() {
+            return false;
+        }
+        self.env.memory().written_off.insert(segment.nonce);
+        !source_fails || target.place.member != source.member
     }
 
     /// Puts a column that has been written and synced into the table.

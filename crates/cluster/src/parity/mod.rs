@@ -14,6 +14,7 @@ mod mend;
 mod plan;
 mod prefetch;
 mod publish;
+mod quorum;
 mod read;
 mod rejoin;
 mod report;

@@ -45,8 +45,8 @@ impl State {
     /// Repairing a damaged segment puts guesses in the rows that cannot be rebuilt. So it waits while a disk that
     /// may hold the rest of them has only just gone. The cleaner moves what can be read meanwhile.
     pub(super) fn postponement(&self, segment: &Segment) -> Option<Duration> {
-        (segment.damaged && !self.is_given_up(segment)).then_some(())?;
-        let away = segment.columns.iter().filter_map(|it| self.seat(it.member)).filter(|seat| !seat.is_online());
+        segment.damaged.then_some(())?;
+        let away = segment.columns.iter().filter_map(|it| self.seat(it.member)).filter(|seat| self.is_awaited(seat));
         away.filter_map(|seat| self.env.grace().checked_sub(seat.absent_since.elapsed()))
             .max()
             .filter(|it| !it.is_zero())

@@ -52,6 +52,7 @@ impl Parity {
             }
             let state = &mut *self.state();
             let term = state.term();
+            self.env.memory().met.extend(recipients.iter().map(|it| it.member));
             for seat in state.seats.iter_mut().filter(|seat| recipients.iter().any(|it| it.member == seat.member.id)) {
                 (seat.first_copy, seat.member.synced_commit) = (0, state.root.commit);
             }

@@ -77,6 +77,7 @@ impl Parity {
         state.upsets += 1;
         state.stuck.clear();
         state.setbacks.clear();
+        state.doubted.clear();
         state.request_commit();
         self.wake_background();
         Ok(())

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use holdfast_cluster::Error;
-use holdfast_device::sim::Medium;
+use holdfast_cluster::{DiskState, Error};
+use holdfast_device::sim::{Fault, FaultKind, Faults, FaultyProvider, Medium};
 
 use super::*;
 
@@ -52,20 +52,31 @@ fn the_rebuild_goes_on_without_that_row_if_the_disk_stays_away() {
     });
 }
 
+fn unequal_mirror() -> Options {
+    let mut options = options(MIRROR, &["a", "b", "c", "d", "e"]);
+    options.disks[2..].iter_mut().for_each(|disk| disk.size = Some(64 * MIB));
+    options
+}
+
+/// Fills such a mirror, and opens it without `c` and `d`, which hold both copies of some data. Yields `c` too.
+async fn accept_the_loss_of_two(rack: &Rack) -> (Cluster, Medium) {
+    let cluster = try_start(rack, unequal_mirror()).await.unwrap();
+    fill(&create(&cluster, "v", 48 * MIB).await, 1).await.unwrap();
+    cluster.shutdown().await.unwrap();
+    let [away, _] = ["c", "d"].map(|disk| rack.remove(disk).unwrap());
+    (try_start(rack, Options { accept_loss: true, ..unequal_mirror() }).await.unwrap(), away)
+}
+
+async fn assert_writable(cluster: &Cluster) {
+    let volume = create(cluster, "w", MIB).await;
+    fill(&volume, 2).await.unwrap();
+    assert!(holds(&volume, 2).await);
+}
+
 #[test]
 fn disks_whose_loss_has_been_accepted_are_not_waited_for() {
     simulate(async |rack| {
-        let unequal = || {
-            let mut options = options(MIRROR, &["a", "b", "c", "d", "e"]);
-            options.disks[2..].iter_mut().for_each(|disk| disk.size = Some(64 * MIB));
-            options
-        };
-        let cluster = try_start(&rack, unequal()).await.unwrap();
-        fill(&create(&cluster, "v", 48 * MIB).await, 1).await.unwrap();
-        cluster.shutdown().await.unwrap();
-        let _away = ["c", "d"].map(|disk| rack.remove(disk));
-
-        let cluster = try_start(&rack, Options { accept_loss: true, ..unequal() }).await.unwrap();
+        let (cluster, _) = accept_the_loss_of_two(&rack).await;
         let (volume, began) = (attach(&cluster, "v").await, tokio::time::Instant::now());
         assert_eq!(volume.read(0, 32 << 20).await, Err(Error::Lost));
         volume.zero(0, volume.size(), true).await.unwrap();
@@ -73,5 +84,51 @@ fn disks_whose_loss_has_been_accepted_are_not_waited_for() {
         let events = cluster.status().await.unwrap().events;
         assert!(events.iter().any(|event| event.text.contains("a page of the block map")), "{events:#?}");
         assert!(began.elapsed() < Duration::from_secs(30) && holds(&create(&cluster, "w", MIB).await, 0).await);
+    });
+}
+
+#[test]
+fn such_disks_are_replaced_without_a_wait() {
+    simulate(async |rack| {
+        let (cluster, _) = accept_the_loss_of_two(&rack).await;
+        let began = tokio::time::Instant::now();
+        for name in ["c", "d"] {
+            let disk = DiskSpec { size: Some(64 * MIB), ..disk(name, &format!("new {name}")) };
+            cluster.change(Change::ReplaceDisk { disk, overwrite: false }).await.unwrap();
+            cluster.settle().await.unwrap();
+        }
+        assert!(began.elapsed() < Duration::from_secs(30), "{:?}", began.elapsed());
+        assert!(cluster.status().await.unwrap().disks.iter().all(|disk| disk.state == DiskState::Online));
+    });
+}
+
+#[test]
+fn such_a_disk_that_reads_but_fails_writes_does_not_keep_the_pool_shut() {
+    simulate(async |rack| {
+        let (cluster, away) = accept_the_loss_of_two(&rack).await;
+        cluster.shutdown().await.unwrap();
+        rack.insert("c", away);
+        let faults = Faults::new(1);
+        faults.inject("c", Fault::new(FaultKind::WriteError));
+        let provider = FaultyProvider::new(Rc::new(rack.clone()), faults);
+        assert_writable(&Cluster::start(unequal_mirror(), Rc::new(provider)).await.unwrap()).await;
+    });
+}
+
+#[test]
+fn such_a_disk_that_returns_for_a_moment_does_not_undo_the_acceptance() {
+    simulate(async |rack| {
+        let (cluster, away) = accept_the_loss_of_two(&rack).await;
+        rack.insert("c", away);
+        let checkpoints = async || cluster.stats().await.unwrap().checkpoints;
+        while !cluster.status().await.unwrap().events.iter().any(|event| event.text.contains("`c` is back")) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        let before = checkpoints().await;
+        while checkpoints().await == before {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        rack.remove("c").unwrap();
+        assert_writable(&cluster).await;
     });
 }
