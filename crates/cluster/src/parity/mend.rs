@@ -169,7 +169,8 @@ impl Parity {
             findings.has_unsolved_rows |= window.unsolved_rows > 0;
             findings.failing_columns |= window.failing_columns;
             self.note_read_errors(segment, &window.found);
-            let mut writes = Vec::new();
+            // Clients that had these rows' other cells in the host's cache would otherwise have to wait for the disk.
+            let (mut writes, uncached) = (Vec::new(), pace.is_alone(&self.env));
             for target in targets.iter_mut() {
                 // Guesses must not replace blocks that only fail to be read for now.
                 if target.fix == Fix::Rewrite && window.failing_columns >> target.column & 1 == 1 {
@@ -177,11 +178,8 @@ impl Parity {
                 }
                 let (offset, buffers) =
                     (target.label.offset(target.place.slab, top), std::mem::take(&mut window.right[target.column]));
-                let write = self.io(
-                    target.place.member,
-                    &target.link,
-                    Op::Write { offset, buffers, durable: false, uncached: true },
-                );
+                let op = Op::Write { offset, buffers, durable: false, uncached };
+                let write = self.io(target.place.member, &target.link, op);
                 writes.push((target, write));
             }
             let mut is_written = true;

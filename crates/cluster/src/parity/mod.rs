@@ -20,6 +20,7 @@ mod rejoin;
 mod report;
 mod review;
 mod seat;
+mod shortcut;
 mod space;
 mod state;
 mod victims;

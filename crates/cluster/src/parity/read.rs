@@ -65,14 +65,6 @@ impl Parity {
         self.read_proven(&wants).await
     }
 
-    /// Appends a block that the host has in memory, and fails unless that matches its checksum.
-    pub fn read_now(&self, Pointer { address, checksum }: Pointer, out: &mut Vec<u8>) -> Option<()> {
-        let (column, state, start) = (self.column_at(address)?, self.state(), out.len());
-        let seat = state.seat(column.member).filter(|seat| !seat.member.failed)?;
-        self.shelf.read_now(seat.link.as_ref()?, seat.label.offset(column.slab, address.row()), BLOCK, out)?;
-        Proof::Sum(checksum).holds(&out[start..]).then_some(())
-    }
-
     fn column_at(&self, address: Address) -> Option<Column> {
         self.state().segments.get(&address.segment())?.columns.get(address.column()).copied()
     }

@@ -20,6 +20,8 @@ struct Tally {
     hinted: BTreeSet<(String, u64)>,
     /// What the host's cache holds.
     cached: BTreeMap<(String, u64), Vec<u8>>,
+    /// Whether that can be read without waiting.
+    is_prompt: bool,
     unhinted_reads: u64,
     uncached_reads: u64,
     cached_writes: u64,
@@ -66,6 +68,12 @@ impl Device for Watched {
 
     fn is_cached(&self) -> bool {
         true
+    }
+
+    fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
+        let tally = self.tally.borrow();
+        let block = tally.cached.get(&(self.name.clone(), offset / BLOCK));
+        block.filter(|it| tally.is_prompt && it.len() == length).map(|it| out.extend_from_slice(it)).is_some()
     }
 
     fn submit(&self, op: Op) -> Completion {
@@ -188,4 +196,50 @@ fn long_writes_stay_out_of_the_cache_of_the_host_and_scattered_ones_do_not() {
         volume.flush().await.unwrap();
         assert!(tally.borrow().cached_writes >= 2000 * 4 / 3);
     });
+}
+
+#[test]
+fn a_block_of_a_missing_disk_is_worked_out_at_once_from_the_cache_of_the_host_if_that_is_right() {
+    simulate(async |rack| {
+        let (cluster, volume, tally) = watched(rack, &DISKS[1..]).await;
+        let reconstructed = async || cluster.stats().await.unwrap().reconstructed_blocks;
+        // How many blocks of a range can be had at once, and rightly. Going backwards starts no read-ahead.
+        let served = |blocks: Range<u64>| {
+            let read = |block| {
+                let mut out = Vec::new();
+                volume.read_now(block * BLOCK, BLOCK as usize, &mut out).then_some(out)
+            };
+            blocks.rev().filter_map(read).inspect(|out| assert!(out[..] == [1; 4096])).count() as u64
+        };
+        assert!(holds(&volume, 1).await);
+        cluster.settle().await.unwrap();
+        tally.borrow_mut().is_prompt = true;
+
+        let (before, half) = (reconstructed().await, SIZE / BLOCK / 2);
+        assert_eq!(served(0..half), half);
+        assert!(reconstructed().await - before > half / 5);
+
+        tally.borrow_mut().cached.iter_mut().filter(|((disk, _), _)| disk == "b").for_each(|(_, bytes)| bytes[9] ^= 1);
+        let (before, count) = (reconstructed().await, served(half..2 * half));
+        assert!((4..6).contains(&(count * 10 / half)), "{count} from the two sound disks");
+        assert_eq!(reconstructed().await, before);
+    });
+}
+
+#[test]
+fn a_rebuilt_column_enters_the_cache_of_the_host_only_while_there_are_clients() {
+    for has_client in [false, true] {
+        simulate(async |rack| {
+            let (cluster, volume, tally) = watched(rack, &DISKS[1..]).await;
+            cluster.change(Change::ReplaceDisk { disk: disk("a", "new"), overwrite: false }).await.unwrap();
+            while has_client && cluster.stats().await.unwrap().rebuilt_bytes < SIZE / 3 {
+                volume.read(0, 1 << 17).await.unwrap();
+            }
+            cluster.settle().await.unwrap();
+            let Tally { cached_writes, uncached_writes, .. } = tally.take();
+            let expected = if has_client { cached_writes } else { uncached_writes };
+            assert!(expected > SIZE / BLOCK / 4, "{cached_writes} cached and {uncached_writes} not");
+            assert!(expected > (cached_writes + uncached_writes) * 3 / 4, "{cached_writes} and {uncached_writes}");
+        });
+    }
 }
