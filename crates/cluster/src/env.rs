@@ -35,10 +35,20 @@ pub(crate) struct Memory {
     pub met: BTreeSet<MemberId>,
     /// The nonces of segments whose damage has lasted, so that no absence stops the pool for their sake.
     pub written_off: BTreeSet<u64>,
+    /// The nonces of damaged segments that the cleaner could not empty, and since when.
+    pub stranded: BTreeMap<u64, Instant>,
     /// The operator has given up the members that were away at the opening.
     pub has_accepted_loss: bool,
     /// Map pages that a checkpoint needs and cannot reach, and since when.
     pub unreachable: BTreeMap<Pointer, Instant>,
+}
+
+impl Memory {
+    /// The segment with this nonce has proved whole, or is gone.
+    pub fn forget_damage(&mut self, nonce: u64) {
+        self.written_off.remove(&nonce);
+        self.stranded.remove(&nonce);
+    }
 }
 
 pub(crate) struct Env {

@@ -132,7 +132,7 @@ impl Parity {
             state.mark_damaged(segment.id);
             findings.take_if(|_| !targets.is_empty() && state.postponement(&state.segments[&segment.id]).is_some());
         } else if findings.is_some() {
-            self.env.memory().written_off.remove(&segment.nonce);
+            self.env.memory().forget_damage(segment.nonce);
         }
         let mut is_finished = findings.is_some();
         for target in targets {

@@ -1,6 +1,7 @@
 //! The rule for going on: which absences stop the pool, and what has been given up so that it need not stop.
 
 use holdfast_format::{Role, Segment, SegmentId};
+use tokio::time::Instant;
 
 use super::{Seat, State};
 use crate::disk::Link;
@@ -35,6 +36,16 @@ impl State {
     pub fn write_off_broken(&self) {
         let broken = self.occupied().filter(|segment| segment.damaged && self.is_broken(segment));
         self.env.memory().written_off.extend(broken.map(|segment| segment.nonce));
+    }
+
+    /// Takes note that the cleaner had to leave blocks in a segment. If it has long been so, the pool does without them.
+    pub(super) fn write_off_if_lasting(&self, segment: &Segment) {
+        let mut memory = self.env.memory();
+        if segment.damaged
+            && memory.stranded.entry(segment.nonce).or_insert_with(Instant::now).elapsed() >= self.env.grace()
+        {
+            memory.written_off.insert(segment.nonce);
+        }
     }
 
     /// Whether a segment lacks too many columns, and the operator has given up every disk that might bring one back.

@@ -77,7 +77,7 @@ impl Parity {
         state.upsets += 1;
         state.stuck.clear();
         state.setbacks.clear();
-        state.doubted.clear();
+        state.doubted.retain(|segment, _| state.segments.get(segment).is_some_and(|it| it.column_of(id).is_none()));
         state.request_commit();
         self.wake_background();
         Ok(())

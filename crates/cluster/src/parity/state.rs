@@ -231,7 +231,7 @@ impl State {
             self.stuck.remove(&id);
             self.setbacks.remove(&id);
             self.doubted.remove(&id);
-            self.env.memory().written_off.remove(&segment.nonce);
+            self.env.memory().forget_damage(segment.nonce);
             self.seats.iter_mut().for_each(|seat| _ = seat.unsynced.remove(&id));
         }
         for column in std::mem::take(&mut self.dying_slabs) {

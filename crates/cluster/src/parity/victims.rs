@@ -71,6 +71,7 @@ impl State {
     pub fn evacuated(&mut self, Victim { id, nonce, .. }: Victim) {
         if self.segments.get(&id).is_some_and(|segment| segment.nonce == nonce && segment.live > 0) {
             self.stuck.insert(id);
+            self.write_off_if_lasting(&self.segments[&id]);
         }
     }
 
