@@ -12,8 +12,8 @@ use holdfast_format::{Address, BLOCK, Checksum, Column, ColumnState, Pointer, Se
 use holdfast_raid::{Shape, parity};
 use smallvec::SmallVec;
 
-use super::Parity;
-use crate::disk::DiskError;
+use super::{Parity, State};
+use crate::disk::{DiskError, Link};
 use crate::planted::planted;
 
 /// One read spans unwanted blocks between two wanted ones this close together.
@@ -105,9 +105,8 @@ impl Parity {
         Sources { last_resort, uncached }: Sources,
     ) -> Option<impl Future<Output = Cell> + use<'_>> {
         let state = self.state();
-        let seat = state.seat(column.member).filter(|seat| last_resort || !seat.member.failed)?;
-        let op = Op::Read { offset: seat.label.offset(column.slab, top), length: rows as usize * BLOCK, uncached };
-        Some(self.io(column.member, seat.link.as_ref()?, op))
+        let (link, offset) = state.source(column, top, last_resort)?;
+        Some(self.io(column.member, link, Op::Read { offset, length: rows as usize * BLOCK, uncached }))
     }
 
     /// Reads the given rows, in ascending order, of every column: `cells[column][index of row]`.
@@ -270,6 +269,14 @@ impl Parity {
                 self.state().count(member, |errors| errors.repairs += repaired[&member]);
             }
         }
+    }
+}
+
+impl State {
+    /// The link and offset to read a column's cell from. A disk that has been taken out serves only as a last resort.
+    pub(super) fn source(&self, column: Column, row: u32, last_resort: bool) -> Option<(&Link, u64)> {
+        let seat = self.seat(column.member).filter(|seat| last_resort || !seat.member.failed)?;
+        Some((seat.link.as_ref()?, seat.label.offset(column.slab, row)))
     }
 }
 

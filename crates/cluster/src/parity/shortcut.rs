@@ -1,19 +1,18 @@
 //! Reads of one block out of the host's memory, with no wait. Whatever needs a repair is left to the usual route.
 
-use holdfast_format::{BLOCK, Column, Pointer, Segment};
+use holdfast_format::{BLOCK, Pointer, Segment};
 use holdfast_raid::{Shape, parity};
 use smallvec::SmallVec;
 
 use super::read::Proof;
 use super::{Parity, State};
-use crate::disk::Link;
 
 impl Parity {
     /// Appends a block, and fails unless that matches its checksum. On failure `out` may have anything appended.
     pub fn read_now(&self, pointer: Pointer, out: &mut Vec<u8>) -> Option<()> {
         let (state, address, start) = (self.state(), pointer.address, out.len());
         let segment = state.segments.get(&address.segment())?;
-        let Some((link, offset)) = place(&state, segment.columns.get(address.column())?, address.row()) else {
+        let Some((link, offset)) = state.source(*segment.columns.get(address.column())?, address.row(), false) else {
             return self.reconstruct_now(&state, segment, pointer, out);
         };
         self.shelf.read_now(link, offset, BLOCK, out)?;
@@ -26,7 +25,7 @@ impl Parity {
         let want = shape.cell(row, pointer.address.column()).filter(|&cell| cell < shape.data)?;
         let (mut bytes, mut starts) = (Vec::with_capacity(shape.width() * BLOCK), SmallVec::<[_; 16]>::new());
         for cell in 0..shape.width() {
-            let source = place(state, &segment.columns[shape.column(row, cell)], row);
+            let source = state.source(segment.columns[shape.column(row, cell)], row, false);
             starts.push(source.map(|_| bytes.len()));
             if let Some((link, offset)) = source {
                 self.shelf.read_now(link, offset, BLOCK, &mut bytes)?;
@@ -38,10 +37,4 @@ impl Parity {
         let is_solved = parity::solve(shape.data, &cells, want, &mut out[start..], |bytes| proof.holds(bytes));
         is_solved.then(|| self.env.stats().reconstructed_blocks += 1)
     }
-}
-
-/// The link and offset of a column's cell, unless its disk is away or taken out.
-fn place<'a>(state: &'a State, column: &Column, row: u32) -> Option<(&'a Link, u64)> {
-    let seat = state.seat(column.member).filter(|seat| !seat.member.failed)?;
-    Some((seat.link.as_ref()?, seat.label.offset(column.slab, row)))
 }
