@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::mounted::{Mounted, pattern};
@@ -40,6 +41,35 @@ fn a_full_file_system_deletes_gives_space_back_and_grows() {
     fs.check();
 }
 
+/// The kernel tells of a file's end after `unlink` or `close` has returned, and lets later requests overtake the news.
+#[test]
+fn the_very_next_call_finds_the_space_of_a_deleted_file() {
+    let fs = Mounted::new(2);
+    let (small, data) = (fs.path("small"), pattern(256 << 10));
+    let free_blocks = || rustix::fs::statvfs(fs.path("")).unwrap().f_bavail;
+    let other = File::create(fs.path("other")).unwrap();
+    fs::write(&small, &data).unwrap();
+    fill(&fs.path("ballast"));
+    let delete_and_use = |round: u32| {
+        let open = round.is_multiple_of(2).then(|| File::open(&small).unwrap());
+        fs::remove_file(&small).unwrap();
+        drop(open);
+        match round % 3 {
+            0 => assert!(free_blocks() >= 60, "round {round}"),
+            1 => other.write_all_at(&data[..128 << 10], 0).and_then(|()| other.set_len(0)).unwrap(),
+            _ => {}
+        }
+        fs::write(&small, &data).unwrap();
+    };
+    (0..600).for_each(delete_and_use);
+
+    // A deleted file that stays open is not awaited for ever.
+    fs::remove_file(fs.path("other")).unwrap();
+    (0..12).for_each(delete_and_use);
+    assert_eq!(other.write_at(&data, 0).unwrap_err().kind(), ErrorKind::StorageFull);
+    fs.check();
+}
+
 #[test]
 fn a_full_pool_refuses_writes_keeps_those_it_accepted_and_still_deletes() {
     let thin = "[[volume]]\nname = \"vol\"\nsize = \"4GiB\"\nthin = true";
@@ -49,6 +79,7 @@ fn a_full_pool_refuses_writes_keeps_those_it_accepted_and_still_deletes() {
     assert_eq!(fs::metadata(fs.path("f")).unwrap().len(), accepted);
     fs.check();
     fs::remove_file(fs.path("f")).unwrap();
-    assert!(fill(&fs.path("g")) > accepted / 10 * 9);
+    let again = fill(&fs.path("g"));
+    assert!(again > accepted / 10 * 9, "{again} bytes fit where {accepted} did");
     fs.check();
 }

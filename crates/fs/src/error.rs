@@ -75,6 +75,11 @@ impl Error {
         }
     }
 
+    /// Whether freeing files may help.
+    pub(crate) fn is_lack_of_space(&self) -> bool {
+        matches!(self, Self::Full | Self::Store(holdfast_cluster::Error::NoSpace { .. }))
+    }
+
     /// Whether stored bytes are wrong or lost, so that trying again will not help.
     pub(crate) fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged(_) | Self::Store(holdfast_cluster::Error::Lost))

@@ -7,7 +7,6 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
@@ -15,12 +14,9 @@ use fuser::{
     RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
     ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
-use futures_util::future::BoxFuture;
 
-use super::answer::Answer;
 use super::convert::{self, without_privileges};
-use super::linger::Linger;
-use super::served::Served;
+use super::dispatch::Dispatch;
 use crate::{Entry, Error, Expect, FileSystem, Ino, Kind, New, Rename, Result, SetStat, Stat};
 
 /// As many as fit in the page that the kernel asks for at a time.
@@ -29,33 +25,13 @@ const ENTRIES_AT_ONCE: usize = 128;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 pub struct Adapter {
-    pub served: Arc<Served>,
-    /// Runs what waits for the disks.
-    pub keeper: tokio::runtime::Handle,
-    pub linger: Arc<Linger>,
+    pub dispatch: Dispatch,
     pub max_write_bytes: usize,
     /// The kernel can open files and directories without asking.
     pub opens_alone: bool,
 }
 
 impl Adapter {
-    fn serve<R: Answer>(&self, reply: R, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value>) {
-        reply.answer(self.served.wait(operation));
-        self.linger.until_next_request();
-    }
-
-    /// Starts an operation, and leaves the waiting and the reply to the keeper.
-    fn hand_over<R: Answer + Send + 'static, E: Into<Error> + 'static>(
-        &self,
-        reply: R,
-        start: impl AsyncFnOnce(&mut FileSystem) -> Result<BoxFuture<'static, Result<R::Value, E>>>,
-    ) {
-        match self.served.wait(start) {
-            Ok(rest) => drop(self.keeper.spawn(async { reply.answer(rest.await.map_err(E::into)) })),
-            Err(error) => reply.answer(Err(error)),
-        }
-    }
-
     fn reply_open(&self, reply: ReplyOpen) {
         match self.opens_alone {
             true => reply.error(Errno::ENOSYS),
@@ -70,8 +46,8 @@ fn introduce(stat: Stat, fs: &mut FileSystem) -> Stat {
     stat
 }
 
-async fn make(fs: &mut FileSystem, dir: INodeNo, name: &OsStr, new: New<'_>, mode: u32, owner: Owner) -> Result<Stat> {
-    Ok(introduce(fs.create(Ino(dir.0), name.as_bytes(), new, mode as u16, convert::owner(owner)).await?, fs))
+async fn make(fs: &mut FileSystem, dir: INodeNo, name: &[u8], new: New<'_>, mode: u32, owner: Owner) -> Result<Stat> {
+    Ok(introduce(fs.create(Ino(dir.0), name, new, mode as u16, convert::owner(owner)).await?, fs))
 }
 
 /// Comes before a change to a file's contents by an unprivileged user.
@@ -83,8 +59,7 @@ async fn drop_privileges(fs: &mut FileSystem, ino: Ino) -> Result<()> {
     Ok(())
 }
 
-fn supported(attribute: &OsStr) -> Result<&[u8]> {
-    let name = attribute.as_bytes();
+fn supported(name: &[u8]) -> Result<&[u8]> {
     NAMESPACES.iter().any(|namespace| name.starts_with(namespace)).then_some(name).ok_or(Error::Unsupported)
 }
 
@@ -105,20 +80,18 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(reply, async |fs| match fs.lookup(Ino(dir.0), name.as_bytes()).await {
+        self.dispatch.serve(reply, async |fs| match fs.lookup(Ino(dir.0), name.as_bytes()).await {
             Err(Error::NotFound) => Ok(None),
             found => Ok(Some(introduce(found?, fs))),
         });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        if let Err(error) = self.served.wait(async |fs| fs.release(Ino(ino.0), lookups).await) {
-            tracing::debug!("the space of inode {} cannot be freed: {error}", ino.0);
-        }
+        self.dispatch.forget(Ino(ino.0), lookups);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(reply, async |fs| fs.stat(Ino(ino.0)).await);
+        self.dispatch.serve(reply, async |fs| fs.stat(Ino(ino.0)).await);
     }
 
     fn setattr(
@@ -127,58 +100,71 @@ impl fuser::Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
         unprivileged: bool, reply: ReplyAttr,
     ) {
-        let (ino, mut mode) = (Ino(ino.0), mode.map(|mode| mode as u16));
+        let (ino, mode) = (Ino(ino.0), mode.map(|mode| mode as u16));
         let (accessed, modified) = (accessed.map(convert::time), modified.map(convert::time));
-        self.serve(reply, async |fs| {
-            if unprivileged {
-                mode = Some(without_privileges(mode.unwrap_or(fs.stat(ino).await?.mode)));
-            }
+        self.dispatch.serve_change(reply, [], async move |fs, []| {
+            let mode = match unprivileged {
+                true => Some(without_privileges(mode.unwrap_or(fs.stat(ino).await?.mode))),
+                false => mode,
+            };
             fs.set_stat(ino, SetStat { mode, uid, gid, size, accessed, modified }).await
         });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(reply, async |fs| Ok(fs.read_link(Ino(ino.0)).await?.into()));
+        self.dispatch.serve(reply, async |fs| Ok(fs.read_link(Ino(ino.0)).await?.into()));
     }
 
     fn mknod(
         &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, _: u32, device: u32, owner: Owner, reply: ReplyEntry,
     ) {
         let Some(new) = convert::special(mode, device) else { return reply.error(Errno::EINVAL) };
-        self.serve(reply, async |fs| make(fs, dir, name, new, mode, owner).await.map(Some));
+        self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
+            make(fs, dir, name, new, mode, owner).await.map(Some)
+        });
     }
 
     fn mkdir(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
-        self.serve(reply, async |fs| make(fs, dir, name, New::Directory, mode, owner).await.map(Some));
+        self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
+            make(fs, dir, name, New::Directory, mode, owner).await.map(Some)
+        });
     }
 
     fn symlink(&self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let new = New::Symlink(target.as_os_str().as_bytes());
-        self.serve(reply, async |fs| make(fs, dir, name, new, 0o777, owner).await.map(Some));
+        let borrowed = [name.as_bytes(), target.as_os_str().as_bytes()];
+        self.dispatch.serve_change(reply, borrowed, async move |fs, [name, target]| {
+            make(fs, dir, name, New::Symlink(target), 0o777, owner).await.map(Some)
+        });
     }
 
     fn create(
         &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, _: u32, _: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(reply, async |fs| make(fs, dir, name, New::File, mode, owner).await);
+        self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
+            make(fs, dir, name, New::File, mode, owner).await
+        });
     }
 
     fn tmpfile(&self, _: &Request, dir: INodeNo, mode: u32, _: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate) {
         let owner = convert::owner(owner);
-        self.serve(reply, async |fs| Ok(introduce(fs.create_unnamed(Ino(dir.0), mode as u16, owner).await?, fs)));
+        self.dispatch.serve_change(reply, [], async move |fs, []| {
+            Ok(introduce(fs.create_unnamed(Ino(dir.0), mode as u16, owner).await?, fs))
+        });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(reply, async |fs| Ok(Some(introduce(fs.link(Ino(ino.0), Ino(dir.0), name.as_bytes()).await?, fs))));
+        self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
+            Ok(Some(introduce(fs.link(Ino(ino.0), Ino(dir.0), name).await?, fs)))
+        });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(reply, async |fs| fs.unlink(Ino(dir.0), name.as_bytes()).await);
+        self.dispatch.serve(reply, async |fs| fs.unlink(Ino(dir.0), name.as_bytes()).await);
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(reply, async |fs| fs.remove_dir(Ino(dir.0), name.as_bytes()).await);
+        self.dispatch.serve(reply, async |fs| fs.remove_dir(Ino(dir.0), name.as_bytes()).await);
     }
 
     fn rename(
@@ -191,8 +177,9 @@ impl fuser::Filesystem for Adapter {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (from, to) = (from.as_bytes(), to.as_bytes());
-        self.serve(reply, async |fs| fs.rename(Ino(from_dir.0), from, Ino(to_dir.0), to, how).await);
+        self.dispatch.serve_change(reply, [from.as_bytes(), to.as_bytes()], async move |fs, [from, to]| {
+            fs.rename(Ino(from_dir.0), from, Ino(to_dir.0), to, how).await
+        });
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -206,21 +193,21 @@ impl fuser::Filesystem for Adapter {
     fn release(
         &self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
     ) {
-        self.serve(reply, async |_| Ok(()));
+        self.dispatch.serve(reply, async |_| Ok(()));
     }
 
     fn read(
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u32, _: OpenFlags, _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.hand_over(reply, async |fs| fs.start_read(Ino(ino.0), offset, length as usize).await);
+        self.dispatch.hand_over(reply, async |fs| fs.start_read(Ino(ino.0), offset, length as usize).await);
     }
 
     fn write(
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8], flags: WriteFlags, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        self.serve(reply, async |fs| {
+        self.dispatch.serve_change(reply, [data], async move |fs, [data]| {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
                 drop_privileges(fs, Ino(ino.0)).await?;
             }
@@ -229,19 +216,19 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.hand_over(reply, FileSystem::start_sync);
+        self.dispatch.hand_over(reply, FileSystem::start_sync);
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.hand_over(reply, FileSystem::start_sync);
+        self.dispatch.hand_over(reply, FileSystem::start_sync);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.hand_over(reply, FileSystem::start_sync);
+        self.dispatch.hand_over(reply, FileSystem::start_sync);
     }
 
     fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectory) {
-        self.serve(reply, async |fs| {
+        self.dispatch.serve(reply, async |fs| {
             let dir = Ino(dir.0);
             let dots = [(".", dir, 1), ("..", fs.parent(dir).await?, 2)].into_iter();
             let dots = dots.map(|(name, ino, cookie)| Entry { name: name.into(), ino, kind: Kind::Directory, cookie });
@@ -251,7 +238,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(reply, FileSystem::space);
+        self.dispatch.serve_after_deletions(reply, FileSystem::space);
     }
 
     fn setxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
@@ -261,15 +248,17 @@ impl fuser::Filesystem for Adapter {
             libc::XATTR_REPLACE => Expect::Present,
             _ => return reply.error(Errno::EINVAL),
         };
-        self.serve(reply, async |fs| fs.set_attribute(Ino(ino.0), supported(name)?, value, expect).await);
+        self.dispatch.serve_change(reply, [name.as_bytes(), value], async move |fs, [name, value]| {
+            fs.set_attribute(Ino(ino.0), supported(name)?, value, expect).await
+        });
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.serve(reply, async |fs| Ok((fs.attribute(Ino(ino.0), supported(name)?).await?, room)));
+        self.dispatch.serve(reply, async |fs| Ok((fs.attribute(Ino(ino.0), supported(name.as_bytes())?).await?, room)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(reply, async |fs| {
+        self.dispatch.serve(reply, async |fs| {
             let names = fs.attributes(Ino(ino.0)).await?.into_iter();
             let visible = names.filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             Ok((visible.flat_map(|name| name.into_iter().chain([0])).collect(), room))
@@ -277,7 +266,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(reply, async |fs| fs.remove_attribute(Ino(ino.0), supported(name)?).await);
+        self.dispatch.serve(reply, async |fs| fs.remove_attribute(Ino(ino.0), supported(name.as_bytes())?).await);
     }
 
     fn fallocate(
@@ -290,8 +279,9 @@ impl fuser::Filesystem for Adapter {
             libc::FALLOC_FL_ZERO_RANGE => (true, true),
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        self.serve(reply, async |fs| {
-            if request.uid() != Some(0) {
+        let unprivileged = request.uid() != Some(0);
+        self.dispatch.serve_change(reply, [], async move |fs, []| {
+            if unprivileged {
                 drop_privileges(fs, ino).await?;
             }
             if punch {
@@ -305,6 +295,6 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.serve(reply, async |fs| fs.seek(Ino(ino.0), offset as u64, whence == libc::SEEK_HOLE).await);
+        self.dispatch.serve(reply, async |fs| fs.seek(Ino(ino.0), offset as u64, whence == libc::SEEK_HOLE).await);
     }
 }

@@ -20,7 +20,7 @@ const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 /// An inode's number is not used again while the kernel knows it.
 const GENERATION: Generation = Generation(0);
 
-pub trait Answer {
+pub trait Answer: Send + 'static {
     type Value;
 
     fn answer(self, result: Result<Self::Value>);

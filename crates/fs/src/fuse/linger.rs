@@ -28,16 +28,20 @@ pub struct Linger {
 }
 
 impl Linger {
+    /// Whether the kernel has nothing queued.
+    pub fn is_quiet(&self) -> bool {
+        let poll_now = |connection| poll(&mut [PollFd::new(connection, PollFlags::IN)], Some(&Timespec::default()));
+        self.connection.get().is_some_and(|connection| poll_now(connection) == Ok(0))
+    }
+
     /// Returns when a request is waiting or the moment has passed.
     pub fn until_next_request(&self) {
         let skipped = self.to_skip.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
-        let Some(connection) = self.connection.get().filter(|_| !skipped) else { return };
-        let is_quiet = || poll(&mut [PollFd::new(connection, PollFlags::IN)], Some(&Timespec::default())) == Ok(0);
-        if !is_quiet() {
+        if skipped || !self.is_quiet() {
             return;
         }
         let (start, misses) = (Instant::now(), self.misses.load(Relaxed));
-        while is_quiet() && start.elapsed() < LINGER_FOR {}
+        while self.is_quiet() && start.elapsed() < LINGER_FOR {}
         if start.elapsed() < LINGER_FOR {
             self.misses.store(misses.saturating_sub(1), Relaxed);
         } else {

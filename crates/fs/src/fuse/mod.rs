@@ -3,10 +3,12 @@
 mod adapter;
 mod answer;
 mod convert;
+mod dispatch;
 mod error;
 mod linger;
 mod mount;
 mod point;
+mod postponed;
 mod served;
 mod table;
 

@@ -14,6 +14,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
 use super::adapter::Adapter;
+use super::dispatch::Dispatch;
 use super::linger::Linger;
 use super::served::{Served, wait};
 use super::table::{self, Device};
@@ -55,13 +56,8 @@ impl Mount {
         let (config, max_write_bytes, detached) = (config(options, &fs), fs.max_write_bytes(), volume.detached());
         let served = Arc::new(Served::new(fs, Arc::new(volume)));
         let linger = Arc::<Linger>::default();
-        let adapter = Adapter {
-            served: served.clone(),
-            keeper: runtime.handle().clone(),
-            linger: linger.clone(),
-            max_write_bytes,
-            opens_alone: false,
-        };
+        let dispatch = Dispatch::new(served.clone(), runtime.handle().clone(), linger.clone());
+        let adapter = Adapter { dispatch, max_write_bytes, opens_alone: false };
         let session = Session::new(adapter, &dir, &config).map_err(|cause| point::explain(cause, &dir))?;
         let _ = linger.connection.set(session.as_fd().try_clone_to_owned().map_err(&failed)?);
         let device = table::holdfast_mount_at(&dir).map_err(&failed)?.map(|mounted| mounted.device);

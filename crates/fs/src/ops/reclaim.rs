@@ -25,6 +25,11 @@ impl FileSystem {
         self.reclaim_or_remember(ino).await
     }
 
+    /// Whether some deleted or truncated file has yet to be freed.
+    pub(crate) fn has_orphans(&self) -> bool {
+        self.disk.superblock.orphans > 0
+    }
+
     /// Does what a refusing store has put off: sends held-back batches, and frees what should be free.
     pub async fn catch_up(&mut self) -> Result<()> {
         if self.disk.pipeline.poll_stalled() {

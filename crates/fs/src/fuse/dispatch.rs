@@ -1,0 +1,102 @@
+//! Runs the operation for a request and replies: at once, when the disks have answered, or when space has been freed.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::answer::Answer;
+use super::linger::Linger;
+use super::postponed::Postponed;
+use super::served::Served;
+use crate::{Error, FileSystem, Ino, Result};
+
+/// Its methods are for the one thread that takes the kernel's requests.
+pub struct Dispatch {
+    served: Arc<Served>,
+    /// Runs what has to wait.
+    keeper: tokio::runtime::Handle,
+    linger: Arc<Linger>,
+    postponed: Postponed,
+}
+
+impl Dispatch {
+    pub fn new(served: Arc<Served>, keeper: tokio::runtime::Handle, linger: Arc<Linger>) -> Self {
+        Self { served, keeper, linger, postponed: Postponed::default() }
+    }
+
+    pub fn serve<R: Answer>(&self, reply: R, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value>) {
+        self.answer(reply, self.take_up(operation));
+    }
+
+    /// Starts an operation, and leaves the waiting and the reply to the keeper.
+    pub fn hand_over<R: Answer, E: Into<Error> + 'static>(
+        &self,
+        reply: R,
+        start: impl AsyncFnOnce(&mut FileSystem) -> Result<BoxFuture<'static, Result<R::Value, E>>>,
+    ) {
+        match self.take_up(start) {
+            Ok(rest) => drop(self.keeper.spawn(async { reply.answer(rest.await.map_err(E::into)) })),
+            Err(error) => reply.answer(Err(error)),
+        }
+    }
+
+    /// Serves an operation that needs space, and tries once more if space may be on its way. `borrowed` is what it
+    /// needs of the request's bytes, which are copied only for the second try.
+    pub fn serve_change<R: Answer, const N: usize>(
+        &self,
+        reply: R,
+        borrowed: [&[u8]; N],
+        operation: impl AsyncFn(&mut FileSystem, [&[u8]; N]) -> Result<R::Value> + Send + 'static,
+    ) {
+        match self.take_up(async |fs| operation(fs, borrowed).await) {
+            Err(error) if error.is_lack_of_space() && self.may_gain_space() => {
+                let kept = borrowed.map(<[u8]>::to_vec);
+                self.postpone(reply, async move |fs| operation(fs, kept.each_ref().map(Vec::as_slice)).await);
+            }
+            result => self.answer(reply, result),
+        }
+    }
+
+    /// Serves an operation once the files that were deleted and closed before it have been freed.
+    pub fn serve_after_deletions<R: Answer>(
+        &self,
+        reply: R,
+        operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value> + Send + 'static,
+    ) {
+        if self.may_gain_space() { self.postpone(reply, operation) } else { self.serve(reply, operation) }
+    }
+
+    pub fn forget(&self, ino: Ino, lookups: u64) {
+        match self.served.wait(async |fs| fs.release(ino, lookups).await.map(|()| fs.has_orphans())) {
+            Ok(true) => {}
+            Ok(false) => self.postponed.resume_all(),
+            Err(error) => tracing::debug!("the space of {ino} cannot be freed: {error}"),
+        }
+    }
+
+    fn take_up<T>(&self, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<T>) -> Result<T> {
+        self.postponed.count_request(|| self.linger.is_quiet());
+        self.served.wait(operation)
+    }
+
+    fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>) {
+        reply.answer(result);
+        self.linger.until_next_request();
+    }
+
+    fn may_gain_space(&self) -> bool {
+        self.served.wait(async |fs| Ok(fs.has_orphans())) == Ok(true) && !self.linger.is_quiet()
+    }
+
+    fn postpone<R: Answer>(
+        &self,
+        reply: R,
+        operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value> + Send + 'static,
+    ) {
+        let (served, turn) = (self.served.clone(), self.postponed.join());
+        self.keeper.spawn_blocking(move || {
+            turn.wait();
+            reply.answer(served.wait(operation));
+        });
+    }
+}
