@@ -123,7 +123,7 @@ fn namespace_with_open_fuse_device(pool: &Pool) -> Process {
 #[test]
 fn a_user_without_root_mounts_and_unmounts() {
     const NOBODY: u32 = 65534;
-    let fs = Mounted { pool: Pool::new(&topology(16)) };
+    let fs = Mounted::unstarted(&topology(16));
     chown(fs.pool.folder(), Some(NOBODY), Some(NOBODY)).unwrap();
     // The user may not be able to reach the build folder. Another process copies, so that none of this one's children
     // can inherit the copy open for writing.

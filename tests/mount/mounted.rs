@@ -2,14 +2,20 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::mount::{UnmountFlags, unmount};
 
 use crate::support::{MIB, Pool, Process, Topology, text};
 
+/// The tests take turns. A child that one starts shares the open files of all until it has called `exec`, which keeps
+/// the others' mounts busy and their deleted files alive.
+static TURN: Mutex<()> = Mutex::new(());
+
 /// The volume `vol`, mounted on `mnt` in the pool's folder. Dropping it removes every mount in that folder.
 pub struct Mounted {
     pub pool: Pool,
+    _turn: MutexGuard<'static, ()>,
 }
 
 impl Mounted {
@@ -18,10 +24,17 @@ impl Mounted {
     }
 
     pub fn on(topology: &Topology) -> Self {
-        let mounted = Self { pool: Pool::started(topology) };
+        let mut mounted = Self::unstarted(topology);
+        mounted.pool.up();
         mounted.pool.run(&["fs", "format", "vol"]);
         mounted.mount("vol", "mnt");
         mounted
+    }
+
+    /// Leaves starting, formatting and mounting to the caller.
+    pub fn unstarted(topology: &Topology) -> Self {
+        let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        Self { pool: Pool::new(topology), _turn: turn }
     }
 
     pub fn mount(&self, name: &str, dir: &str) {
