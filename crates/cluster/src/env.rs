@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use crate::disk::BayId;
+use crate::doubt::Doubt;
 use crate::keeper::{Gauge, Notice};
 use crate::{Death, Error, Event, LastSeen, Options, Result, Stats, Target};
 
@@ -35,12 +36,12 @@ pub(crate) struct Memory {
     pub met: BTreeSet<MemberId>,
     /// The nonces of segments whose damage has lasted, so that no absence stops the pool for their sake.
     pub written_off: BTreeSet<u64>,
-    /// The nonces of damaged segments that the cleaner could not empty, and since when.
-    pub stranded: BTreeMap<u64, Instant>,
+    /// The nonces of damaged segments that the cleaner could not empty.
+    pub stranded: BTreeMap<u64, Doubt>,
     /// The operator has given up the members that were away at the opening.
     pub has_accepted_loss: bool,
-    /// Map pages that a checkpoint needs and cannot reach, and since when.
-    pub unreachable: BTreeMap<Pointer, Instant>,
+    /// Map pages that a checkpoint needs and cannot reach.
+    pub unreachable: BTreeMap<Pointer, Doubt>,
 }
 
 impl Memory {

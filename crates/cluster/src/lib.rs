@@ -8,6 +8,7 @@ mod api;
 mod cache;
 mod coordinator;
 mod disk;
+mod doubt;
 mod env;
 mod keeper;
 mod open;

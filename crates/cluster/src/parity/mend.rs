@@ -87,11 +87,9 @@ impl Parity {
     async fn idle(&self, retry: Option<(Instant, Duration)>) -> Option<(Instant, Duration)> {
         let first = self.env.patience();
         let (has_failures, is_urgent) = {
-            let state = self.state();
-            (
-                !state.setbacks.is_empty() || !state.stuck.is_empty(),
-                state.doubted.values().any(|it| it.elapsed() < self.env.grace() * 2),
-            )
+            let (state, memory) = (self.state(), self.env.memory());
+            let mut doubts = state.doubted.values().chain(memory.stranded.values());
+            (!state.setbacks.is_empty() || !state.stuck.is_empty(), doubts.any(|doubt| doubt.is_open(&self.env)))
         };
         let Some((due, interval)) =
             retry.filter(|it| !is_urgent || it.1 == first).or(has_failures.then(|| (Instant::now() + first, first)))
@@ -227,7 +225,7 @@ impl State {
         if failing_columns == 0 || (!source_fails && self.is_sound(&source)) {
             return true;
         }
-        if self.doubted.entry(segment.id).or_insert_with(Instant::now).elapsed() < self.env.grace() {
+        if !self.doubted.entry(segment.id).or_default().has_lasted_after_failure(&self.env) {
             return false;
         }
         self.env.memory().written_off.insert(segment.nonce);

@@ -122,7 +122,7 @@ impl State {
                 || self.scrub.is_some()
                 // A repair that keeps failing counts until it has been tried again twice.
                 || self.thwarted_since.is_some_and(|since| since.elapsed() < self.env.patience() * 2)
-                || self.doubted.values().any(|since| since.elapsed() < self.env.grace() * 2)
+                || self.doubted.values().any(|doubt| doubt.is_open(&self.env))
                 || self.shortest_postponement().is_some()
                 || self.replacement().is_some()
                 || self.next_heal().is_some_and(|heal| heal.spare.is_some())

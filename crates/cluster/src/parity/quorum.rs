@@ -1,7 +1,6 @@
 //! The rule for going on: which absences stop the pool, and what has been given up so that it need not stop.
 
 use holdfast_format::{Role, Segment, SegmentId};
-use tokio::time::Instant;
 
 use super::{Seat, State};
 use crate::disk::Link;
@@ -41,9 +40,7 @@ impl State {
     /// Takes note that the cleaner had to leave blocks in a segment. If it has long been so, the pool does without them.
     pub(super) fn write_off_if_lasting(&self, segment: &Segment) {
         let mut memory = self.env.memory();
-        if segment.damaged
-            && memory.stranded.entry(segment.nonce).or_insert_with(Instant::now).elapsed() >= self.env.grace()
-        {
+        if segment.damaged && memory.stranded.entry(segment.nonce).or_default().has_lasted_after_failure(&self.env) {
             memory.written_off.insert(segment.nonce);
         }
     }

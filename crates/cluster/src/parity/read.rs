@@ -167,6 +167,8 @@ impl Parity {
             } else if !self.env.options.read_only {
                 // A pool that is opened read-only makes do with the disks that it has.
                 indices.into_iter().for_each(|index| blocks[index] = Err(ReadFault::Outage));
+                // That the cleaner has to leave these blocks is no sign of damage.
+                state.segments.get(&id).into_iter().for_each(|it| _ = self.env.memory().stranded.remove(&it.nonce));
             }
         }
     }

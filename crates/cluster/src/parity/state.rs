@@ -10,6 +10,7 @@ use holdfast_format::{
 use super::log::Log;
 use super::seat::{Seat, Slots};
 use crate::disk::Link;
+use crate::doubt::Doubt;
 use crate::env::Env;
 use crate::keeper::Notice;
 use crate::planted::planted;
@@ -65,8 +66,8 @@ pub(crate) struct State {
     pub setbacks: BTreeMap<SegmentId, u8>,
     /// Since when some repair has kept failing.
     pub thwarted_since: Option<tokio::time::Instant>,
-    /// Segments whose repair waits in case I/O errors pass, and since when.
-    pub doubted: BTreeMap<SegmentId, tokio::time::Instant>,
+    /// Segments whose repair waits in case I/O errors pass.
+    pub doubted: BTreeMap<SegmentId, Doubt>,
     pub scrub: Option<SegmentId>,
     /// The scrub has started again since the mender took its segment.
     pub is_scrub_restarted: bool,

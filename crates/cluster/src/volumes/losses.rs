@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LayerId, LostBlock, Scar};
-use tokio::time::Instant;
 
 use super::committer::Committer;
 use super::lineage::{Entry, groups};
@@ -117,8 +116,9 @@ impl Committer {
     pub async fn give_up_or_halt(&mut self, fault: PageFault) -> Result<()> {
         let mut due = vec![fault];
         while let Some(PageFault { place, fault }) = due.pop() {
-            let since = || *self.env.memory().unreachable.entry(place.pointer).or_insert_with(Instant::now);
-            if fault == ReadFault::Outage || (fault == ReadFault::Unreachable && since().elapsed() < self.env.grace()) {
+            let has_lasted =
+                || self.env.memory().unreachable.entry(place.pointer).or_default().has_lasted_after_failure(&self.env);
+            if fault == ReadFault::Outage || (fault == ReadFault::Unreachable && !has_lasted()) {
                 let why = Error::Unavailable("a page of the block map cannot be read".to_owned());
                 return Err(self.parity.ask(|reply| Message::Halt(why, reply)).await);
             }

@@ -1,0 +1,38 @@
+//! Tells faults that last from faults that pass.
+//!
+//! Time alone cannot: two short bursts of errors with an outage between them would look like one long one. So only
+//! time in which the data is being tried again counts.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::env::Env;
+
+/// The record of something that has failed every attempt since its first failure.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Doubt {
+    last_failure: Instant,
+    watched: Duration,
+}
+
+impl Default for Doubt {
+    fn default() -> Self {
+        Self { last_failure: Instant::now(), watched: Duration::ZERO }
+    }
+}
+
+impl Doubt {
+    /// Records a failed attempt, and yields whether the fault has lasted. A pause since the attempt before counts for
+    /// no more than the usual wait between two.
+    pub fn has_lasted_after_failure(&mut self, env: &Env) -> bool {
+        self.watched = self.watched.saturating_add(self.last_failure.elapsed().min(env.patience()));
+        self.last_failure = Instant::now();
+        self.watched >= env.grace()
+    }
+
+    /// Whether attempts are under way and have yet to decide.
+    pub fn is_open(&self, env: &Env) -> bool {
+        self.watched < env.grace() && self.last_failure.elapsed() < env.grace().saturating_mul(2)
+    }
+}
