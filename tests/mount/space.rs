@@ -1,9 +1,11 @@
 //! Filling, deleting and growing.
 
 use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+
+use rustix::fs::{Advice, fadvise, statvfs};
 
 use crate::mounted::{Mounted, pattern};
 use crate::support::{MIB, Topology, eventually};
@@ -46,7 +48,7 @@ fn a_full_file_system_deletes_gives_space_back_and_grows() {
 fn the_very_next_call_finds_the_space_of_a_deleted_file() {
     let fs = Mounted::new(2);
     let (small, data) = (fs.path("small"), pattern(256 << 10));
-    let free_blocks = || rustix::fs::statvfs(fs.path("")).unwrap().f_bavail;
+    let free_blocks = || statvfs(fs.path("")).unwrap().f_bavail;
     let other = File::create(fs.path("other")).unwrap();
     fs::write(&small, &data).unwrap();
     fill(&fs.path("ballast"));
@@ -68,6 +70,22 @@ fn the_very_next_call_finds_the_space_of_a_deleted_file() {
     (0..12).for_each(delete_and_use);
     assert_eq!(other.write_at(&data, 0).unwrap_err().kind(), ErrorKind::StorageFull);
     fs.check();
+}
+
+#[test]
+fn reading_ahead_does_not_hide_the_space_of_a_deleted_file() {
+    let fs = Mounted::new(8);
+    let (path, data) = (fs.path("f"), pattern(4 << 20));
+    for round in 0..30 {
+        fs::write(&path, &data).unwrap();
+        let mut file = File::open(&path).unwrap();
+        file.sync_all().unwrap();
+        fadvise(&file, 0, None, Advice::DontNeed).unwrap();
+        (0..5).for_each(|_| file.read_exact(&mut [0; 64 << 10]).unwrap());
+        drop(file);
+        fs::remove_file(&path).unwrap();
+        assert!(statvfs(fs.path("")).unwrap().f_bavail > 1500, "round {round}");
+    }
 }
 
 #[test]

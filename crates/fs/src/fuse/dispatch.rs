@@ -17,11 +17,13 @@ pub struct Dispatch {
     keeper: tokio::runtime::Handle,
     linger: Arc<Linger>,
     postponed: Postponed,
+    /// Each request that has been handed over holds a copy until it is answered.
+    unanswered: Arc<()>,
 }
 
 impl Dispatch {
     pub fn new(served: Arc<Served>, keeper: tokio::runtime::Handle, linger: Arc<Linger>) -> Self {
-        Self { served, keeper, linger, postponed: Postponed::default() }
+        Self { served, keeper, linger, postponed: Postponed::default(), unanswered: Arc::default() }
     }
 
     pub fn serve<R: Answer>(&self, reply: R, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value>) {
@@ -35,7 +37,13 @@ impl Dispatch {
         start: impl AsyncFnOnce(&mut FileSystem) -> Result<BoxFuture<'static, Result<R::Value, E>>>,
     ) {
         match self.take_up(start) {
-            Ok(rest) => drop(self.keeper.spawn(async { reply.answer(rest.await.map_err(E::into)) })),
+            Ok(rest) => {
+                let unanswered = self.unanswered.clone();
+                self.keeper.spawn(async {
+                    reply.answer(rest.await.map_err(E::into));
+                    drop(unanswered);
+                });
+            }
             Err(error) => reply.answer(Err(error)),
         }
     }
@@ -75,7 +83,7 @@ impl Dispatch {
     }
 
     fn take_up<T>(&self, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<T>) -> Result<T> {
-        self.postponed.count_request(|| self.linger.is_quiet());
+        self.postponed.count_request(|| !self.may_hear_more());
         self.served.wait(operation)
     }
 
@@ -85,7 +93,12 @@ impl Dispatch {
     }
 
     fn may_gain_space(&self) -> bool {
-        self.served.wait(async |fs| Ok(fs.has_orphans())) == Ok(true) && !self.linger.is_quiet()
+        self.served.wait(async |fs| Ok(fs.has_orphans())) == Ok(true) && self.may_hear_more()
+    }
+
+    /// Whether the kernel has something queued, or may yet: it forgets no file that it is still reading ahead in.
+    fn may_hear_more(&self) -> bool {
+        Arc::strong_count(&self.unanswered) > 1 || !self.linger.is_quiet()
     }
 
     fn postpone<R: Answer>(

@@ -37,10 +37,10 @@ impl Postponed {
     }
 
     /// Counts a request that was served, and resumes those that can have no more news to wait for.
-    pub fn count_request(&self, is_queue_empty: impl Fn() -> bool) {
+    pub fn count_request(&self, is_all_heard: impl Fn() -> bool) {
         self.waiters().retain_mut(|waiter| {
             waiter.overtakers += 1;
-            waiter.overtakers <= MAX_OVERTAKERS && !is_queue_empty()
+            waiter.overtakers <= MAX_OVERTAKERS && !is_all_heard()
         });
     }
 
@@ -64,7 +64,7 @@ mod tests {
     }
 
     #[test]
-    fn a_turn_comes_after_all_that_can_overtake_or_when_the_queue_is_empty() {
+    fn a_turn_comes_after_all_that_can_overtake_or_when_all_is_heard() {
         let postponed = Postponed::default();
         let first = postponed.join();
         (0..MAX_OVERTAKERS).for_each(|_| postponed.count_request(|| false));
