@@ -14,21 +14,34 @@ use crate::env::Env;
 pub(crate) struct Doubt {
     last_failure: Instant,
     watched: Duration,
+    /// There has been an outage since the last failure.
+    is_interrupted: bool,
 }
 
 impl Default for Doubt {
     fn default() -> Self {
-        Self { last_failure: Instant::now(), watched: Duration::ZERO }
+        Self { last_failure: Instant::now(), watched: Duration::ZERO, is_interrupted: false }
     }
 }
 
 impl Doubt {
     /// Records a failed attempt, and yields whether the fault has lasted. A pause since the attempt before counts for
-    /// no more than the usual wait between two.
+    /// no more than the usual wait between two, and for nothing if it held an outage.
     pub fn has_lasted_after_failure(&mut self, env: &Env) -> bool {
-        self.watched = self.watched.saturating_add(self.last_failure.elapsed().min(env.patience()));
+        if !std::mem::take(&mut self.is_interrupted) {
+            self.watched = self.watched.saturating_add(self.last_failure.elapsed().min(env.patience()));
+        }
         self.last_failure = Instant::now();
         self.watched >= env.grace()
+    }
+
+    pub fn interrupt(&mut self) {
+        self.is_interrupted = true;
+    }
+
+    /// How long until the next attempt is due, unless the matter is decided.
+    pub fn next_attempt(&self, env: &Env) -> Option<Duration> {
+        (self.watched < env.grace()).then(|| env.patience().saturating_sub(self.last_failure.elapsed()))
     }
 
     /// Whether attempts are under way and have yet to decide.

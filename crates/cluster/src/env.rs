@@ -50,6 +50,11 @@ impl Memory {
         self.written_off.remove(&nonce);
         self.stranded.remove(&nonce);
     }
+
+    /// Too many disks are away for anything to be tried again.
+    pub fn note_outage(&mut self) {
+        self.stranded.values_mut().chain(self.unreachable.values_mut()).for_each(Doubt::interrupt);
+    }
 }
 
 pub(crate) struct Env {

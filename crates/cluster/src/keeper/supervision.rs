@@ -178,7 +178,10 @@ impl Keeper {
         trial.end(Cause::Closed);
         match &self.supervision.generation {
             Some(generation) if is_resumable => generation.end(Cause::Closed),
-            _ => self.supervision.retry_later(),
+            _ => {
+                self.env.memory().note_outage();
+                self.supervision.retry_later();
+            }
         }
     }
 

@@ -21,8 +21,6 @@ use crate::keeper::Notice;
 const COMMIT_EVERY: Duration = Duration::from_millis(500);
 /// Segments that are repaired side by side while there is no client.
 const LANES: usize = 3;
-/// The longest wait before what has failed is tried again.
-const LAST_RETRY: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Default)]
 struct Findings {
@@ -45,16 +43,12 @@ struct Target {
 impl Parity {
     pub(super) async fn mend_forever(self: Rc<Self>) {
         let (mut pace, mut committed, mut worked) = (Pace::new(&self.env), Instant::now(), false);
-        let mut retry: Option<(Instant, Duration)> = None;
+        let mut retry = None;
         loop {
             let plan = self.state().next_plan();
             let Some(plan) = plan else {
                 self.state().rest(std::mem::take(&mut worked));
-                let postponement = self.state().shortest_postponement();
-                retry = match postponement {
-                    Some(wait) => tokio::time::timeout(wait, self.idle(retry)).await.unwrap_or(retry),
-                    None => self.idle(retry).await,
-                };
+                self.idle(&mut retry).await;
                 continue;
             };
             // With no client to yield to, some segments are read while others are checked or written.
@@ -80,31 +74,6 @@ impl Parity {
             let Some(plan) = self.state().next_plan().filter(|plan| !plan.fixes.is_empty()) else { return };
             self.mend(plan, pace).await;
         }
-    }
-
-    /// Waits for work. What has failed is tried again at growing intervals, since faults may pass: `retry` is when,
-    /// and the interval that led there.
-    async fn idle(&self, retry: Option<(Instant, Duration)>) -> Option<(Instant, Duration)> {
-        let first = self.env.patience();
-        let (has_failures, is_urgent) = {
-            let (state, memory) = (self.state(), self.env.memory());
-            let mut doubts = state.doubted.values().chain(memory.stranded.values());
-            (!state.setbacks.is_empty() || !state.stuck.is_empty(), doubts.any(|doubt| doubt.is_open(&self.env)))
-        };
-        let Some((due, interval)) =
-            retry.filter(|it| !is_urgent || it.1 == first).or(has_failures.then(|| (Instant::now() + first, first)))
-        else {
-            self.mend_bell.notified().await;
-            return None;
-        };
-        if tokio::time::timeout_at(due, self.mend_bell.notified()).await.is_ok() {
-            return Some((due, interval));
-        }
-        let mut state = self.state();
-        state.setbacks.clear();
-        state.stuck.clear();
-        let interval = if is_urgent { first } else { (interval * 2).min(LAST_RETRY) };
-        has_failures.then(|| (Instant::now() + interval, interval))
     }
 
     async fn mend(&self, plan: Plan, pace: &mut Pace) {

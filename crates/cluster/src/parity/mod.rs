@@ -18,6 +18,7 @@ mod quorum;
 mod read;
 mod rejoin;
 mod report;
+mod retry;
 mod review;
 mod seat;
 mod shortcut;
