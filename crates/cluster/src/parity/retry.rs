@@ -60,7 +60,9 @@ impl State {
     /// The segments that the cleaner has set aside and that are still in doubt, and how long until each is tried again.
     fn stranded_attempts(&self) -> impl Iterator<Item = (SegmentId, Duration)> {
         self.stuck.iter().filter_map(|&id| {
-            let doubt = *self.env.memory().stranded.get(&self.segments.get(&id)?.nonce)?;
+            // A doubt can outlive the mark of damage, and without that mark no attempt would advance it.
+            let segment = self.segments.get(&id).filter(|segment| segment.damaged)?;
+            let doubt = *self.env.memory().stranded.get(&segment.nonce)?;
             Some((id, doubt.next_attempt(&self.env)?))
         })
     }
