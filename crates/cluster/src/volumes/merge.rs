@@ -130,8 +130,9 @@ impl Volumes {
     /// Writes each splice's entries as pages, and leaves it with the entries that point to those.
     async fn write_level(&self, level: u8, splices: &mut [Splice]) -> Result<u64, MergeError> {
         let (mut pages, mut counts) = (Vec::new(), Vec::new());
+        let per_page = self.env.options.tuning.map_page_entries.unwrap_or(PAGE_ENTRIES).clamp(2, PAGE_ENTRIES);
         for splice in splices.iter() {
-            let (entries, count) = (&splice.entries, splice.entries.len().div_ceil(PAGE_ENTRIES));
+            let (entries, count) = (&splice.entries, splice.entries.len().div_ceil(per_page));
             let bound = |page: usize| page * entries.len() / count;
             pages.extend((0..count).map(|page| Page::new(level, &entries[bound(page)..bound(page + 1)])));
             counts.push(count);
