@@ -187,18 +187,10 @@ impl State {
     }
 
     /// Whether a target is fit to be used, given the columns whose I/O errors kept rows from being solved. The errors
-    /// may pass, so guesses are accepted only after a while, and never in place of the very blocks that fail.
-    fn may_adopt(&mut self, segment: &Segment, target: &Target, failing_columns: u64) -> bool {
-        let source = segment.columns[target.column];
+    /// may pass, so a guess never takes the place of a column.
+    fn may_adopt(&self, segment: &Segment, target: &Target, failing_columns: u64) -> bool {
         let source_fails = failing_columns >> target.column & 1 == 1;
-        if failing_columns == 0 || (!source_fails && self.is_sound(&source)) {
-            return true;
-        }
-        if !self.doubted.entry(segment.id).or_default().has_lasted_after_failure(&self.env) {
-            return false;
-        }
-        self.env.memory().written_off.insert(segment.nonce);
-        !source_fails || target.place.member != source.member
+        failing_columns == 0 || (!source_fails && self.is_sound(&segment.columns[target.column]))
     }
 
     /// Puts a column that has been written and synced into the table.

@@ -112,13 +112,11 @@ impl Volumes {
 }
 
 impl Committer {
-    /// Deals with a map page that is needed and cannot be read. If it may come back, the pool waits for it a while.
+    /// Deals with a map page that is needed and cannot be read. If it may come back, the pool waits for it.
     pub async fn give_up_or_halt(&mut self, fault: PageFault) -> Result<()> {
         let mut due = vec![fault];
         while let Some(PageFault { place, fault }) = due.pop() {
-            let has_lasted =
-                || self.env.memory().unreachable.entry(place.pointer).or_default().has_lasted_after_failure(&self.env);
-            if fault == ReadFault::Outage || (fault == ReadFault::Unreachable && !has_lasted()) {
+            if fault != ReadFault::Corrupt {
                 let why = Error::Unavailable("a page of the block map cannot be read".to_owned());
                 return Err(self.parity.ask(|reply| Message::Halt(why, reply)).await);
             }

@@ -132,3 +132,37 @@ fn such_a_disk_that_returns_for_a_moment_does_not_undo_the_acceptance() {
         assert_writable(&cluster).await;
     });
 }
+
+#[test]
+fn a_map_page_that_needs_a_late_disk_reads_again_when_that_arrives() {
+    simulate(async |rack| {
+        let disks = ["a", "b", "c"];
+        let with_tree = || {
+            let mut options = options(Layout::Raid5, &disks);
+            options.tuning.journal_entries = Some(32);
+            options
+        };
+        let cluster = try_start(&rack, with_tree()).await.unwrap();
+        fill(&create(&cluster, "v", 4 * MIB).await, 1).await.unwrap();
+        snapshot(&cluster, "v").await;
+        cluster.shutdown().await.unwrap();
+
+        // The newest top page is the last one written. Its disk is late, and its row has a bad block on another.
+        let is_top = |block: &[u8]| block[..4] == holdfast_cluster::MAP_PAGE_MAGIC && block[4] == 1;
+        let last_top = |medium: &mut Medium| medium.written().into_iter().rfind(|&it| is_top(medium.block(it)));
+        let tops = disks.map(|disk| (rack.with_medium(disk, last_top).unwrap(), disk));
+        let (Some(block), late) = tops.into_iter().max().unwrap() else { panic!("the map has no upper page") };
+        let other = disks.into_iter().find(|&disk| disk != late).unwrap();
+        rack.with_medium(other, |medium| medium.overwrite(block * 4096, &[0xee; 64])).unwrap();
+        let away = rack.remove(late).unwrap();
+
+        let cluster = try_start(&rack, with_tree()).await.unwrap();
+        let volume = attach(&cluster, "v").await;
+        volume.write(0, vec![1; 4096].into(), false).await.unwrap();
+        tokio::time::sleep(Duration::from_secs(90)).await;
+        assert!(volume.read(MIB, 4096).await.is_err());
+        rack.insert(late, away);
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        assert!(holds(&volume, 1).await && holds(&attach(&cluster, "v@s").await, 1).await);
+    });
+}
