@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Blob, FamilyId, Key, LayerId, Pointer, ViewId};
+use crate::{Address, Blob, DecodeError, FamilyId, Key, LayerId, Pointer, ViewId, decode, encode};
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct MapState {
@@ -17,6 +17,34 @@ pub struct MapState {
     pub journal_tail: bytes::Bytes,
     pub catalog: Catalog,
     pub lost: BTreeSet<LostBlock>,
+    /// Stored after the other fields, and only if there are any.
+    #[serde(skip)]
+    pub deferred: Vec<DeferredWrite>,
+}
+
+impl MapState {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = encode(self);
+        if !self.deferred.is_empty() {
+            bytes.extend(encode(&self.deferred));
+        }
+        bytes
+    }
+
+    /// Takes bytes whose checksum has been verified.
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let (state, rest) = postcard::take_from_bytes(bytes).map_err(|_| DecodeError::Damaged)?;
+        Ok(Self { deferred: if rest.is_empty() { Vec::new() } else { decode(rest)? }, ..state })
+    }
+}
+
+/// A write that has not entered the map, because the page that it belongs under could not be read.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeferredWrite {
+    pub view: ViewId,
+    pub blocks: Range<u64>,
+    /// The data of its one block, or `None` for any number of zeros.
+    pub data: Option<Pointer>,
 }
 
 /// A block that could not be read or rebuilt.
@@ -69,12 +97,12 @@ pub struct Family {
     pub reclaim_from: Option<u64>,
     /// There may be such entries before that block too, so another pass follows.
     pub reclaim_again: bool,
-    pub scars: Vec<Scar>,
+    pub lost_ranges: Vec<LostRange>,
 }
 
-/// Blocks whose map page was lost. They read as errors until written again.
+/// Blocks whose map page was given up. They read as errors until written again.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Scar {
+pub struct LostRange {
     pub blocks: Range<u64>,
     /// Layers after this one were made later, and have lost nothing.
     pub last_layer: LayerId,

@@ -6,7 +6,10 @@ use twox_hash::XxHash3_64;
 
 use crate::{BLOCK, field};
 
-pub const FORMAT_VERSION: u32 = 1;
+/// The version of labels, stamps and log records, and of a root whose map needs nothing newer.
+pub const FIRST_FORMAT: u32 = 1;
+/// The newest version of a root: its map may have deferred writes and marks of lost blocks.
+pub const FORMAT_VERSION: u32 = 2;
 const HEADER: usize = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -15,7 +18,7 @@ pub enum DecodeError {
     Absent,
     #[error("the record is damaged")]
     Damaged,
-    #[error("the record has format version {0}, and this program knows {FORMAT_VERSION}")]
+    #[error("the record has format version {0}, which is newer than this program")]
     Newer(u32),
 }
 
@@ -31,11 +34,15 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
 
 /// Wraps a record and pads it to whole blocks. Only a reader that knows `seed` accepts it.
 pub(crate) fn seal(magic: [u8; 4], seed: u64, value: &impl Serialize) -> Vec<u8> {
+    seal_as(FIRST_FORMAT, magic, seed, value)
+}
+
+pub(crate) fn seal_as(version: u32, magic: [u8; 4], seed: u64, value: &impl Serialize) -> Vec<u8> {
     let payload = encode(value);
     let mut out = Vec::with_capacity((HEADER + payload.len()).next_multiple_of(BLOCK));
     out.extend(magic);
     out.extend([0; 8]);
-    out.extend(FORMAT_VERSION.to_le_bytes());
+    out.extend(version.to_le_bytes());
     out.extend((payload.len() as u32).to_le_bytes());
     out.extend(payload);
     let sum = XxHash3_64::oneshot_with_seed(seed, &out[12..]);
@@ -46,6 +53,16 @@ pub(crate) fn seal(magic: [u8; 4], seed: u64, value: &impl Serialize) -> Vec<u8>
 
 /// Reads the record at the start of `bytes`.
 pub(crate) fn unseal<T: DeserializeOwned>(magic: [u8; 4], seed: u64, bytes: &[u8]) -> Result<T, DecodeError> {
+    unseal_up_to(FIRST_FORMAT, magic, seed, bytes).map(|(_, value)| value)
+}
+
+/// Also yields the record's version.
+pub(crate) fn unseal_up_to<T: DeserializeOwned>(
+    newest: u32,
+    magic: [u8; 4],
+    seed: u64,
+    bytes: &[u8],
+) -> Result<(u32, T), DecodeError> {
     if bytes.len() < HEADER || bytes[..4] != magic {
         return Err(DecodeError::Absent);
     }
@@ -55,8 +72,8 @@ pub(crate) fn unseal<T: DeserializeOwned>(magic: [u8; 4], seed: u64, bytes: &[u8
         return Err(DecodeError::Damaged);
     }
     match u32::from_le_bytes(field(bytes, 12)) {
-        FORMAT_VERSION => decode(&covered[8..]),
         0 => Err(DecodeError::Damaged),
+        version if version <= newest => Ok((version, decode(&covered[8..])?)),
         newer => Err(DecodeError::Newer(newer)),
     }
 }

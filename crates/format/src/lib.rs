@@ -15,8 +15,8 @@ mod pointer;
 mod root;
 mod summary;
 
-pub use catalog::{Catalog, Family, Layer, LostBlock, MapState, Scar, View, VolumeRecord};
-pub use envelope::{DecodeError, FORMAT_VERSION, decode, encode};
+pub use catalog::{Catalog, DeferredWrite, Family, Layer, LostBlock, LostRange, MapState, View, VolumeRecord};
+pub use envelope::{DecodeError, FIRST_FORMAT, FORMAT_VERSION, decode, encode};
 pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Term, ViewId};
 pub use label::{Label, OwnerStamp, ROOT_BYTES};
 pub use layout::Layout;

@@ -62,7 +62,7 @@ impl Pointer {
     }
 }
 
-/// What the map holds for a key: a pointer, or one of two marks.
+/// What the map holds for a key: a pointer, or one of three marks.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Value(pub(crate) Pointer);
 
@@ -71,6 +71,8 @@ impl Value {
     pub const ZERO: Self = Self::mark(u64::MAX);
     /// In the journal only: the tree's entry for this key is deleted.
     pub const REMOVED: Self = Self::mark(u64::MAX - 1);
+    /// The block was given up, and reads as an error.
+    pub const LOST: Self = Self::mark(u64::MAX - 2);
 
     const fn mark(address: u64) -> Self {
         Self(Pointer { address: Address(address), checksum: Checksum(0) })
@@ -78,7 +80,12 @@ impl Value {
 
     #[inline]
     pub fn pointer(self) -> Option<Pointer> {
-        (self.0.address < Self::REMOVED.0.address).then_some(self.0)
+        (self.0.address < Self::LOST.0.address).then_some(self.0)
+    }
+
+    /// The address of its pointer, or the one that stands for its mark.
+    pub fn address(self) -> Address {
+        self.0.address
     }
 }
 

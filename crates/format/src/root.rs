@@ -2,11 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::{seal, unseal};
+use crate::envelope::{FIRST_FORMAT, FORMAT_VERSION, seal_as, unseal_up_to};
 use crate::{Blob, Checksum, DecodeError, Layout, Lsn, MemberId, OwnerStamp, PoolId, Segment, Term};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Root {
+    /// The format version in its envelope.
+    #[serde(skip)]
+    pub format: u32,
     pub name: String,
     pub layout: Layout,
     /// Counts root writes.
@@ -30,7 +33,7 @@ pub struct Root {
     /// `None` until the first checkpoint.
     pub manifest: Option<Blob>,
     /// The segments that hold the manifest. They replace its own entries for them.
-    pub carriers: Vec<Segment>,
+    pub manifest_segments: Vec<Segment>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,12 +91,34 @@ pub struct Member {
 impl Root {
     const MAGIC: [u8; 4] = *b"HFrt";
 
+    /// The root of a new pool, before its first checkpoint.
+    pub fn first(name: &str, layout: Layout, term: Term, members: Vec<Member>) -> Self {
+        Self {
+            format: FIRST_FORMAT,
+            name: name.to_owned(),
+            layout,
+            generation: 0,
+            commit: 0,
+            anchor: term,
+            history: vec![PastTerm { term, last_commit: 0 }],
+            departed: Vec::new(),
+            stamp: OwnerStamp::default(),
+            members,
+            lsn: Lsn(0),
+            log_id: 0,
+            change_token: 0,
+            manifest: None,
+            manifest_segments: Vec::new(),
+        }
+    }
+
     pub fn encode(&self, pool: PoolId) -> Vec<u8> {
-        seal(Self::MAGIC, pool.0, self)
+        seal_as(self.format, Self::MAGIC, pool.0, self)
     }
 
     pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, DecodeError> {
-        let root: Self = unseal(Self::MAGIC, pool.0, bytes)?;
+        let (format, root) = unseal_up_to(FORMAT_VERSION, Self::MAGIC, pool.0, bytes)?;
+        let root = Self { format, ..root };
         let counters = [root.generation, root.commit, root.stamp.openings, root.lsn.0];
         let sane = !matches!(root.layout, Layout::Mirror { copies: ..2 | 5.. })
             && counters.iter().all(|&counter| counter < 1 << 62)

@@ -90,7 +90,8 @@ fn root() -> Root {
         log_id: 11,
         change_token: 12,
         manifest: Some(Blob { length: 100, top: pointer() }),
-        carriers: vec![segment()],
+        format: 1,
+        manifest_segments: vec![segment()],
     }
 }
 
@@ -114,7 +115,7 @@ fn map_state() -> MapState {
         Family {
             reclaim_from: Some(1),
             reclaim_again: true,
-            scars: vec![Scar { blocks: 1..2, last_layer: head.layer }],
+            lost_ranges: vec![LostRange { blocks: 1..2, last_layer: head.layer }],
         },
     );
     state.lost.insert(LostBlock { key: key(), address: pointer().address });

@@ -3,7 +3,7 @@
 use holdfast_format::Layout;
 use serde::{Deserialize, Serialize};
 
-use super::{DiskSpec, Error, Result};
+use super::{DiskSpec, Error, MAX_VOLUME_BYTES, Result};
 
 /// A change to the pool: durable when it returns, and whole or absent after a crash.
 ///
@@ -46,7 +46,7 @@ pub enum Change {
         snapshot: String,
         name: String,
     },
-    /// This and the changes below start background work: see [`super::Cluster::settle`].
+    /// This and the changes below start background work: see [`crate::Cluster::settle`].
     /// Here `overwrite` accepts a disk that holds something else.
     AddDisk {
         disk: DiskSpec,
@@ -68,6 +68,11 @@ pub enum Change {
         layout: Layout,
     },
     Scrub,
+    /// Gives up for good what [`super::Status::lost`] lists and still cannot be read, so that nothing waits for it.
+    /// It is refused if those ranges have come to add up to more than `most_bytes`. A crash may leave it half done.
+    GiveUp {
+        most_bytes: u64,
+    },
 }
 
 impl Change {
@@ -91,6 +96,23 @@ pub fn check_name(kind: &str, name: &str) -> Result<()> {
         "`{shown}` is not a valid {kind} name: use 1 to 64 of A-Z, a-z, 0-9, `.`, `_` and `-`, starting with a \
          letter or digit"
     )))
+}
+
+pub(crate) fn check_layout(layout: Layout) -> Result<()> {
+    match layout {
+        Layout::Mirror { copies: ..2 | 5.. } => Err(Error::Invalid("a mirror has 2 to 4 copies".to_owned())),
+        _ => Ok(()),
+    }
+}
+
+pub(crate) fn check_volume_size(size: u64) -> Result<()> {
+    if size > MAX_VOLUME_BYTES {
+        return Err(Error::Invalid(format!("a volume has at most 1 PiB, and {size} bytes are more")));
+    }
+    if size == 0 || !size.is_multiple_of(512) {
+        return Err(Error::Invalid(format!("a volume's size is a positive multiple of 512 bytes, and {size} is not")));
+    }
+    Ok(())
 }
 
 /// An actor that can be killed.

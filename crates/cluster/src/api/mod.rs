@@ -1,19 +1,17 @@
-//! What the rest of the product sees of the engine.
+//! The plain values that the rest of the product exchanges with the engine.
 
 mod change;
-mod cluster;
 mod error;
+mod io;
 mod options;
-mod pending;
+mod regions;
 mod stats;
 mod status;
-mod volume;
 
 pub use change::*;
-pub use cluster::*;
 pub use error::*;
+pub use io::*;
 pub use options::*;
-pub use pending::Pending;
+pub use regions::*;
 pub use stats::*;
 pub use status::*;
-pub use volume::*;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use holdfast_format::Layout;
+pub use holdfast_pool::model::changes::MAX_DISKS;
 use serde::{Deserialize, Serialize};
 
-pub const MAX_DISKS: usize = 64;
 pub const MAX_VOLUMES: usize = 4096;
 pub const MAX_SNAPSHOTS: usize = 65_536;
 pub const MAX_VOLUME_BYTES: u64 = 1 << 50;

@@ -36,6 +36,10 @@ pub struct Status {
     pub disks: Vec<DiskStatus>,
     pub volumes: Vec<VolumeStatus>,
     pub lost: Vec<LostRange>,
+    /// More may be lost than `lost` has room for.
+    pub lost_is_partial: bool,
+    /// The disks that unreadable data, or the repair of it, is waiting for.
+    pub waiting: Vec<Waiting>,
     pub work: Vec<Work>,
     /// The latest hundred, oldest first.
     pub events: Vec<Event>,
@@ -94,7 +98,16 @@ pub struct VolumeStatus {
     pub clients: Vec<String>,
 }
 
-/// A range that reads as an error until it is overwritten.
+/// Data that cannot be read or rebuilt without a disk. It is tried again until it can be, or is given up.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Waiting {
+    pub disk: String,
+    pub path: String,
+    pub bytes: u64,
+}
+
+/// A range that reads as an error until its disks answer or it is overwritten.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LostRange {
     /// `VOL` or `VOL@SNAP`.

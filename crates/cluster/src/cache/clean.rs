@@ -7,7 +7,7 @@ use hashlink::LruCache;
 use holdfast_format::ViewId;
 use rustc_hash::FxBuildHasher;
 
-use super::sightings::Sightings;
+use super::admission::AdmissionFilter;
 
 /// Up to this many pages are kept at first sight, even if the host has them too.
 const FREELY_KEPT: usize = 4096;
@@ -15,7 +15,7 @@ const FREELY_KEPT: usize = 4096;
 pub(super) struct Clean {
     pages: LruCache<(ViewId, u64), Bytes, FxBuildHasher>,
     room: usize,
-    sightings: Sightings,
+    admission: AdmissionFilter,
 }
 
 impl Clean {
@@ -23,7 +23,7 @@ impl Clean {
         Self {
             pages: LruCache::with_hasher(usize::MAX, FxBuildHasher),
             room: 0,
-            sightings: Sightings::new((most_pages / 4).min(1 << 24)),
+            admission: AdmissionFilter::new((most_pages / 4).min(1 << 24)),
         }
     }
 
@@ -44,7 +44,7 @@ impl Clean {
 
     /// Counts a use of a block that the host has in its own cache.
     pub fn is_worth_a_second_copy(&mut self, view: ViewId, block: u64) -> bool {
-        self.sightings.note(view, block) || self.pages.len() < FREELY_KEPT
+        self.admission.note(view, block) || self.pages.len() < FREELY_KEPT
     }
 
     /// Copies the block unless it `is_alone` in its allocation, so that it does not keep a larger buffer alive.

@@ -2,10 +2,12 @@
 //!
 //! It is keyed by volume and block, so it sits above the map: a hit needs no lookup, and a write needs no address
 //! until it is written back. The coordinator's range locks keep a block from being written while it is being filled.
+//!
+//! It holds nothing that the coordinator or the disks do not, so it can die and be started again by itself.
 
+mod admission;
 mod clean;
 mod dirty;
-mod sightings;
 mod streams;
 
 use std::cell::{RefCell, RefMut};
@@ -20,28 +22,17 @@ use dirty::Dirty;
 use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId, ZEROS};
 use streams::Streams;
 
-use crate::Result;
-use crate::env::Env;
-use crate::parity::ReadFault;
-use crate::runtime::{Neighbour, Reply, Scope, Service, answer};
-use crate::volumes::{self, Checkpoint, Order, Runs, Volumes};
+use crate::api::Result;
+use crate::protocol::Env;
+use crate::protocol::cache::{Message, Shortcut};
+use crate::protocol::parity::ReadFault;
+use crate::protocol::volumes::{self, Checkpoint, Order, Runs};
+use crate::runtime::{Scope, Service, answer};
 
 /// A transfer of this many blocks is not kept, so that a scan does not push everything else out.
 const STREAMING_BLOCKS: u64 = 32;
 /// What a page costs, with its index entry.
 const PAGE_COST: u64 = BLOCK_BYTES + 128;
-
-pub(crate) enum Message {
-    Put(Arc<Record>),
-    /// Yields one buffer for each block.
-    Read(ViewId, Range<u64>, Reply<Result<Vec<Bytes>, ReadFault>>),
-    /// Yields whether each run from the range's start holds data. The runs may end before the range does.
-    Map(ViewId, Range<u64>, Reply<Vec<(Range<u64>, bool)>>),
-    /// Checkpoints the writes up to this one. One runs at a time.
-    WriteBack(Lsn, Reply<Result<Checkpoint>>),
-    /// The view's contents have changed under the cache. It has no dirty blocks.
-    Forget(ViewId),
-}
 
 struct Pages {
     clean: Clean,
@@ -55,7 +46,7 @@ struct Pages {
 pub(crate) struct Cache {
     env: Rc<Env>,
     scope: Rc<Scope>,
-    volumes: Neighbour<Volumes>,
+    volumes: volumes::Peer,
     pages: RefCell<Pages>,
 }
 
@@ -80,8 +71,37 @@ impl Service for Cache {
     }
 }
 
+impl Shortcut for Cache {
+    fn put(&self, record: Arc<Record>) {
+        let pages = &mut *self.pages();
+        record.pieces.iter().for_each(|piece| pages.clean.remove(record.view, piece.block..piece.end()));
+        pages.dirty.apply(&record);
+        pages.dirty_blocks += record.weight();
+        pages.queue.push_back(record);
+        self.rebalance(pages);
+    }
+
+    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()> {
+        let (pages, blocks, start) = (&mut *self.pages(), block..block + 1, out.len());
+        let dirty = pages.dirty.within(view, &blocks).next().map(|it| it.data.unwrap_or(Bytes::from_static(&ZEROS)));
+        if let Some(bytes) = dirty.or_else(|| pages.clean.get(view, block)) {
+            out.extend_from_slice(&bytes);
+            self.env.stats().cache_hits += 1;
+            return Some(());
+        }
+        self.volumes.call(|volumes| volumes.read_now(view, block, out))?;
+        self.env.stats().cache_misses += 1;
+        self.read_ahead(pages, view, &blocks);
+        if self.admits(&mut pages.clean, view, block) {
+            pages.clean.insert(view, block, &Bytes::copy_from_slice(&out[start..]), true);
+            self.rebalance(pages);
+        }
+        Some(())
+    }
+}
+
 impl Cache {
-    pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: Neighbour<Volumes>) -> Rc<Self> {
+    pub fn new(env: Rc<Env>, scope: Rc<Scope>, volumes: volumes::Peer) -> Rc<Self> {
         let pages = Pages {
             clean: Clean::new(most_pages(&env) as usize),
             dirty: Dirty::default(),
@@ -110,34 +130,6 @@ impl Cache {
 
     fn admits(&self, clean: &mut Clean, view: ViewId, block: u64) -> bool {
         self.env.has_uncached_disk() || clean.is_worth_a_second_copy(view, block)
-    }
-
-    fn put(&self, record: Arc<Record>) {
-        let pages = &mut *self.pages();
-        record.pieces.iter().for_each(|piece| pages.clean.remove(record.view, piece.block..piece.end()));
-        pages.dirty.apply(&record);
-        pages.dirty_blocks += record.weight();
-        pages.queue.push_back(record);
-        self.rebalance(pages);
-    }
-
-    /// Appends a block that is here, or that the host has in memory. On failure `out` may have anything appended.
-    pub fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()> {
-        let (pages, blocks, start) = (&mut *self.pages(), block..block + 1, out.len());
-        let dirty = pages.dirty.within(view, &blocks).next().map(|it| it.data.unwrap_or(Bytes::from_static(&ZEROS)));
-        if let Some(bytes) = dirty.or_else(|| pages.clean.get(view, block)) {
-            out.extend_from_slice(&bytes);
-            self.env.stats().cache_hits += 1;
-            return Some(());
-        }
-        self.volumes.visit(|volumes| volumes.read_now(view, block, out))?;
-        self.env.stats().cache_misses += 1;
-        self.read_ahead(pages, view, &blocks);
-        if self.admits(&mut pages.clean, view, block) {
-            pages.clean.insert(view, block, &Bytes::copy_from_slice(&out[start..]), true);
-            self.rebalance(pages);
-        }
-        Some(())
     }
 
     fn read_ahead(&self, pages: &mut Pages, view: ViewId, read: &Range<u64>) {
@@ -192,7 +184,7 @@ impl Cache {
             weight += record.weight();
             single_blocks.extend((record.weight() == 1).then_some(record.lsn));
         }
-        let order = Order::Epoch { pieces: dirty::flatten(&records), lsn };
+        let order = Order::Batch { pieces: dirty::flatten(&records), lsn };
         let checkpoint = self.volumes.ask(|reply| volumes::Message::Order(order, reply)).await?;
 
         let pages = &mut *self.pages();

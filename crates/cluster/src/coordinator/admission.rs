@@ -4,9 +4,9 @@ use holdfast_format::{BLOCK_BYTES, Piece};
 use tokio::sync::MutexGuard;
 
 use super::{Coordinator, Ledger};
-use crate::keeper::Attachment;
-use crate::volumes::{Cost, Message, Order};
-use crate::{Error, Result};
+use crate::api::{Error, Result};
+use crate::protocol::Attachment;
+use crate::protocol::volumes::{Cost, Message, Order};
 
 /// Dirty blocks allowed even with no cache.
 const LEAST_DIRTY_BLOCKS: u64 = 2048;
@@ -17,19 +17,24 @@ impl Ledger {
     fn has_room(&self, weight: u64, limit: u64) -> bool {
         self.unsaved.is_empty() || self.unsaved_weight + weight <= limit
     }
+
+    /// An overwrite frees nothing if its old block lies in a segment that cannot be emptied, so each counts in full.
+    fn leaves_the_cleaner_room(&self, written: u64) -> bool {
+        self.space.pinned == 0 || self.space.fits_beside_pinned(self.space.used + self.unsaved_weight + written)
+    }
 }
 
 impl Coordinator {
     /// The most that one checkpoint takes. While it is written, as much again can gather.
-    pub(super) fn epoch_blocks(&self) -> u64 {
+    pub(super) fn batch_blocks(&self) -> u64 {
         let dirty_limit = (self.env.options.cache_bytes / BLOCK_BYTES).max(LEAST_DIRTY_BLOCKS);
-        self.ledger().space.limits.epoch.min(dirty_limit / 2)
+        self.ledger().space.limits.batch.min(dirty_limit / 2)
     }
 
     pub(super) fn show_room(&self) {
         let ledger = self.ledger();
         let (limits, promised) = (ledger.space.limits, ledger.space.promised + ledger.unsaved_cost.unreserved);
-        let max_batch_bytes = limits.epoch.clamp(64, 1024) * BLOCK_BYTES;
+        let max_batch_bytes = limits.batch.clamp(64, 1024) * BLOCK_BYTES;
         self.env.gauge.set(
             promised + ROOMY_BLOCKS <= limits.capacity,
             promised <= limits.capacity,
@@ -37,15 +42,15 @@ impl Coordinator {
         );
     }
 
-    /// Yields the door, which the caller holds until the write has been entered, and the most that it can cost.
+    /// Yields the admission lock, which the caller holds until the write has been entered, and the most that it can cost.
     pub(super) async fn admit(
         &self,
         attachment: &Attachment,
         pieces: &[Piece],
         frees: bool,
     ) -> Result<(MutexGuard<'_, ()>, Cost)> {
-        let door = self.door.lock().await;
-        let (weight, limit) = (pieces.iter().map(Piece::weight).sum::<u64>(), 2 * self.epoch_blocks());
+        let admission = self.admission.lock().await;
+        let (weight, limit) = (pieces.iter().map(Piece::weight).sum::<u64>(), 2 * self.batch_blocks());
         self.wait_until(|ledger| {
             let has_room = ledger.has_room(weight, limit);
             if !has_room {
@@ -54,20 +59,38 @@ impl Coordinator {
             has_room && ledger.halted.is_none()
         })
         .await?;
+        if pieces.iter().any(|piece| piece.data.is_some()) && !self.ledger().leaves_the_cleaner_room(weight) {
+            Box::pin(self.look_for_unpinned_room(weight)).await?;
+        }
         let cost = match self.estimate(attachment, pieces)? {
             Some(cost) => cost,
             None => Box::pin(self.find_space(attachment, pieces, frees)).await?,
         };
-        self.check(attachment, 0, 0, |_| (door, cost))
+        self.check(attachment, 0, 0, |_| (admission, cost))
     }
 
     /// As [`Self::admit`], if that would not wait. The caller enters the write at once.
     pub(super) fn admit_now(&self, attachment: &Attachment, pieces: &[Piece]) -> Option<Cost> {
-        let _door = self.door.try_lock().ok()?;
-        let (weight, limit) = (pieces.iter().map(Piece::weight).sum(), 2 * self.epoch_blocks());
+        let _admission = self.admission.try_lock().ok()?;
+        let (weight, limit) = (pieces.iter().map(Piece::weight).sum(), 2 * self.batch_blocks());
         let is_let_in = |ledger: &Ledger| ledger.has_room(weight, limit) && ledger.halted.is_none();
-        is_let_in(&self.ledger()).then_some(())?;
+        if !is_let_in(&self.ledger()) || !self.ledger().leaves_the_cleaner_room(weight) {
+            return None;
+        }
         self.estimate(attachment, pieces).ok()?
+    }
+
+    /// Fails if, even with everything saved and looked at afresh, too much room is held by what cannot be read.
+    async fn look_for_unpinned_room(&self, written: u64) -> Result<()> {
+        self.checkpoint_all().await?;
+        if !self.ledger().leaves_the_cleaner_room(written) {
+            self.order(Order::Reclaim).await?;
+        }
+        if self.ledger().leaves_the_cleaner_room(written) {
+            return Ok(());
+        }
+        let why = "the pool's free space is held by data that cannot be read; see `status`";
+        Err(Error::Unavailable(why.to_owned()))
     }
 
     /// The worst case, if that fits.

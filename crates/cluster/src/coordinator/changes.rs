@@ -1,11 +1,13 @@
 //! Administrative requests. A change waits for the writes before it, and holds back later ones until it is durable.
 
+use tokio::time::Instant;
+
 use super::Coordinator;
 use super::locks::Claim;
-use crate::disk::Link;
-use crate::keeper::Answer;
-use crate::volumes::{Message, Order};
-use crate::{Change, Result, cache};
+use crate::api::{Change, Result};
+use crate::protocol::disk::Link;
+use crate::protocol::volumes::{Message, Order};
+use crate::protocol::{Answer, cache, parity};
 
 impl Coordinator {
     pub(super) async fn change(&self, change: Box<Change>, token: u64, link: Option<Link>) -> Result<Answer> {
@@ -27,10 +29,12 @@ impl Coordinator {
             ),
             None => None,
         };
-        let _door = self.door.lock().await;
+        let _admission = self.admission.lock().await;
         self.checkpoint_all().await?;
         self.order(Order::Change { change, token, link }).await?;
-        view.into_iter().filter(|_| writes).for_each(|view| self.cache.tell(cache::Message::Forget(view)));
+        if let Some(view) = view.filter(|_| writes) {
+            self.cache().tell(cache::Message::Forget(view));
+        }
         Ok(Answer::Done)
     }
 
@@ -44,8 +48,8 @@ impl Coordinator {
     /// Gives a halted pool a while to resume before an error is passed on.
     async fn unless_halted<T>(&self, result: Result<T>) -> Result<T> {
         match result {
-            Err(why) if self.parity.ask(crate::parity::Message::Outlook).await.is_halted => {
-                self.halt(why.clone());
+            Err(why) if self.parity.ask(parity::Message::SpaceReport).await.is_halted => {
+                self.halt(why.clone(), Instant::now());
                 Err(self.outwait(why).await)
             }
             result => result,
@@ -57,12 +61,20 @@ impl Coordinator {
         if self.ledger().halted.is_some() { Ok(()) } else { self.checkpoint_all().await }
     }
 
+    /// What waits when all else is done is tried again before the answer, so that the answer is about the present.
     pub(super) async fn settle(&self) -> Result<Answer> {
-        if !self.env.options.read_only {
-            self.checkpoint_all().await?;
-            self.unless_halted(self.volumes.ask(Message::Settle).await).await?;
+        if self.env.options.read_only {
+            return Ok(Answer::Done);
         }
-        Ok(Answer::Done)
+        self.checkpoint_all().await?;
+        let mut retries = 0;
+        loop {
+            let outcome = self.unless_halted(self.volumes.ask(Message::Settle).await).await;
+            if !self.repairs.retry_for_waiter(retries).await {
+                return outcome.map(|()| Answer::Done);
+            }
+            retries += 1;
+        }
     }
 
     pub(super) async fn usage(&self) -> Result<Answer> {

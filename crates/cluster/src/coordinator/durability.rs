@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::locks::Claim;
 use super::{Coordinator, Ledger, Unsaved};
-use crate::keeper::{Answer, Attachment, Notice};
-use crate::parity::{self, Logged};
-use crate::volumes::{Checkpoint, Cost};
-use crate::{Error, Result, cache};
+use crate::api::{Error, Result};
+use crate::protocol::parity::{self, Logged};
+use crate::protocol::volumes::{Checkpoint, Cost};
+use crate::protocol::{Answer, Attachment, Notice, cache};
 
 /// A write that nobody flushes is checkpointed after this long.
 const CHECKPOINT_AFTER: Duration = Duration::from_secs(5);
@@ -21,7 +21,7 @@ const LOGGED_BLOCKS: u64 = 128;
 
 impl Ledger {
     /// The last write of the next checkpoint. Zeroing shared blocks grows the map, and counts for that.
-    fn end_of_epoch(&self, most_blocks: u64) -> Lsn {
+    fn end_of_batch(&self, most_blocks: u64) -> Lsn {
         let (mut weight, mut last) = (0, self.checkpointed);
         for write in &self.unsaved {
             weight += write.weight;
@@ -52,19 +52,29 @@ impl Ledger {
 impl Coordinator {
     /// Makes a numbered write take effect.
     pub(super) fn enter(&self, record: Arc<Record>, cost: Cost) {
-        let (half_epoch, lsn, weight) = (self.epoch_blocks() / 2, record.lsn, record.weight());
+        // A new cache is given the unsaved writes, so this comes before the write is among them.
+        let cache = self.cache();
+        let (half_batch, lsn, weight) = (self.batch_blocks() / 2, record.lsn, record.weight());
         {
             let ledger = &mut *self.ledger();
             (ledger.last, ledger.unsaved_weight) = (lsn, ledger.unsaved_weight + weight);
             ledger.unsaved_cost = ledger.unsaved_cost + cost;
-            if ledger.unsaved.is_empty() || ledger.unsaved_weight >= half_epoch {
+            if ledger.unsaved.is_empty() || ledger.unsaved_weight >= half_batch {
                 ledger.unsaved_since.get_or_insert_with(Instant::now);
-                self.bell.notify_one();
+                self.checkpoint_due.notify_one();
             }
             let has_zeros = record.pieces.iter().any(|piece| piece.data.is_none());
             ledger.unsaved.push_back(Unsaved { record: record.clone(), lsn, weight, has_zeros, cost });
         }
-        self.cache.deliver(cache::Message::Put(record));
+        if cache
+            .call(|cache| {
+                cache.put(record.clone());
+                Some(())
+            })
+            .is_none()
+        {
+            cache.tell(cache::Message::Put(record));
+        }
         self.show_room();
     }
 
@@ -105,7 +115,7 @@ impl Coordinator {
                 || (logged == Logged::Durable { crowded: true } && ledger.demanded <= ledger.checkpointed)
             {
                 ledger.demanded = ledger.demanded.max(last);
-                self.bell.notify_one();
+                self.checkpoint_due.notify_one();
             }
             self.progress.notify_waiters();
         }
@@ -118,27 +128,34 @@ impl Coordinator {
             if let Some(why) = halted {
                 return Err(Box::pin(self.outwait(why)).await);
             }
-            self.bell.notify_one();
+            self.checkpoint_due.notify_one();
             self.progress.notified().await;
         }
         Ok(())
     }
 
     pub(super) async fn outwait(&self, why: Error) -> Error {
-        let since = self.env.stalled_at.get().unwrap_or_else(Instant::now);
+        let since = self.ledger().stalled_since.unwrap_or_else(Instant::now);
         tokio::time::sleep(self.env.patience().saturating_sub(since.elapsed())).await;
         why
     }
 
-    pub(super) fn halt(&self, why: Error) {
+    /// Whether the pool has been unable to write for so long that requests no longer wait for it.
+    pub(super) fn is_overdue(&self) -> bool {
+        let ledger = self.ledger();
+        ledger.halted.is_some() && ledger.stalled_since.is_none_or(|since| since.elapsed() >= self.env.patience())
+    }
+
+    pub(super) fn halt(&self, why: Error, since: Instant) {
         self.ledger().halted.get_or_insert(why);
+        self.ledger().stalled_since.get_or_insert(since);
         self.progress.notify_waiters();
     }
 
     pub(super) fn demand_checkpoint(&self) {
         let ledger = &mut *self.ledger();
         ledger.demanded = ledger.last;
-        self.bell.notify_one();
+        self.checkpoint_due.notify_one();
     }
 
     pub(super) async fn checkpoint_all(&self) -> Result<()> {
@@ -153,30 +170,33 @@ impl Coordinator {
         while is_running && !self.ledger().unsaved.is_empty() {
             is_running = self.checkpoint().await;
         }
+        self.ledger().stalled_since.take_if(|_| is_running);
         self.env.notify(Notice::Ready { is_running });
         while is_running {
-            let half_epoch = self.epoch_blocks() / 2;
+            let half_batch = self.batch_blocks() / 2;
             let (is_due, since) = {
                 let ledger = self.ledger();
                 (
-                    ledger.demanded > ledger.checkpointed || ledger.unsaved_weight >= half_epoch.max(1),
+                    ledger.demanded > ledger.checkpointed || ledger.unsaved_weight >= half_batch.max(1),
                     ledger.unsaved_since,
                 )
             };
             match since {
                 _ if is_due => is_running = self.checkpoint().await,
                 Some(since) if since.elapsed() >= CHECKPOINT_AFTER => self.demand_checkpoint(),
-                Some(since) => _ = tokio::time::timeout_at(since + CHECKPOINT_AFTER, self.bell.notified()).await,
-                None => self.bell.notified().await,
+                Some(since) => {
+                    _ = tokio::time::timeout_at(since + CHECKPOINT_AFTER, self.checkpoint_due.notified()).await
+                }
+                None => self.checkpoint_due.notified().await,
             }
         }
     }
 
     /// Says whether the pool still runs.
     async fn checkpoint(&self) -> bool {
-        let (blocks, began) = (self.epoch_blocks(), Instant::now());
-        let last = self.ledger().end_of_epoch(blocks);
-        match self.cache.ask(|reply| cache::Message::WriteBack(last, reply)).await {
+        let (blocks, began) = (self.batch_blocks(), Instant::now());
+        let last = self.ledger().end_of_batch(blocks);
+        match self.ask_cache(|reply| cache::Message::WriteBack(last, reply)).await {
             Ok(checkpoint) => {
                 self.absorb(checkpoint);
                 let ledger = &mut *self.ledger();
@@ -184,7 +204,7 @@ impl Coordinator {
                 true
             }
             Err(why) => {
-                self.halt(why);
+                self.halt(why, Instant::now());
                 false
             }
         }
@@ -198,6 +218,7 @@ impl Coordinator {
                 ledger.unsaved_cost = ledger.unsaved_cost - saved.cost;
             }
             (ledger.checkpointed, ledger.durable) = (checkpoint.lsn, ledger.durable.max(checkpoint.lsn));
+            ledger.has_unreadable_pages = checkpoint.has_unreadable_pages;
             (ledger.space, ledger.directory) = (checkpoint.space, checkpoint.directory.clone());
         }
         self.env.notify(Notice::Checkpointed(checkpoint));

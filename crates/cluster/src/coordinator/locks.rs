@@ -12,7 +12,7 @@ use holdfast_format::ViewId;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
-use crate::planted::planted;
+use holdfast_pool::planted;
 
 pub(super) struct Claim {
     pub view: ViewId,

@@ -1,13 +1,16 @@
-//! The coordinator: orders requests by range, admits writes, numbers them, and decides when they become durable.
+//! The coordinator: orders requests by range, admits writes, numbers them, decides when they become durable, and
+//! decides what is repaired and when.
 //!
-//! A write takes effect in one step with no wait in it: it gets its number, goes to the keeper, which holds it until
+//! A write takes effect in one step with no wait in it: it gets its number, goes to the supervisor, which holds it until
 //! a checkpoint has it, and goes to the cache. So whenever an actor dies, a write has either happened or not.
 
 mod admission;
+mod cache;
 mod changes;
 mod durability;
 mod locks;
 mod reads;
+mod repairs;
 mod writes;
 
 use std::cell::{RefCell, RefMut};
@@ -15,39 +18,24 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use cache::CacheSupervisor;
 use holdfast_format::{Lsn, Record};
 use locks::Locks;
+use repairs::Repairs;
 use tokio::sync::{Mutex, Notify, Semaphore};
 use tokio::time::Instant;
 
-use crate::cache::Cache;
-use crate::disk::Link;
-use crate::env::Env;
-use crate::keeper::{Answer, Attachment, Io, Notice, RequestId};
-use crate::parity::Parity;
-use crate::runtime::{Mailbox, Neighbour, Scope, Service};
-use crate::volumes::{Checkpoint, Cost, Directory, Listing, Space, Volumes};
-use crate::{Change, Error, Result};
+use crate::api::{Error, Result};
+use crate::protocol::coordinator::{Message, Shortcut, Work};
+use crate::protocol::volumes::{Checkpoint, Cost, Space};
+use crate::protocol::{self, Answer, Attachment, Directory, Env, Io, Listing, Notice, RequestId, parity, volumes};
+use crate::runtime::{Cause, Mailbox, Reply, Scope, Service};
 
 /// Blocks being read at once.
 const READ_BLOCKS: usize = 16_384;
-
-#[derive(Clone)]
-pub(crate) enum Work {
-    Io(Arc<Attachment>, Io),
-    Change { change: Box<Change>, token: u64, link: Option<Link> },
-    Settle,
-    Usage,
-    Audit,
-    Close,
-}
-
-pub(crate) enum Message {
-    Request(RequestId, Work),
-    /// Starts a checkpoint of all that has been written.
-    Checkpoint,
-    Halted(Error),
-}
+/// A request that has seen the cache die this often is probably what kills it.
+const CACHE_DEATHS: u32 = 16;
 
 /// A write that no checkpoint has.
 struct Unsaved {
@@ -64,6 +52,7 @@ struct Ledger {
     directory: Arc<Directory>,
     /// As of the last checkpoint.
     space: Space,
+    has_unreadable_pages: bool,
     unsaved: VecDeque<Unsaved>,
     unsaved_weight: u64,
     unsaved_cost: Cost,
@@ -77,21 +66,24 @@ struct Ledger {
     declined: Lsn,
     is_logging: bool,
     halted: Option<Error>,
+    /// Since when the pool has been unable to write, under these managers or earlier ones.
+    stalled_since: Option<Instant>,
 }
 
 pub(crate) struct Coordinator {
     env: Rc<Env>,
     scope: Rc<Scope>,
-    cache: Neighbour<Cache>,
-    volumes: Mailbox<Volumes>,
-    parity: Mailbox<Parity>,
+    cache: CacheSupervisor,
+    volumes: Mailbox<volumes::Message>,
+    parity: Mailbox<parity::Message>,
+    repairs: Rc<Repairs>,
     locks: Locks,
     ledger: RefCell<Ledger>,
     /// Writes are admitted one at a time, in order. A change holds this for as long as it takes.
-    door: Mutex<()>,
+    admission: Mutex<()>,
     read_blocks: Semaphore,
     /// Wakes the task that starts checkpoints.
-    bell: Notify,
+    checkpoint_due: Notify,
     /// Wakes those who wait for durability or room.
     progress: Notify,
 }
@@ -121,31 +113,47 @@ impl Service for Coordinator {
             Message::Request(id, Work::Audit) => self.begin(id, async |it| it.audit().await),
             Message::Request(id, Work::Close) => self.begin(id, async |it| it.close().await),
             Message::Checkpoint => self.demand_checkpoint(),
-            Message::Halted(why) => self.halt(why),
+            Message::Wake => self.repairs.wake(),
+            Message::Halted(why, since) => self.halt(why, since),
+            Message::KillCache(death, after_messages) => self.cache().inject_kill(death, after_messages),
         }
     }
 }
 
+impl Shortcut for Coordinator {
+    fn read_now(&self, attachment: &Attachment, block: u64, out: &mut Vec<u8>) -> Option<()> {
+        self.try_read(attachment, block, out)
+    }
+
+    fn write_now(&self, attachment: &Attachment, block: u64, data: &Bytes) -> Option<()> {
+        self.try_write(attachment, block, data)
+    }
+}
+
+/// Where the coordinator takes up the pool.
+pub(crate) struct Start {
+    pub checkpoint: Checkpoint,
+    /// The writes after that checkpoint.
+    pub replay: Vec<Arc<Record>>,
+    pub halted: Option<Error>,
+    pub stalled_since: Option<Instant>,
+}
+
 /// The managers below the coordinator.
 pub(crate) struct Below {
-    pub cache: Neighbour<Cache>,
-    pub volumes: Mailbox<Volumes>,
-    pub parity: Mailbox<Parity>,
+    pub start_cache: cache::StartCache,
+    pub volumes: Mailbox<volumes::Message>,
+    pub parity: Mailbox<parity::Message>,
 }
 
 impl Coordinator {
-    /// Starts from a checkpoint and the writes after it. The keeper hears when those have been checkpointed too.
-    pub fn new(
-        env: Rc<Env>,
-        scope: Rc<Scope>,
-        below: Below,
-        start: Checkpoint,
-        replay: Vec<Arc<Record>>,
-        halted: Option<Error>,
-    ) -> Rc<Self> {
+    /// The supervisor hears when the replayed writes have been checkpointed.
+    pub fn new(env: Rc<Env>, scope: Rc<Scope>, below: Below, start: Start) -> Rc<Self> {
+        let Start { checkpoint: start, replay, halted, stalled_since } = start;
         let ledger = Ledger {
             directory: start.directory,
             space: start.space,
+            has_unreadable_pages: start.has_unreadable_pages,
             unsaved: VecDeque::new(),
             unsaved_weight: 0,
             unsaved_cost: Cost::default(),
@@ -157,22 +165,26 @@ impl Coordinator {
             declined: start.lsn,
             is_logging: false,
             halted,
+            stalled_since,
         };
-        let Below { cache, volumes, parity } = below;
+        let Below { start_cache, volumes, parity } = below;
         let coordinator = Rc::new(Self {
+            cache: CacheSupervisor::new(env.clone(), &scope, start_cache),
+            repairs: Repairs::start(env.clone(), &scope, parity.clone()),
             env,
             scope,
-            cache,
             volumes,
             parity,
             locks: Locks::default(),
             ledger: RefCell::new(ledger),
-            door: Mutex::default(),
+            admission: Mutex::default(),
             read_blocks: Semaphore::new(READ_BLOCKS),
-            bell: Notify::new(),
+            checkpoint_due: Notify::new(),
             progress: Notify::new(),
         });
-        replay.into_iter().for_each(|record| coordinator.enter(record, Cost::default()));
+        for record in replay {
+            coordinator.enter(record, Cost::default());
+        }
         coordinator.show_room();
         coordinator.scope.spawn(coordinator.clone().checkpoint_forever());
         coordinator
@@ -181,6 +193,22 @@ impl Coordinator {
     /// Never held across a wait.
     fn ledger(&self) -> RefMut<'_, Ledger> {
         self.ledger.borrow_mut()
+    }
+
+    /// The running cache. One that has died is replaced, and given the writes that no checkpoint has.
+    fn cache(&self) -> protocol::cache::Peer {
+        self.cache.running(|| self.ledger().unsaved.iter().map(|write| write.record.clone()).collect())
+    }
+
+    /// Asks the cache, and asks its successor if it dies first. One that keeps dying takes all the managers with it.
+    async fn ask_cache<T>(&self, message: impl Fn(Reply<T>) -> protocol::cache::Message) -> T {
+        for _ in 0..CACHE_DEATHS {
+            if let Some(answer) = self.cache().try_ask(&message).await {
+                return answer;
+            }
+        }
+        self.scope.end(Cause::Panicked);
+        std::future::pending().await
     }
 
     /// Runs `work` up to its first wait, so that it claims its range in the order of arrival.

@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::locks::{Claim, Hold};
 use super::{Coordinator, blocks_of};
-use crate::cache::Message;
-use crate::keeper::{Answer, Attachment};
-use crate::parity::ReadFault;
-use crate::{Error, Extent, Result};
+use crate::api::{Error, Extent, Result};
+use crate::protocol::cache::Message;
+use crate::protocol::parity::ReadFault;
+use crate::protocol::{Answer, Attachment};
 
 const RETRY_EVERY: Duration = Duration::from_millis(50);
 
@@ -36,25 +36,26 @@ impl Coordinator {
         Ok(Answer::Data(pieces))
     }
 
-    /// Appends the block, if nothing has to be waited for. On failure `out` may have anything appended.
-    pub fn read_now(&self, attachment: &Attachment, block: u64, out: &mut Vec<u8>) -> Option<()> {
+    pub(super) fn try_read(&self, attachment: &Attachment, block: u64, out: &mut Vec<u8>) -> Option<()> {
         self.check(attachment, block * BLOCK_BYTES, BLOCK_BYTES, |_| ()).ok()?;
-        self.locks.is_free(&Claim::range(attachment.view, block..block + 1, false)).then_some(())?;
-        self.cache.visit(|cache| cache.read_now(attachment.view, block, out))
+        if !self.locks.is_free(&Claim::range(attachment.view, block..block + 1, false)) {
+            return None;
+        }
+        self.cache().call(|cache| cache.read_now(attachment.view, block, out))
     }
 
     /// Reads whole blocks that the caller holds. If a disk has only just gone, this waits a while for its return.
     pub(super) async fn fetch(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>> {
         let mut first_failure = None;
         loop {
-            let fault = match self.cache.ask(|reply| Message::Read(view, blocks.clone(), reply)).await {
+            let fault = match self.ask_cache(|reply| Message::Read(view, blocks.clone(), reply)).await {
                 Ok(pieces) => return Ok(pieces),
                 Err(ReadFault::Corrupt) => return Err(Error::Lost),
                 Err(fault) => fault,
             };
             let halted = self.ledger().halted.clone();
             // An outage soon either passes or halts the pool.
-            let may_pass = self.env.is_disturbed() || (fault == ReadFault::Outage && halted.is_none());
+            let may_pass = fault == ReadFault::Disturbed || (fault == ReadFault::Outage && !self.is_overdue());
             if !may_pass || first_failure.get_or_insert_with(Instant::now).elapsed() >= self.env.patience() {
                 // While the pool is halted, nothing tries to get such a block back, so it cannot be called lost.
                 return Err(match halted {
@@ -74,7 +75,7 @@ impl Coordinator {
         }
         let mut extents: Vec<Extent> = Vec::new();
         for (blocks, is_data) in
-            self.cache.ask(|reply| Message::Map(attachment.view, blocks_of(offset, length), reply)).await
+            self.ask_cache(|reply| Message::Map(attachment.view, blocks_of(offset, length), reply)).await
         {
             let length = (blocks.end * BLOCK_BYTES).min(offset + length) - (blocks.start * BLOCK_BYTES).max(offset);
             match extents.last_mut() {

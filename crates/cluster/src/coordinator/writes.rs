@@ -8,9 +8,9 @@ use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Pieces, Record, ViewId};
 
 use super::locks::Claim;
 use super::{Coordinator, blocks_of};
-use crate::keeper::{Answer, Attachment, Notice, RequestId, Write};
-use crate::volumes::Cost;
-use crate::{Edit, Error, Result};
+use crate::api::{Edit, Error, Result};
+use crate::protocol::volumes::{Cost, Message};
+use crate::protocol::{Answer, Attachment, Notice, RequestId, Write};
 
 fn parts(edit: &Edit) -> (u64, u64, Option<&Bytes>) {
     match edit {
@@ -37,12 +37,14 @@ impl Coordinator {
         Ok(Answer::Done)
     }
 
-    /// Applies a plain write of whole blocks, if nothing has to be waited for.
-    pub fn write_now(&self, attachment: &Attachment, block: u64, data: &Bytes) -> Option<()> {
+    pub(super) fn try_write(&self, attachment: &Attachment, block: u64, data: &Bytes) -> Option<()> {
         let (view, count) = (attachment.view, data.len() as u64 / BLOCK_BYTES);
         self.check(attachment, block * BLOCK_BYTES, data.len() as u64, |_| ()).ok()?;
-        let is_plain = !self.env.options.write_through && count <= self.longest_record();
-        (is_plain && self.locks.is_free(&Claim::range(view, block..block + count, true))).then_some(())?;
+        let is_plain =
+            !self.env.options.write_through && count <= self.longest_record() && !self.ledger().has_unreadable_pages;
+        if !is_plain || !self.locks.is_free(&Claim::range(view, block..block + count, true)) {
+            return None;
+        }
         let pieces = Pieces::from([Piece { block, count, data: Some(data.clone()) }]);
         let cost = self.admit_now(attachment, &pieces)?;
         self.take_effect(None, view, pieces, cost);
@@ -51,7 +53,7 @@ impl Coordinator {
 
     /// A plain write need not survive a crash whole, so one of more blocks than this is spread over checkpoints.
     fn longest_record(&self) -> u64 {
-        self.epoch_blocks().max(2) / 2
+        self.batch_blocks().max(2) / 2
     }
 
     fn take_effect(&self, id: Option<RequestId>, view: ViewId, pieces: Pieces, cost: Cost) {
@@ -77,8 +79,14 @@ impl Coordinator {
                 self.env.gauge.max_batch_bytes()
             )));
         }
+        if self.ledger().has_unreadable_pages {
+            let runs = pieces.iter().map(|piece| piece.block..piece.end()).collect();
+            if !self.volumes.ask(|reply| Message::IsWritable(view, runs, reply)).await {
+                return Err(Error::Lost);
+            }
+        }
         let frees = write.edits.iter().any(|edit| matches!(edit, Edit::Zero { .. }));
-        let (_door, cost) = self.admit(attachment, &pieces, frees).await?;
+        let (_admission, cost) = self.admit(attachment, &pieces, frees).await?;
 
         let longest = self.longest_record();
         let groups = if write.batch.is_some() || written <= longest { vec![pieces] } else { split(&pieces, longest) };

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use holdfast_device::Op;
 
-use crate::QueueOrder;
+use crate::api::QueueOrder;
 
 const MERGE_BYTES: u64 = 2 << 20;
 

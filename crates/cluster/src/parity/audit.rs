@@ -1,48 +1,52 @@
 //! Checks every row and the space accounts, and changes nothing.
 
-use super::{Census, Parity};
+use holdfast_format::Segment;
+use holdfast_pool::model::Pool;
 
-impl Parity {
-    /// Takes the live blocks that the map has for each segment.
-    pub(super) async fn audit(&self, census: &Census) -> Vec<String> {
-        let mut findings = Vec::new();
-        let segments: Vec<_> = {
-            let state = self.state();
-            let unknown = census.keys().filter(|id| !state.segments.contains_key(id));
-            findings.extend(unknown.map(|id| format!("the map points into {id:?}, which does not exist")));
-            for segment in state.segments.values() {
-                let counted = census.get(&segment.id).copied().unwrap_or(0);
-                if counted != segment.live {
-                    findings.push(format!(
-                        "{:?} counts {} live blocks and the map has {counted}",
-                        segment.id, segment.live
-                    ));
-                }
-            }
-            for seat in state.seats.iter().filter(|_| state.mending.is_empty()) {
-                let columns = state.segments.values().flat_map(|segment| segment.columns.iter().chain(&segment.shadow));
-                let held =
-                    columns.chain(&state.vacated).chain(&state.dying_slabs).filter(|it| it.member == seat.id()).count();
-                if held != seat.used_slabs() as usize {
-                    findings.push(format!(
-                        "disk `{}` has {} slabs taken and {held} in use",
-                        seat.member.name,
-                        seat.used_slabs()
-                    ));
-                }
-            }
-            state.occupied().cloned().collect()
-        };
-        for segment in segments {
-            let (mut top, mut wrong, mut unsolved) = (0, 0, 0);
-            while top < segment.rows {
-                let window = self.window(&segment, top).await;
-                (top, wrong, unsolved) = (window.end, wrong + window.wrong.len(), unsolved + window.unsolved_rows);
-            }
-            if wrong > 0 || unsolved > 0 {
-                findings.push(format!("{:?} has {wrong} wrong blocks and {unsolved} rows beyond repair", segment.id));
+use super::Parity;
+use super::bands::read_window;
+use crate::protocol::parity::Census;
+
+/// Takes the live blocks that the map has for each segment, and yields what is wrong.
+pub(super) async fn audit(parity: &Parity, census: &Census) -> Vec<String> {
+    let mut findings = check_accounts(&parity.pool(), census);
+    let segments: Vec<Segment> = parity.pool().segments.occupied().map(|entry| Segment::clone(entry)).collect();
+    for segment in segments {
+        let (mut top, mut wrong) = (0, 0);
+        while top < segment.rows {
+            let (window, _) = read_window(parity, &segment, top).await;
+            (top, wrong) = (window.end, wrong + window.wrong_cells().len());
+            if window.is_unsolved {
+                findings.push(format!("row {top} of {:?} is beyond repair", segment.id));
+                break;
             }
         }
-        findings
+        if wrong > 0 {
+            findings.push(format!("{:?} has {wrong} wrong blocks", segment.id));
+        }
     }
+    findings
+}
+
+fn check_accounts(pool: &Pool, census: &Census) -> Vec<String> {
+    let unknown = census.keys().filter(|&&id| pool.segments.get(id).is_none());
+    let mut findings: Vec<_> = unknown.map(|id| format!("the map points into {id:?}, which does not exist")).collect();
+    for segment in pool.segments.iter() {
+        let counted = census.get(&segment.id).copied().unwrap_or(0);
+        if counted != segment.live {
+            findings.push(format!("{:?} counts {} live blocks and the map has {counted}", segment.id, segment.live));
+        }
+    }
+    // A repair holds slabs that the table does not list yet.
+    if pool.segments.has_repairs_under_way() {
+        return findings;
+    }
+    for member in pool.members.iter() {
+        let columns = pool.segments.iter().flat_map(|entry| entry.slabs()).chain(pool.segments.loose_slabs());
+        let (held, taken) = (columns.filter(|column| column.member == member.id()).count(), member.used_slabs());
+        if held != taken as usize {
+            findings.push(format!("{} has {taken} slabs taken and {held} in use", member.title()));
+        }
+    }
+    findings
 }

@@ -1,159 +1,252 @@
-//! The parity manager: members, segments, whole-row writes, verified reads, repair, the log and the root.
+//! The parity manager: it keeps the model of the pool, and does the reading and writing that the model calls for.
 //!
-//! A row that has been written is never extended or changed, except by a repair that restores the same bytes. A slab
-//! is used again only after a root that does not refer to it has reached every member in use.
+//! A row that has been written is never extended or changed, except by a repair that restores the same bytes.
+//!
+//! [`Parity`] joins the model to the disks. Each module here is one procedure that uses it.
 
 mod audit;
 mod bands;
 mod blob;
+mod changes;
 mod commit;
-mod faults;
 mod log;
-mod members;
-mod mend;
-mod plan;
 mod prefetch;
 mod publish;
-mod quorum;
 mod read;
 mod rejoin;
+mod repair;
 mod report;
-mod retry;
-mod review;
-mod seat;
 mod shortcut;
-mod space;
-mod state;
-mod victims;
 mod write;
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, Ref, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
-pub(crate) use blob::StoredBlob;
+pub(crate) use blob::read_blob;
 use bytes::Bytes;
-pub(crate) use commit::Commit;
-use holdfast_format::{Address, Owner, Pointer, Record};
-pub(crate) use log::Logged;
-pub(crate) use members::{MemberChange, Verdict};
-pub(crate) use read::{Blocks, ReadFault};
-pub(crate) use seat::Seat;
-pub(crate) use space::{Limits, Outlook};
-pub(crate) use state::{Census, State, Stream};
-use tokio::sync::Notify;
-pub(crate) use victims::{Goal, Victim};
+use holdfast_device::Op;
+use holdfast_format::{Column, MemberId, SegmentId};
+use holdfast_pool::members::LinkId;
+use holdfast_pool::model::faults::{self, Event};
+use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs};
+pub(crate) use publish::publish;
 
-use crate::disk::{Link, Shelf};
-use crate::env::Env;
-use crate::runtime::{Reply, Scope, Service, answer};
-use crate::{Error, Result, Status};
-
-/// Some of a segment's blocks, and the row at which the rest begin.
-pub(crate) type Owners = (Vec<(Owner, Pointer)>, Option<u32>);
-
-pub(crate) enum Message {
-    Read(Vec<Pointer>, Reply<Blocks>),
-    /// These blocks are likely to be read soon.
-    Prefetch(Vec<Address>),
-    Write(Stream, Vec<(Owner, Bytes)>, Reply<Result<Vec<Pointer>>>),
-    ReadBlob(holdfast_format::Blob, Reply<Result<(Vec<u8>, StoredBlob), ReadFault>>),
-    WriteBlob(Bytes, Reply<Result<StoredBlob>>),
-    /// The map no longer refers to these.
-    Release(Vec<Address>),
-    /// Replaces the counts of live blocks.
-    Recount(Census),
-    Commit(Commit, Reply<Result<Limits>>),
-    /// No reader that began before the last commit is left, so what it freed can be used again.
-    Recycle,
-    Log(Vec<std::sync::Arc<Record>>, Reply<Logged>),
-    Outlook(Reply<Outlook>),
-    Victims(Goal, Reply<Vec<Victim>>),
-    Owners(Victim, u32, Reply<Result<Owners, ReadFault>>),
-    /// The cleaner has moved all that it can out of this segment.
-    Evacuated(Victim),
-    Change(MemberChange, Reply<Result<Verdict>>),
-    /// How the background work ended; `None` while it goes on.
-    Outcome(Reply<Option<Result<()>>>),
-    /// Yields the reason that stands, which may be an earlier one.
-    Halt(Error, Reply<Error>),
-    DiskUp(Link),
-    DiskDown(Link),
-    Report(Reply<Status>),
-    Audit(Census, Reply<Vec<String>>),
-}
+use crate::api::{Error, Result};
+use crate::protocol::disk::{self, DiskError, Link, Patience};
+use crate::protocol::parity::{Goal, Message};
+use crate::protocol::{Breakpoints, Env, Notice};
+use crate::runtime::{Scope, Service, answer};
 
 pub(crate) struct Parity {
     env: Rc<Env>,
-    shelf: Rc<Shelf>,
     scope: Rc<Scope>,
-    state: RefCell<State>,
-    /// Wakes the mender.
-    mend_bell: Notify,
-    /// Wakes the review of the members.
-    review_bell: Notify,
+    disks: Rc<dyn disk::Shortcut>,
+    pool: RefCell<Pool>,
+    /// The links that the model knows by their ids.
+    links: RefCell<BTreeMap<LinkId, Link>>,
+    /// Why nothing more is written.
+    halted: RefCell<Option<Error>>,
+    /// It speaks for the pool. Until then it is only a look at the disks, and tells the supervisor nothing.
+    is_in_charge: Cell<bool>,
+    breakpoints: Breakpoints,
+    progress: RefCell<report::Progress>,
 }
 
 impl Service for Parity {
     type Message = Message;
 
     fn handle(self: &Rc<Self>, message: Message) {
+        let scope = &self.scope;
         match message {
-            Message::Read(pointers, reply) => self.serve(reply, async move |it| it.read(&pointers).await),
-            Message::Prefetch(addresses) => self.state().prefetch(addresses),
-            Message::Write(stream, blocks, reply) => self.serve(reply, async move |it| it.write(stream, blocks).await),
-            Message::ReadBlob(blob, reply) => self.serve(reply, async move |it| it.read_blob(blob).await),
-            Message::WriteBlob(bytes, reply) => self.serve(reply, async move |it| it.write_blob(bytes).await),
-            Message::Release(addresses) => self.state().release(&addresses),
-            Message::Recount(census) => self.state().recount(&census),
-            Message::Commit(commit, reply) => self.serve(reply, async move |it| it.commit(commit).await),
-            Message::Recycle => {
-                self.state().recycle();
-                self.mend_bell.notify_one();
+            Message::Read(pointers, reply) => scope.serve(self, reply, async move |it| read::read(it, &pointers).await),
+            Message::Prefetch(addresses) => prefetch::prefetch(self, addresses),
+            Message::Write(stream, blocks, reply) => {
+                scope.serve(self, reply, async move |it| write::write(it, stream, blocks).await)
             }
-            Message::Log(records, reply) => self.serve(reply, async move |it| it.log(records).await),
-            Message::Outlook(reply) => answer(reply, self.state().outlook()),
-            Message::Victims(goal, reply) => answer(reply, self.state().victims(goal)),
-            Message::Owners(victim, row, reply) => self.serve(reply, async move |it| it.owners(victim, row).await),
-            Message::Evacuated(victim) => self.state().evacuated(victim),
-            Message::Change(change, reply) => self.serve(reply, async move |it| it.change(change).await),
-            Message::Outcome(reply) => answer(reply, self.state().outcome()),
-            Message::Halt(why, reply) => answer(reply, self.state().halt(why)),
+            Message::ReadBlob(blob, reply) => scope.serve(self, reply, async move |it| read_blob(it, blob).await),
+            Message::WriteBlob(bytes, reply) => {
+                scope.serve(self, reply, async move |it| blob::write_blob(it, bytes).await)
+            }
+            Message::Release(addresses) => self.update(|pool| checkpoint::release(pool, &addresses)),
+            Message::Recount(census) => self.update(|pool| pool.segments.recount(&census)),
+            Message::Commit(commit, reply) => {
+                scope.serve(self, reply, async move |it| commit::commit(it, commit).await)
+            }
+            Message::Recycle => self.update(checkpoint::recycle),
+            Message::Log(records, reply) => scope.serve(self, reply, async move |it| log::log(it, records).await),
+            Message::SpaceReport(reply) => answer(reply, report::space(&self.pool(), self.is_halted())),
+            Message::Victims(goal, reply) => {
+                let victims = self.pool().victims().best(goal);
+                if goal == Goal::Reshape {
+                    self.update(|pool| victims.iter().for_each(|victim| pool.segments.seal(victim.id)));
+                }
+                answer(reply, victims);
+            }
+            Message::Owners(victim, row, reply) => {
+                scope.serve(self, reply, async move |it| bands::owners(it, victim, row).await)
+            }
+            Message::Evacuated(victim) => self.apply(Event::Evacuated(victim)),
+            Message::Damaged(reply) => {
+                answer(reply, self.pool().segments.iter().filter(|it| it.damaged).map(|it| it.id).collect())
+            }
+            Message::Backlog(reply) => {
+                answer(reply, (!self.is_halted()).then(|| self.update(|pool| repairs::review(pool, self.env.now()))))
+            }
+            Message::Repair(order, reply) => {
+                scope.serve(self, reply, async move |it| repair::carry_out(it, order).await)
+            }
+            Message::Change(change, reply) => {
+                scope.serve(self, reply, async move |it| changes::change(it, change).await)
+            }
+            Message::Outcome(reply) => {
+                answer(reply, self.check_running().err().map(Err).or_else(|| report::outcome(&self.pool())))
+            }
+            Message::Halt(why, reply) => answer(reply, self.halt(why)),
             Message::DiskUp(link) => {
                 let parity = self.clone();
-                self.scope.start(async move { parity.rejoin(link).await });
+                scope.start(async move { rejoin::rejoin(&parity, link).await });
             }
             Message::DiskDown(link) => self.lose(&link),
-            Message::Report(reply) => answer(reply, self.state().report(&self.shelf)),
-            Message::Audit(census, reply) => self.serve(reply, async move |it| it.audit(&census).await),
+            Message::Report(absences, reply) => {
+                let (halted, progress) = (self.halted.borrow(), &mut self.progress.borrow_mut());
+                answer(reply, report::status(&self.pool(), halted.as_ref(), &absences, progress));
+            }
+            Message::Audit(census, reply) => scope.serve(self, reply, async move |it| audit::audit(it, &census).await),
+            Message::Breakpoint(step) => self.breakpoints.set(step),
         }
     }
 }
 
 impl Parity {
-    pub fn new(env: Rc<Env>, shelf: Rc<Shelf>, scope: Rc<Scope>, state: State) -> Rc<Self> {
-        let (mend_bell, review_bell) = Default::default();
-        Rc::new(Self { env, shelf, scope, state: RefCell::new(state), mend_bell, review_bell })
+    /// It starts halted, and not in charge. `links` are those of the members that are online.
+    pub fn new(
+        env: Rc<Env>,
+        scope: Rc<Scope>,
+        disks: Rc<dyn disk::Shortcut>,
+        pool: Pool,
+        links: impl IntoIterator<Item = Link>,
+        breakpoints: Breakpoints,
+    ) -> Rc<Self> {
+        Rc::new(Self {
+            env,
+            scope,
+            disks,
+            pool: RefCell::new(pool),
+            links: RefCell::new(links.into_iter().map(|link| (link.id, link)).collect()),
+            halted: RefCell::new(Some(Error::ReadOnly)),
+            is_in_charge: Cell::new(false),
+            breakpoints,
+            progress: RefCell::default(),
+        })
     }
 
-    /// Starts the background work, given the blocks that volumes use and that they use or have reserved.
-    pub fn start(self: &Rc<Self>, used_blocks: u64, promised_blocks: u64) {
-        self.state().used_blocks = used_blocks;
-        self.state().promised_blocks = promised_blocks;
-        self.scope.spawn(self.clone().mend_forever());
-        self.scope.spawn(self.clone().review_forever());
+    /// Makes it the pool's parity manager: a running one, or one that is halted for this reason.
+    pub fn take_charge(&self, halted: Option<Error>) {
+        self.halted.replace(halted);
+        self.is_in_charge.set(true);
+        self.env.notify(Notice::HandOver(Box::new(self.pool().handover())));
     }
 
     /// Never held across a wait.
-    pub fn state(&self) -> RefMut<'_, State> {
-        self.state.borrow_mut()
+    pub fn pool(&self) -> Ref<'_, Pool> {
+        self.pool.borrow()
     }
 
-    fn serve<T: 'static>(self: &Rc<Self>, reply: Reply<T>, work: impl AsyncFnOnce(&Self) -> T + 'static) {
-        self.scope.serve(self, reply, work);
+    /// Changes the model, and carries out the actions that follow.
+    pub fn update<T>(&self, change: impl FnOnce(&mut Pool) -> T) -> T {
+        let pool = &mut *self.pool.borrow_mut();
+        let result = change(pool);
+        for action in pool.take_actions().into_iter().filter(|_| self.is_in_charge.get()) {
+            match action {
+                Action::Report(severity, text) => self.env.event(severity, text),
+                Action::Wake => self.env.notify(Notice::Wake),
+                Action::HandOver => self.env.notify(Notice::HandOver(Box::new(pool.handover()))),
+                Action::Release(path) => self.env.notify(Notice::Released(path)),
+            }
+        }
+        result
     }
 
-    fn wake_background(&self) {
-        self.mend_bell.notify_one();
-        self.review_bell.notify_one();
+    fn apply(&self, event: Event) {
+        self.update(|pool| faults::apply(pool, event, self.env.now()));
+    }
+
+    /// The link of a member that is online.
+    pub fn link_of(&self, member: MemberId) -> Option<Link> {
+        self.links.borrow().get(&self.pool().members.by_id(member)?.link()?).cloned()
+    }
+
+    /// Where a row of a column lies, if its disk is online.
+    fn locate(&self, column: Column, row: u32) -> Option<(Link, u64)> {
+        let offset = self.pool().members.by_id(column.member)?.label.offset(column.slab, row);
+        Some((self.link_of(column.member)?, offset))
+    }
+
+    /// Sends an operation at once. When awaited, tells the model how it went. `segment` is where, if it is in one.
+    fn io(
+        &self,
+        member: MemberId,
+        link: Link,
+        op: Op,
+        patience: Patience,
+        segment: Option<SegmentId>,
+    ) -> impl Future<Output = Result<Bytes, DiskError>> + use<'_> {
+        let is_read = matches!(op, Op::Read { .. });
+        let outcome = link.submit(op, patience);
+        async move {
+            let outcome = outcome.await;
+            if outcome.failures > 0 {
+                self.apply(Event::IoErrors { member, segment, is_read, count: outcome.failures.into() });
+            }
+            match outcome.result {
+                Err(DiskError::Offline) => self.lose(&link),
+                Err(DiskError::Full) => {
+                    let disk = self.pool().members.by_id(member).map(|it| it.record.name.clone()).unwrap_or_default();
+                    self.halt(Error::HostFull { disk });
+                }
+                Ok(_) | Err(DiskError::Io | DiskError::TimedOut) => {}
+            }
+            outcome.result
+        }
+    }
+
+    /// As [`Self::io`], for a flush or a durable write. It is waited for longer if the pool cannot spare a disk.
+    fn sync(&self, member: MemberId, link: Link, op: Op) -> impl Future<Output = Result<Bytes, DiskError>> + use<'_> {
+        let pool = self.pool();
+        let is_needed = pool.members.out_of_service() >= pool.sizing.layout.redundancy()
+            && pool.members.by_id(member).is_some_and(|it| it.takes_data() && it.is_writable());
+        self.io(member, link, op, if is_needed { Patience::Long } else { Patience::Usual }, None)
+    }
+
+    /// Takes note that a disk's actor has died.
+    fn lose(&self, link: &Link) {
+        let ending = link.ending().map(|ending| (ending.why.clone(), ending.has_stalled));
+        let (why, has_stalled) = ending.unwrap_or_else(|| ("its actor has ended".to_owned(), false));
+        self.apply(Event::LinkLost { link: link.id, why, has_stalled });
+        self.links.borrow_mut().remove(&link.id);
+    }
+
+    fn is_halted(&self) -> bool {
+        self.halted.borrow().is_some()
+    }
+
+    fn check_running(&self) -> Result<()> {
+        self.halted.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    pub fn check_quorum(&self) -> Result<()> {
+        quorum::check(&self.pool()).map_err(Error::Unavailable)
+    }
+
+    /// Stops all writing, and yields the reason that stands. The supervisor starts again when the disks allow it.
+    fn halt(&self, why: Error) -> Error {
+        if !self.is_halted() {
+            if matches!(why, Error::NoSpace { .. }) {
+                self.apply(Event::OutOfSpace);
+            }
+            self.env.notify(Notice::Halted(why.clone()));
+        }
+        self.halted.borrow_mut().get_or_insert(why).clone()
     }
 }

@@ -8,277 +8,260 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::{Address, BLOCK, Checksum, Column, ColumnState, Pointer, Segment, SegmentId, Summary, checksum};
-use holdfast_raid::{Shape, parity};
+use holdfast_format::{Address, BLOCK, Column, ColumnState, MemberId, Pointer, Segment, SegmentId};
+use holdfast_pool::model::faults::Event;
+use holdfast_pool::model::{Pool, quorum};
+use holdfast_pool::repair::{Proof, WrongCell, solve_cell};
+use holdfast_pool::segments::Entry;
+use holdfast_raid::Shape;
 use smallvec::SmallVec;
 
-use super::{Parity, State};
-use crate::disk::{DiskError, Link};
-use crate::planted::planted;
+use super::Parity;
+use crate::protocol::disk::{DiskError, Patience};
+use crate::protocol::parity::{Blocks, ReadFault};
 
 /// One read spans unwanted blocks between two wanted ones this close together.
 const BRIDGE_ROWS: u32 = 4;
 /// Blocks held in memory at once for reconstruction or repair.
 pub(super) const WINDOW_BLOCKS: usize = 2048;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum ReadFault {
-    /// Every column that is still to be had was read, and no combination gives the block.
-    Corrupt,
-    /// Some column could not be read, so a later try may succeed.
-    Unreachable,
-    /// Too many disks are away, or they came and went during the read. This says nothing about the block.
-    Outage,
-}
-
-pub(crate) type Blocks = Vec<Result<Bytes, ReadFault>>;
 pub(super) type Cell = Result<Bytes, DiskError>;
 
 /// Where a read may get its bytes.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Sources {
-    /// Also from disks that have been taken out.
+    /// From every disk that is online, however slow or unreliable.
     pub last_resort: bool,
     /// From the media, whatever the host has cached.
     pub uncached: bool,
 }
 
-/// How to know the right bytes.
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Proof {
-    Sum(Checksum),
-    Summary { nonce: u64, row: u32 },
-}
-
-impl Proof {
-    pub fn holds(self, bytes: &[u8]) -> bool {
-        match self {
-            Self::Sum(sum) => checksum(bytes) == sum || planted("no-checksum"),
-            Self::Summary { nonce, row } => Summary::decode(bytes, nonce, row).is_ok(),
-        }
+/// How long to wait for a column in an ordinary read. `None` if it is better worked out from the others.
+pub(super) fn patience_for(pool: &Pool, entry: &Entry, column: Column) -> Option<Patience> {
+    pool.members.by_id(column.member).filter(|member| member.is_writable())?;
+    let is_needed = Entry::is_sound(&column, &pool.members) && entry.margin(&pool.members) <= 0;
+    match column.state {
+        _ if is_needed => Some(Patience::Long),
+        ColumnState::Unreadable => None,
+        _ => Some(Patience::Usual),
     }
 }
 
-impl Parity {
-    pub async fn read(&self, pointers: &[Pointer]) -> Blocks {
-        let wants: SmallVec<[_; 1]> = pointers.iter().map(|it| (it.address, Proof::Sum(it.checksum))).collect();
-        self.read_proven(&wants).await
-    }
+pub(super) async fn read(parity: &Parity, pointers: &[Pointer]) -> Blocks {
+    let wants: SmallVec<[_; 1]> = pointers.iter().map(|it| (it.address, Proof::Sum(it.checksum))).collect();
+    read_proven(parity, &wants).await
+}
 
-    fn column_at(&self, address: Address) -> Option<Column> {
-        self.state().segments.get(&address.segment())?.columns.get(address.column()).copied()
+pub(super) async fn read_proven(parity: &Parity, wants: &[(Address, Proof)]) -> Blocks {
+    let mut order: SmallVec<[usize; 1]> = (0..wants.len()).collect();
+    order.sort_unstable_by_key(|&index| wants[index].0);
+    let mut reads = SmallVec::<[_; 1]>::new();
+    for (run, rows) in runs_of(&order, |&index| wants[index].0, BRIDGE_ROWS) {
+        let (id, index) = (wants[run[0]].0.segment(), wants[run[0]].0.column());
+        let Some(column) = parity.pool().segments.get(id).and_then(|it| it.columns.get(index).copied()) else {
+            continue;
+        };
+        let read = read_rows(parity, id, column, rows.clone(), Sources::default());
+        reads.extend(read.map(|read| (run, column, rows.start, read)));
     }
-
-    pub(super) async fn read_proven(&self, wants: &[(Address, Proof)]) -> Blocks {
-        let mut order: SmallVec<[usize; 1]> = (0..wants.len()).collect();
-        order.sort_unstable_by_key(|&index| wants[index].0);
-        let mut reads = SmallVec::<[_; 1]>::new();
-        for (run, rows) in runs_of(&order, |&index| wants[index].0, BRIDGE_ROWS) {
-            let column = self.column_at(wants[run[0]].0);
-            let read =
-                column.and_then(|column| self.read_rows(column, rows.start, rows.len() as u32, Sources::default()));
-            reads.extend(read.map(|read| (run, rows.start, read)));
-        }
-        let mut blocks: Blocks = vec![Err(ReadFault::Unreachable); wants.len()];
-        for (run, top, read) in reads {
-            let Ok(bytes) = read.await else { continue };
-            for &index in run {
-                let block = nth_block(&bytes, (wants[index].0.row() - top) as usize);
-                if wants[index].1.holds(&block) {
-                    blocks[index] = Ok(block);
-                }
-            }
-        }
-        order.retain(|index| blocks[*index].is_err());
-        if !order.is_empty() {
-            Box::pin(self.reconstruct(wants, &order, &mut blocks)).await;
-        }
-        blocks
-    }
-
-    /// Starts reading rows of a column, unless its disk is not among the sources.
-    fn read_rows(
-        &self,
-        column: Column,
-        top: u32,
-        rows: u32,
-        Sources { last_resort, uncached }: Sources,
-    ) -> Option<impl Future<Output = Cell> + use<'_>> {
-        let state = self.state();
-        let (link, offset) = state.source(column, top, last_resort)?;
-        Some(self.io(column.member, link, Op::Read { offset, length: rows as usize * BLOCK, uncached }))
-    }
-
-    /// Reads the given rows, in ascending order, of every column: `cells[column][index of row]`.
-    pub(super) async fn read_cells(&self, segment: &Segment, rows: &[u32], sources: Sources) -> Vec<Vec<Cell>> {
-        let runs = || rows.chunk_by(|a, b| b - a <= BRIDGE_ROWS);
-        let start = |column, run: &[u32]| self.read_rows(column, run[0], run[run.len() - 1] + 1 - run[0], sources);
-        let reads: Vec<Vec<_>> = segment.columns.iter().map(|&it| runs().map(|run| start(it, run)).collect()).collect();
-        let mut columns = Vec::new();
-        for (&column, reads) in segment.columns.iter().zip(reads) {
-            let mut cells = Vec::with_capacity(rows.len());
-            for (run, read) in runs().zip(reads) {
-                match finish(read).await {
-                    Ok(bytes) => cells.extend(run.iter().map(|row| Ok(nth_block(&bytes, (row - run[0]) as usize)))),
-                    // One bad sector must not cost its neighbours.
-                    Err(DiskError::Io) => {
-                        for row in run.chunks(1) {
-                            cells.push(finish(start(column, row)).await);
-                        }
-                    }
-                    Err(error) => cells.extend(run.iter().map(|_| Err(error))),
-                }
-            }
-            columns.push(cells);
-        }
-        columns
-    }
-
-    async fn reconstruct(&self, wants: &[(Address, Proof)], failed: &[usize], blocks: &mut Blocks) {
-        let mut by_segment: BTreeMap<SegmentId, Vec<usize>> = BTreeMap::new();
-        failed.iter().for_each(|&index| by_segment.entry(wants[index].0.segment()).or_default().push(index));
-        for (id, mut indices) in by_segment {
-            let Some(width) = self.state().segments.get(&id).map(|segment| segment.columns.len()) else { continue };
-            indices.sort_by_key(|&index| wants[index].0.row());
-            let links = self.state().links();
-            for window in indices.chunks(WINDOW_BLOCKS / width) {
-                let mut open = window.to_vec();
-                for last_resort in [false, true, true] {
-                    self.reconstruct_window(id, wants, &open, blocks, last_resort).await;
-                    open.retain(|&index| blocks[index] == Err(ReadFault::Unreachable));
-                    if open.is_empty() {
-                        break;
-                    }
-                }
-            }
-            indices.retain(|&index| blocks[index].is_err());
-            if indices.is_empty() {
+    let mut blocks: Blocks = vec![Err(ReadFault::Unreachable); wants.len()];
+    for (run, column, top, read) in reads {
+        let bytes = match read.await {
+            Ok(bytes) => bytes,
+            // Asking again would cost a second time-out.
+            Err(error @ DiskError::TimedOut) => {
+                note_unreadable(parity, wants[run[0]].0.segment(), column, error);
                 continue;
             }
-            let mut state = self.state();
-            if state.can_judge(&links) {
-                state.mark_damaged(id);
-                if let Some(segment) = state.segments.get(&id).filter(|segment| state.is_given_up(segment)) {
-                    indices.retain(|&it| {
-                        segment.columns.get(wants[it].0.column()).is_some_and(|own| !state.is_sound(own))
-                    });
-                    indices.into_iter().for_each(|index| blocks[index] = Err(ReadFault::Corrupt));
+            Err(_) => continue,
+        };
+        for &index in run {
+            let block = nth_block(&bytes, (wants[index].0.row() - top) as usize);
+            if wants[index].1.holds(&block) {
+                blocks[index] = Ok(block);
+            }
+        }
+    }
+    order.retain(|index| blocks[*index].is_err());
+    if !order.is_empty() {
+        Box::pin(reconstruct(parity, wants, &order, &mut blocks)).await;
+    }
+    blocks
+}
+
+/// Starts reading rows of a column, unless it is not among the sources.
+fn read_rows(
+    parity: &Parity,
+    id: SegmentId,
+    column: Column,
+    rows: Range<u32>,
+    Sources { last_resort, uncached }: Sources,
+) -> Option<impl Future<Output = Cell> + use<'_>> {
+    let pool = parity.pool();
+    let patience = if last_resort { Patience::Long } else { patience_for(&pool, pool.segments.get(id)?, column)? };
+    let (link, offset) = parity.locate(column, rows.start)?;
+    Some(parity.io(column.member, link, Op::Read { offset, length: rows.len() * BLOCK, uncached }, patience, Some(id)))
+}
+
+/// Reads the given rows, in ascending order, of every column: `cells[column][index of row]`.
+pub(super) async fn read_cells(parity: &Parity, segment: &Segment, rows: &[u32], sources: Sources) -> Vec<Vec<Cell>> {
+    let runs = || rows.chunk_by(|a, b| b - a <= BRIDGE_ROWS);
+    let start = |column, run: &[u32]| read_rows(parity, segment.id, column, run[0]..run[run.len() - 1] + 1, sources);
+    let reads: Vec<Vec<_>> = segment.columns.iter().map(|&it| runs().map(|run| start(it, run)).collect()).collect();
+    let mut columns = Vec::new();
+    for (&column, reads) in segment.columns.iter().zip(reads) {
+        let mut cells = Vec::with_capacity(rows.len());
+        for (run, read) in runs().zip(reads) {
+            match finish(read).await {
+                Ok(bytes) => cells.extend(run.iter().map(|row| Ok(nth_block(&bytes, (row - run[0]) as usize)))),
+                // One bad sector must not cost its neighbours.
+                Err(DiskError::Io) => {
+                    for row in run.chunks(1) {
+                        // Each further time-out would take as long. The last resort does wait for them.
+                        let has_timed_out = cells.last() == Some(&Err(DiskError::TimedOut)) && !sources.last_resort;
+                        cells.push(if has_timed_out {
+                            Err(DiskError::TimedOut)
+                        } else {
+                            finish(start(column, row)).await
+                        });
+                    }
                 }
-            } else if !self.env.options.read_only {
-                // A pool that is opened read-only makes do with the disks that it has.
-                indices.into_iter().for_each(|index| blocks[index] = Err(ReadFault::Outage));
-                // That the cleaner has to leave these blocks is no sign of damage.
-                state.segments.get(&id).into_iter().for_each(|it| _ = self.env.memory().stranded.remove(&it.nonce));
+                Err(error) => cells.extend(run.iter().map(|_| Err(error))),
             }
         }
+        columns.push(cells);
     }
+    columns
+}
 
-    async fn reconstruct_window(
-        &self,
-        id: SegmentId,
-        wants: &[(Address, Proof)],
-        indices: &[usize],
-        blocks: &mut Blocks,
-        last_resort: bool,
-    ) {
-        let Some(segment) = self.state().segments.get(&id).cloned() else { return };
-        let shape = Shape::of(&segment);
-        let mut rows: Vec<u32> = indices.iter().map(|&index| wants[index].0.row()).collect();
-        rows.dedup();
-        let columns = self.read_cells(&segment, &rows, Sources { last_resort, uncached: false }).await;
-        let mut repairs = Vec::new();
-        for &index in indices {
-            let (address, proof) = wants[index];
-            let (row, at) = (address.row(), rows.partition_point(|&row| row < address.row()));
-            let Some(want) = shape.cell(row, address.column()).filter(|&cell| cell < shape.data) else { continue };
-            let own = &columns[address.column()][at];
-            if let Some(bytes) = own.as_ref().ok().filter(|bytes| proof.holds(bytes)) {
-                blocks[index] = Ok(bytes.clone());
-                continue;
-            }
-            let cells: SmallVec<[_; 16]> =
-                (0..shape.width()).map(|cell| columns[shape.column(row, cell)][at].as_deref().ok()).collect();
-            let mut out = vec![0; BLOCK];
-            if parity::solve(shape.data, &cells, want, &mut out, |bytes| proof.holds(bytes)) {
-                let right = Bytes::from(out);
-                self.env.stats().reconstructed_blocks += 1;
-                repairs.extend(own.is_ok().then(|| (address.column(), row, right.clone())));
-                blocks[index] = Ok(right);
-            } else if cells.iter().all(Option::is_some) {
-                self.state().count(segment.columns[address.column()].member, |errors| errors.checksum += 1);
-                blocks[index] = Err(ReadFault::Corrupt);
-            }
-        }
-        self.note_read_errors(&segment, &columns);
-        self.restore(&segment, repairs).await;
+async fn reconstruct(parity: &Parity, wants: &[(Address, Proof)], failed: &[usize], blocks: &mut Blocks) {
+    let mut by_segment: BTreeMap<SegmentId, Vec<usize>> = BTreeMap::new();
+    for &index in failed {
+        by_segment.entry(wants[index].0.segment()).or_default().push(index);
     }
-
-    /// Whether a column still lies where it did when `segment` was copied from the table.
-    fn current(&self, segment: &Segment, column: usize) -> Option<Column> {
-        let (then, now) = (segment.columns[column], *self.state().segments.get(&segment.id)?.columns.get(column)?);
-        ((then.member, then.slab) == (now.member, now.slab)).then_some(now)
-    }
-
-    /// Has each column that gave an I/O error moved to fresh space.
-    pub(super) fn note_read_errors(&self, segment: &Segment, columns: &[Vec<Cell>]) {
-        for (index, _) in columns.iter().enumerate().filter(|(_, cells)| cells.contains(&Err(DiskError::Io))) {
-            if let Some(column) = self.current(segment, index).filter(|column| !column.has_failed()) {
-                self.state().mark(segment.id, column.member, ColumnState::Unreadable);
-                self.wake_background();
-            }
-        }
-    }
-
-    /// Counts blocks that held wrong bytes, and writes the right ones over them. Takes `(column, row, bytes)`.
-    pub(super) async fn restore(&self, segment: &Segment, repairs: Vec<(usize, u32, Bytes)>) {
-        let mut writes = Vec::new();
-        let mut repaired: BTreeMap<_, u64> = BTreeMap::new();
-        for (index, row, bytes) in repairs {
-            // A stale column is expected to be wrong, and is rewritten whole.
-            let was_good = |_: &Column| segment.columns[index].state == ColumnState::Good;
-            let Some(column) = self.current(segment, index).filter(was_good) else { continue };
-            let mut state = self.state();
-            state.count(column.member, |errors| errors.checksum += 1);
-            state.strike(column.member);
-            if let (None, Some(seat)) = (&state.halted, state.seat(column.member))
-                && let Some(link) = &seat.link
-            {
-                let op = Op::Write {
-                    offset: seat.label.offset(column.slab, row),
-                    buffers: vec![bytes],
-                    durable: false,
-                    uncached: false,
-                };
-                writes.push((index, column.member, link.clone(), self.io(column.member, link, op)));
-            }
-        }
-        let mut links = BTreeMap::new();
-        for (index, member, link, write) in writes {
-            match write.await {
-                Ok(_) => {
-                    *repaired.entry(member).or_default() += 1;
-                    links.insert(member, link);
+    for (id, mut indices) in by_segment {
+        let Some(width) = parity.pool().segments.get(id).map(|segment| segment.columns.len()) else { continue };
+        indices.sort_by_key(|&index| wants[index].0.row());
+        let links = parity.pool().members.links();
+        for window in indices.chunks(WINDOW_BLOCKS / width) {
+            let mut open = window.to_vec();
+            for last_resort in [false, true, true] {
+                reconstruct_window(parity, id, wants, &open, blocks, last_resort).await;
+                open.retain(|&index| blocks[index] == Err(ReadFault::Unreachable));
+                if open.is_empty() {
+                    break;
                 }
-                Err(DiskError::Io) if self.current(segment, index).is_some() => {
-                    self.state().mark(segment.id, member, ColumnState::Unreadable);
-                    self.wake_background();
-                }
-                Err(_) => {}
             }
         }
-        for (member, link) in links {
-            if self.io(member, &link, Op::Flush).await.is_ok() {
-                self.state().count(member, |errors| errors.repairs += repaired[&member]);
+        indices.retain(|&index| blocks[index].is_err());
+        if indices.is_empty() {
+            continue;
+        }
+        let shows_damage = quorum::shows_damage(&parity.pool(), &links);
+        if shows_damage {
+            parity.apply(Event::RowFailed(id));
+        }
+        let disturbed_at = parity.pool().memory().disturbed_at;
+        let is_disturbed = disturbed_at.is_some_and(|at| parity.env.now().since(at) < parity.env.patience());
+        for index in indices {
+            // A pool that is opened read-only makes do with the disks that it has.
+            if !shows_damage && !parity.env.options.read_only {
+                blocks[index] = Err(ReadFault::Outage);
+            } else if is_disturbed && blocks[index] == Err(ReadFault::Unreachable) {
+                blocks[index] = Err(ReadFault::Disturbed);
             }
         }
     }
 }
 
-impl State {
-    /// The link and offset to read a column's cell from. A disk that has been taken out serves only as a last resort.
-    pub(super) fn source(&self, column: Column, row: u32, last_resort: bool) -> Option<(&Link, u64)> {
-        let seat = self.seat(column.member).filter(|seat| last_resort || !seat.member.failed)?;
-        Some((seat.link.as_ref()?, seat.label.offset(column.slab, row)))
+async fn reconstruct_window(
+    parity: &Parity,
+    id: SegmentId,
+    wants: &[(Address, Proof)],
+    indices: &[usize],
+    blocks: &mut Blocks,
+    last_resort: bool,
+) {
+    let Some(segment) = parity.pool().segments.get(id).map(|entry| Segment::clone(entry)) else { return };
+    let shape = Shape::of(&segment);
+    let mut rows: Vec<u32> = indices.iter().map(|&index| wants[index].0.row()).collect();
+    rows.dedup();
+    let columns = read_cells(parity, &segment, &rows, Sources { last_resort, uncached: false }).await;
+    let mut wrong = Vec::new();
+    for &index in indices {
+        let (address, proof) = wants[index];
+        let (row, at) = (address.row(), rows.partition_point(|&row| row < address.row()));
+        let Some(want) = shape.cell(row, address.column()).filter(|&cell| cell < shape.data) else { continue };
+        let own = &columns[address.column()][at];
+        if let Some(bytes) = own.as_ref().ok().filter(|bytes| proof.holds(bytes)) {
+            blocks[index] = Ok(bytes.clone());
+            continue;
+        }
+        let cells: SmallVec<[_; 16]> =
+            (0..shape.width()).map(|cell| columns[shape.column(row, cell)][at].as_deref().ok()).collect();
+        if let Some(right) = solve_cell(shape, &cells, want, proof).map(Bytes::from) {
+            parity.env.stats().reconstructed_blocks += 1;
+            wrong.extend(own.is_ok().then(|| WrongCell { column: address.column(), row, right: right.clone() }));
+            blocks[index] = Ok(right);
+        } else if cells.iter().all(Option::is_some) {
+            let member = segment.columns[address.column()].member;
+            parity.apply(Event::WrongBytes { member, count: 1, is_proven: false });
+            blocks[index] = Err(ReadFault::Corrupt);
+        }
+    }
+    note_read_errors(parity, &segment, &columns);
+    restore(parity, &segment, wrong).await;
+}
+
+/// Whether a column still lies where it did when it was copied from the table.
+fn is_current(parity: &Parity, id: SegmentId, then: Column) -> bool {
+    let is_it = |now: &Column| (now.member, now.slab) == (then.member, then.slab);
+    parity.pool().segments.get(id).is_some_and(|entry| entry.columns.iter().any(is_it))
+}
+
+/// Has a column that has failed moved to fresh space.
+fn note_unreadable(parity: &Parity, segment: SegmentId, column: Column, error: DiskError) {
+    if !column.has_failed() && is_current(parity, segment, column) {
+        let (member, is_slow) = (column.member, error == DiskError::TimedOut);
+        parity.apply(Event::ColumnFailed { segment, member, state: ColumnState::Unreadable, is_slow });
+    }
+}
+
+pub(super) fn note_read_errors(parity: &Parity, segment: &Segment, columns: &[Vec<Cell>]) {
+    for (&column, cells) in segment.columns.iter().zip(columns) {
+        if let Some(&error) = cells.iter().find_map(|cell| cell.as_ref().err().filter(|error| error.is_local())) {
+            note_unreadable(parity, segment.id, column, error);
+        }
+    }
+}
+
+/// Counts cells that held wrong bytes, and writes the right ones over them.
+pub(super) async fn restore(parity: &Parity, segment: &Segment, wrong: Vec<WrongCell>) {
+    let mut writes = Vec::new();
+    for WrongCell { column, row, right } in wrong {
+        let column = segment.columns[column];
+        // A stale column is expected to be wrong, and is rewritten whole.
+        if column.state != ColumnState::Good || !is_current(parity, segment.id, column) {
+            continue;
+        }
+        parity.apply(Event::WrongBytes { member: column.member, count: 1, is_proven: true });
+        if let Some((link, offset)) = parity.locate(column, row).filter(|_| !parity.is_halted()) {
+            let op = Op::Write { offset, buffers: vec![right], durable: false, uncached: false };
+            writes.push((column, link.clone(), parity.io(column.member, link, op, Patience::Usual, Some(segment.id))));
+        }
+    }
+    let mut restored: BTreeMap<MemberId, (_, u64)> = BTreeMap::new();
+    for (column, link, write) in writes {
+        match write.await {
+            Ok(_) => restored.entry(column.member).or_insert((link, 0)).1 += 1,
+            Err(error) if error.is_local() => note_unreadable(parity, segment.id, column, error),
+            Err(_) => {}
+        }
+    }
+    for (member, (link, count)) in restored {
+        if parity.sync(member, link, Op::Flush).await.is_ok() {
+            parity.apply(Event::Restored { member, count });
+        }
     }
 }
 

@@ -1,113 +1,83 @@
 //! Takes back a disk that has returned, and keeps members' labels whole.
 
-use holdfast_format::{ColumnState, Label, MemberId, SegmentId};
+use holdfast_format::Label;
+use holdfast_pool::model::faults::{Event, Return};
 
 use super::Parity;
-use crate::disk::{DiskError, Link};
-use crate::keeper::Notice;
-use crate::open::{Copies, Found, probe};
+use crate::labels::{Copies, Found, probe, stamp_member};
+use crate::protocol::Notice;
+use crate::protocol::disk::Link;
 
-impl Parity {
-    pub(super) async fn rejoin(&self, link: Link) {
-        if let Err(why) = self.try_rejoin(&link).await {
-            link.eject(why);
-        }
+pub(super) async fn rejoin(parity: &Parity, link: Link) {
+    if let Err(why) = try_rejoin(parity, &link).await {
+        link.eject(why);
     }
+}
 
-    async fn try_rejoin(&self, link: &Link) -> Result<(), String> {
-        let (pool, known) = {
-            let state = self.state();
-            (state.pool, state.seats.iter().map(|seat| seat.label).collect::<Vec<_>>())
-        };
-        let copies = match probe(link, &known).await {
-            Found::Member(copies) if copies.label.pool == pool => copies,
-            other => return Err(other.to_string()),
-        };
-        let id = copies.label.member;
-        let is_running = {
-            let state = self.state();
-            let claim = self.env.memory().claim;
-            if copies.newest().zip(claim).is_some_and(|(root, (_, ours))| root.stamp.supersedes(&ours)) {
-                self.env.notify(Notice::Usurped);
-                return Err("another process has opened it".to_owned());
-            }
-            match state.seat(id) {
-                // The root that drops it may never be written, and a recovery would then need it.
-                None if state.departing.iter().any(|seat| seat.id() == id) => return Ok(()),
-                None => return Err("it is no longer a member".to_owned()),
-                Some(seat) if seat.link.as_ref() == Some(link) => return Ok(()),
-                Some(seat) if seat.is_online() => return Err(format!("it is a copy of `{}`", seat.member.name)),
-                Some(seat) if link.size_bytes < seat.label.size_bytes() => return Err("it has shrunk".to_owned()),
-                Some(_) if copies.newest().is_some_and(|root| !state.root.covers(id, root)) => {
-                    return Err("it was written apart from this pool; restart with `up --prefer DISK`".to_owned());
-                }
-                Some(_) => state.halted.is_none(),
-            }
-        };
-        // This also shows that the disk takes writes, before a client has to wait to find out.
-        if is_running {
-            self.stamp(link, &copies).await.map_err(|_| "it fails writes".to_owned())?;
-        }
-
-        let state = &mut *self.state();
-        let Some(seat) = state.seat_mut(id).filter(|seat| !seat.is_online()) else {
-            return Err("it is not needed".to_owned());
-        };
-        let went_back = copies.newest().is_some_and(|root| root.commit < seat.member.synced_commit);
-        (seat.link, seat.first_copy) = (Some(link.clone()), copies.first_to_write());
-        let missed_scrub = std::mem::take(&mut seat.missed_scrub);
-        link.enlist();
-        if let Some(bay) = self.shelf.bay(link.bay) {
-            seat.path = bay.spec.location.clone();
-            seat.strikes.0 = if bay.keeps_lapsing() { super::faults::STRIKES } else { seat.strikes.0 };
-        }
-        let how = if went_back { "with older contents, and is rebuilt whole" } else { "and catches up" };
-        self.env.event(format!("{} is back {how}", seat.title()));
-        if went_back {
-            // Until a manifest has the marks below, this flag in the root stands for them.
-            seat.member.distrusted = true;
-            let all: Vec<SegmentId> = state.segments.keys().copied().collect();
-            all.into_iter().for_each(|segment| state.mark(segment, id, ColumnState::Stale));
-        }
-        if missed_scrub || copies.newest().is_none() {
-            state.start_scrub();
-        }
-        state.judge(id);
-        state.seal_all();
-        state.upsets += 1;
-        state.stuck.clear();
-        state.setbacks.clear();
-        state.doubted.retain(|segment, _| state.segments.get(segment).is_some_and(|it| it.column_of(id).is_none()));
-        state.request_commit();
-        self.wake_background();
-        Ok(())
+async fn try_rejoin(parity: &Parity, link: &Link) -> Result<(), String> {
+    let known: Vec<Label> = parity.pool().members.iter().map(|member| member.label).collect();
+    let copies = match probe(link, &known).await {
+        Found::Member(copies) if copies.label.pool == parity.pool().id => copies,
+        other => return Err(other.to_string()),
+    };
+    if !is_awaited(parity, link, &copies)? {
+        return Ok(());
     }
-
-    /// Puts this process's owner stamp on a member, and restores its labels.
-    pub async fn stamp(&self, link: &Link, copies: &Copies) -> Result<(), DiskError> {
-        let (pool, stamp) = (copies.label.pool, self.state().root.stamp);
-        link.write_durably(Label::STAMP_OFFSET, stamp.encode(pool)).await?;
-        // The last label first: while the first is whole, it says where the last one is.
-        for copy in (0..2).rev().filter(|&copy| !copies.whole_labels[copy]) {
-            link.write_durably(copies.label.label_offsets()[copy], copies.label.encode()).await?;
-        }
-        Ok(())
+    // This also shows that the disk takes writes, before a client has to wait to find out.
+    if !parity.is_halted() {
+        let stamp = parity.pool().terms.root.stamp;
+        stamp_member(link, &copies, stamp).await.map_err(|_| "it fails writes".to_owned())?;
     }
+    let member = copies.label.member;
+    if parity.pool().members.by_id(member).is_none_or(|member| member.is_online()) {
+        return Err("it is not needed".to_owned());
+    }
+    if let Some(ending) = link.ending() {
+        return Err(ending.why.clone());
+    }
+    parity.links.borrow_mut().insert(link.id, link.clone());
+    link.enlist();
+    let (commit, first_copy) = (copies.newest().map(|root| root.commit), copies.first_to_write());
+    parity.apply(Event::Returned(Return { member, link: link.id, path: link.location.clone(), commit, first_copy }));
+    Ok(())
+}
 
-    /// Checks every member's labels and roots. The commit that follows writes the roots again.
-    pub(super) async fn scrub_labels(&self) {
-        let members: Vec<(MemberId, Label, Link)> =
-            self.state().seats.iter().filter_map(|seat| Some((seat.id(), seat.label, seat.link.clone()?))).collect();
-        for (id, label, link) in members {
-            let copies = Copies::read(&link, label).await;
-            let flaws = copies.flaws();
-            if self.stamp(&link, &copies).await.is_ok() {
-                let mut state = self.state();
-                state.seat_mut(id).into_iter().for_each(|seat| seat.first_copy = copies.first_to_write());
-                state.count(id, |errors| {
-                    (errors.checksum, errors.repairs) = (errors.checksum + flaws, errors.repairs + flaws)
-                });
-            }
+/// Whether the disk is a member that is away. Fails if it is to be ejected.
+fn is_awaited(parity: &Parity, link: &Link, copies: &Copies) -> Result<bool, String> {
+    let (pool, id) = (parity.pool(), copies.label.member);
+    if copies.newest().zip(pool.memory().claim).is_some_and(|(root, (_, ours))| root.stamp.supersedes(&ours)) {
+        parity.env.notify(Notice::Fenced);
+        return Err("another process has opened it".to_owned());
+    }
+    match pool.members.by_id(id) {
+        // The root that drops it may never be written, and a recovery would then need it.
+        None if pool.members.departing().iter().any(|member| member.id() == id) => Ok(false),
+        None => Err("it is no longer a member".to_owned()),
+        Some(member) if member.link() == Some(link.id) => Ok(false),
+        Some(member) if member.is_online() => Err(format!("it is a copy of `{}`", member.record.name)),
+        Some(member) if link.size_bytes < member.label.size_bytes() => Err("it has shrunk".to_owned()),
+        Some(_) if copies.newest().is_some_and(|root| !pool.terms.root.covers(id, root)) => {
+            Err("it was written apart from this pool; restart with `up --prefer DISK`".to_owned())
         }
+        Some(_) => Ok(true),
+    }
+}
+
+/// Checks every member's labels and roots. The commit that follows writes the roots again.
+pub(super) async fn scrub_labels(parity: &Parity) {
+    let labels: Vec<Label> = parity.pool().members.iter().map(|member| member.label).collect();
+    for label in labels {
+        let Some(link) = parity.link_of(label.member) else { continue };
+        let (copies, stamp) = (Copies::read(&link, label).await, parity.pool().terms.root.stamp);
+        if stamp_member(&link, &copies, stamp).await.is_err() {
+            continue;
+        }
+        parity.update(|pool| {
+            if let Some(member) = pool.members.by_id_mut(label.member) {
+                member.first_copy = copies.first_to_write();
+                member.record.errors.checksum += copies.flaws();
+                member.record.errors.repairs += copies.flaws();
+            }
+        });
     }
 }

@@ -1,190 +1,213 @@
-//! The parity manager's part of `status`.
+//! What the parity manager says about the pool: its space, its part of `status`, and how background work has ended.
 
-use holdfast_format::{BLOCK_BYTES, ColumnState, Label, Role, Segment, SegmentId};
+use std::collections::BTreeMap;
 
-use super::{Seat, State};
-use crate::disk::Shelf;
-use crate::{DiskState, DiskStatus, Error, Health, Result, Status, Work};
+use holdfast_format::{BLOCK_BYTES, ColumnState, Label, Role};
+use holdfast_pool::members::MemberState;
+use holdfast_pool::model::{Pool, checkpoint, quorum, repairs};
+use holdfast_pool::repair::fixes;
+use holdfast_pool::segments::Entry;
 
-fn live_bytes<'a>(segments: impl IntoIterator<Item = &'a Segment>) -> u64 {
+use crate::api::{DiskState, DiskStatus, Error, Health, Result, Status, Waiting, Work};
+use crate::protocol::parity::{Absences, SpaceReport};
+
+const WAYS_OUT: &str = "overwrite or delete what `status` lists as lost, or give it up with `pool give-up`";
+
+/// The most work of each kind that has been outstanding since there was last none.
+#[derive(Default)]
+pub(super) struct Progress(BTreeMap<&'static str, u64>);
+
+fn live_bytes<'a>(segments: impl IntoIterator<Item = &'a Entry>) -> u64 {
     segments.into_iter().map(|segment| u64::from(segment.live) * BLOCK_BYTES).sum()
 }
 
-impl State {
-    pub fn report(&mut self, shelf: &Shelf) -> Status {
-        let disks: Vec<DiskStatus> =
-            self.seats.iter().chain(&self.departing).map(|seat| self.disk_status(seat, shelf)).collect();
-        let problems = self.problems(&disks);
-        let has_stopped =
-            self.halted.as_ref().is_some_and(|why| *why != Error::ReadOnly) || self.check_quorum().is_err();
-        Status {
-            name: self.root.name.clone(),
-            layout: self.layout.to_string(),
-            redundancy: self.layout.redundancy(),
-            health: match (has_stopped, problems.is_empty()) {
-                (true, _) => Health::Failed,
-                (false, false) => Health::Degraded,
-                (false, true) => Health::Healthy,
-            },
-            problems,
-            capacity_bytes: self.limits().capacity * BLOCK_BYTES,
-            disks,
-            work: self.work(),
-            ..Status::default()
-        }
-    }
+/// Whether the cleaner cannot empty a segment, or may prove unable to.
+fn is_held_up(entry: &Entry) -> bool {
+    entry.damaged || entry.health().is_pinned()
+}
 
-    /// `None` while work goes on. Otherwise, whether all that was asked for is done.
-    pub fn outcome(&self) -> Option<Result<()>> {
-        if let Some(why) = &self.halted {
-            return Some(Err(why.clone()));
-        }
-        if self.commit_due || self.is_busy() || self.departed().next().is_some() {
-            return None;
-        }
-        let unfinished = |what: String| {
-            let why = if self.out_of_service() > 0 {
-                "another disk is out of service; bring it back or replace it, or call off a removal with `disk clear`"
-            } else if self.stuck.is_empty() {
-                "too little space is free; delete something or add a disk"
-            } else {
-                "some blocks cannot be read; overwrite or delete what `status` lists as lost"
-            };
-            Some(Err(Error::Unavailable(format!("{what}: {why}"))))
-        };
-        if let Some(seat) = self.seats.iter().find(|seat| seat.member.role == Role::Leaving) {
-            return unfinished(format!("disk `{}` still holds data", seat.member.name));
-        }
-        if self.occupied().any(|segment| !self.has_layout(segment)) {
-            return unfinished(format!("some data is not yet stored as {}", self.layout));
-        }
-        Some(self.abandoned.clone().map_or(Ok(()), |why| Err(Error::Unavailable(why))))
+pub(super) fn space(pool: &Pool, is_halted: bool) -> SpaceReport {
+    let (space, freed) = (pool.space(), pool.segments.freed_by_next_commit().collect::<Vec<_>>());
+    let (limits, reach) = (space.limits(), space.reach());
+    let free = space.blocks_in(&space.free_slabs(reach));
+    let later = space.free_slabs_with(reach, |id| freed.iter().filter(|column| column.member == id).count() as u32);
+    let held_up = pool.segments.occupied().filter(|entry| is_held_up(entry));
+    SpaceReport {
+        limits,
+        free,
+        freeing: space.blocks_in(&later) - free,
+        floor: space.floor(limits),
+        pinned: held_up.map(|entry| space.blocks_of(entry).saturating_sub(entry.live.into())).sum(),
+        retries: pool.retries(),
+        commit_due: pool.is_commit_due(),
+        is_halted,
     }
+}
 
-    fn is_behind(&self, seat: &Seat) -> bool {
-        let lags = |segment: &Segment| {
-            segment.column_of(seat.id()).is_some_and(|index| segment.columns[index].state != ColumnState::Good)
-        };
-        self.occupied().any(lags)
+/// `None` while work goes on. Otherwise, whether all that was asked for is done.
+pub(super) fn outcome(pool: &Pool) -> Option<Result<()>> {
+    if repairs::is_busy(pool) {
+        return None;
     }
-
-    fn disk_status(&self, seat: &Seat, shelf: &Shelf) -> DiskStatus {
-        let member = &seat.member;
-        let is_successor = self.seats.iter().any(|it| it.member.role == Role::Leaving && it.member.name == member.name);
-        let state = match member.role {
-            _ if !seat.is_online() => DiskState::Missing,
-            _ if member.failed => DiskState::Failed,
-            Role::Spare => DiskState::Spare,
-            Role::Leaving => DiskState::Leaving,
-            Role::Joining { .. } => DiskState::Rebuilding,
-            Role::Data if is_successor || self.is_behind(seat) => DiskState::Rebuilding,
-            Role::Data => DiskState::Online,
-        };
-        let detail = match shelf.at(&seat.path) {
-            Some(bay) if !seat.is_online() => {
-                bay.absence().map_or("it is being checked".to_owned(), |why| why.to_string())
-            }
-            None if !seat.is_online() => "the topology does not list it".to_owned(),
-            _ if seat.label.slabs() == Label::MAX_SLABS => {
-                format!(
-                    "only {} bytes are used, since the pool's slabs are small",
-                    u64::from(Label::MAX_SLABS) * seat.label.slab_bytes()
-                )
-            }
-            _ => String::new(),
-        };
-        let errors = self.env.memory().errors.get(&seat.id()).copied().unwrap_or_default();
-        DiskStatus {
-            name: member.name.clone(),
-            path: seat.path.clone(),
-            state,
-            detail,
-            spare: member.role == Role::Spare,
-            leaving: member.role == Role::Leaving
-                || self.replacement().is_some_and(|(source, _)| source.id() == seat.id()),
-            listed: member.location.is_none(),
-            size_bytes: seat.label.size_bytes(),
-            allocated_bytes: u64::from(seat.used_slabs()) * seat.label.slab_bytes(),
-            retired_bytes: seat.retired.len() as u64 * seat.label.slab_bytes(),
-            read_errors: errors.read,
-            write_errors: errors.write,
-            checksum_errors: errors.checksum,
-            repairs: errors.repairs,
+    let unfinished = match pool.members.iter().find(|member| member.record.role == Role::Leaving) {
+        Some(member) => format!("{} still holds data", member.title()),
+        None if pool.segments.occupied().any(|entry| !pool.victims().has_layout(entry)) => {
+            format!("some data is not yet stored as {}", pool.sizing.layout)
         }
-    }
+        None => return Some(pool.abandoned().map_or(Ok(()), |why| Err(Error::Unavailable(why.to_owned())))),
+    };
+    let why = if pool.segments.occupied().any(is_held_up) {
+        format!("some blocks cannot be read, and wait for their disks to answer; if none will, {WAYS_OUT}")
+    } else if pool.members.out_of_service() > 0 {
+        "another disk is out of service; bring it back or replace it, or call off a removal with `disk clear`"
+            .to_owned()
+    } else {
+        "too little space is free; delete something or add a disk".to_owned()
+    };
+    Some(Err(Error::Unavailable(format!("{unfinished}: {why}"))))
+}
 
-    fn problems(&self, disks: &[DiskStatus]) -> Vec<String> {
-        let stopped = self.halted.clone().filter(|why| *why != Error::ReadOnly).or(self.check_quorum().err());
-        let mut problems: Vec<String> = stopped.iter().map(|why| format!("the pool cannot write: {why}")).collect();
-        for (DiskStatus { name, state, detail, allocated_bytes, leaving, .. }, seat) in
-            disks.iter().zip(self.seats.iter().chain(&self.departing))
-        {
-            if matches!(seat.member.role, Role::Joining { .. }) && !seat.is_writable() {
-                problems.push(format!("{} is out of service ({detail}); the old disk stays", seat.title()));
-                continue;
-            }
-            if *leaving && matches!(state, DiskState::Missing | DiskState::Failed) {
-                problems.push(format!("disk `{name}` is out of service, and its data is being rebuilt elsewhere"));
-                continue;
-            }
-            let cure = if *allocated_bytes == 0 {
-                format!("`disk remove {name}`")
-            } else {
-                format!("`disk replace {name} PATH`")
-            };
-            match state {
-                DiskState::Missing => {
-                    problems.push(format!("disk `{name}` is missing ({detail}); bring it back, or {cure}"))
-                }
-                DiskState::Failed => {
-                    problems.push(format!("disk `{name}` kept failing and is out; {cure}, or `disk clear {name}`"))
-                }
-                _ => {}
-            }
-        }
-        let is_exposed = |segment: &&Segment| {
-            segment.damaged
-                || usize::from(segment.parity) < self.layout.redundancy()
-                || segment.columns.iter().any(|column| !self.is_sound(column) || column.has_failed())
-        };
-        if let exposed @ 1.. = live_bytes(self.occupied().filter(is_exposed)) {
-            problems.push(format!("{} MiB of data lack their full redundancy", exposed.div_ceil(1 << 20)));
-        } else if problems.is_empty() && self.halted.is_none() && !self.is_current() {
-            problems.push("the pool's own records are being brought up to date".to_owned());
-        }
-        problems
-    }
+pub(super) fn status(pool: &Pool, halted: Option<&Error>, absences: &Absences, progress: &mut Progress) -> Status {
+    let members = || pool.members.iter().chain(pool.members.departing());
+    let disks: Vec<DiskStatus> = members().map(|member| disk_status(pool, member, absences)).collect();
+    let waiting: Vec<Waiting> = pool.members.iter().filter_map(|member| waiting_for(pool, member)).collect();
+    let stopped = halted.filter(|why| **why != Error::ReadOnly).map(Error::to_string).or(quorum::check(pool).err());
 
-    /// Whether the root, the manifest and the log have their full redundancy on the members as they are now.
-    fn is_current(&self) -> bool {
-        let is_whole = |segment: &Segment| segment.columns.iter().all(|column| column.state == ColumnState::Good);
-        self.is_anchored
-            && self.links() == self.term_links
-            && self.root.carriers.iter().all(is_whole)
-            && !self.log.is_short()
+    let mut problems: Vec<String> = stopped.iter().map(|why| format!("the pool cannot write: {why}")).collect();
+    problems.extend(members().zip(&disks).filter_map(|(member, disk)| disk_problem(member, disk)));
+    problems.extend(waiting.iter().map(|Waiting { disk, path, bytes }| {
+        format!(
+            "{} KiB wait for disk `{disk}` at {path}, and are tried again until it answers; if it never will, {WAYS_OUT}",
+            bytes >> 10
+        )
+    }));
+    if let exposed @ 1.. = live_bytes(pool.segments.occupied().filter(|entry| is_exposed(pool, entry))) {
+        problems.push(format!("{} MiB of data lack their full redundancy", exposed.div_ceil(1 << 20)));
+    } else if problems.is_empty() && halted.is_none() && !are_records_whole(pool) {
+        problems.push("the pool's own records are being brought up to date".to_owned());
     }
+    Status {
+        name: pool.terms.root.name.clone(),
+        layout: pool.sizing.layout.to_string(),
+        redundancy: pool.sizing.layout.redundancy(),
+        health: match (stopped, problems.is_empty()) {
+            (Some(_), _) => Health::Failed,
+            (None, false) => Health::Degraded,
+            (None, true) => Health::Healthy,
+        },
+        problems,
+        capacity_bytes: pool.space().limits().capacity * BLOCK_BYTES,
+        disks,
+        waiting,
+        work: if halted.is_none() { work(pool, progress) } else { Vec::new() },
+        ..Status::default()
+    }
+}
 
-    fn work(&mut self) -> Vec<Work> {
-        if self.halted.is_some() {
-            return Vec::new();
+/// What is left in the segments that cannot be emptied, where this member is away, fails, or is kept only for them.
+fn waiting_for(pool: &Pool, member: &MemberState) -> Option<Waiting> {
+    let waits = |entry: &&Entry| {
+        let column = entry.column_of(member.id()).map(|index| entry.columns[index]);
+        is_held_up(entry) && column.is_some_and(|it| !member.is_online() || member.is_draining() || it.has_failed())
+    };
+    let bytes = live_bytes(pool.segments.occupied().filter(waits));
+    let path = pool.memory().locations.of(member.id());
+    (bytes > 0).then(|| Waiting { disk: member.record.name.clone(), path: path.to_owned(), bytes })
+}
+
+/// Whether a member has columns to catch up on, or to receive from the disk that it replaces.
+fn is_rebuilding(pool: &Pool, member: &MemberState) -> bool {
+    let is_predecessor = |it: &&MemberState| it.record.role == Role::Leaving && it.record.name == member.record.name;
+    let predecessors: Vec<_> = pool.members.iter().filter(is_predecessor).map(MemberState::id).collect();
+    let mut columns = pool.segments.occupied().filter(|entry| !entry.damaged).flat_map(|entry| &entry.columns);
+    columns.any(|it| predecessors.contains(&it.member) || (it.member == member.id() && it.state != ColumnState::Good))
+}
+
+fn disk_status(pool: &Pool, member: &MemberState, absences: &Absences) -> DiskStatus {
+    let (record, label, path) = (&member.record, member.label, pool.memory().locations.of(member.id()));
+    let state = match record.role {
+        _ if !member.is_online() => DiskState::Missing,
+        _ if record.failed => DiskState::Failed,
+        Role::Spare => DiskState::Spare,
+        Role::Leaving => DiskState::Leaving,
+        Role::Joining { .. } => DiskState::Rebuilding,
+        Role::Data if is_rebuilding(pool, member) => DiskState::Rebuilding,
+        Role::Data => DiskState::Online,
+    };
+    let detail = match absences.get(path) {
+        Some(why) if !member.is_online() => why.clone().unwrap_or_else(|| "it is being checked".to_owned()),
+        None if !member.is_online() => "the topology does not list it".to_owned(),
+        _ if label.slabs() == Label::MAX_SLABS => {
+            let bytes = u64::from(Label::MAX_SLABS) * label.slab_bytes();
+            format!("only {bytes} bytes are used, since the pool's slabs are small")
         }
-        let mending = live_bytes(self.occupied().filter(|segment| !self.fixes(segment).is_empty()));
-        let is_replacing = self.replacement().is_some();
-        let ahead = |from: SegmentId| live_bytes(self.segments.range(from..).map(|(_, segment)| segment)).max(1);
-        let is_rebuilding = self.seats.iter().any(|seat| seat.is_draining() && !seat.is_writable());
-        let (moving, is_leaving) =
-            (live_bytes(self.misfits()), self.departed().next().is_some() || !self.departing.is_empty());
-        let outstanding = [
-            ("rebuild", if is_replacing { 0 } else { mending } + if is_rebuilding { moving } else { 0 }),
-            ("replace", if is_replacing { mending.max(1) } else { 0 }),
-            ("reshape", if is_rebuilding { 0 } else { moving }.max(is_leaving.into())),
-            ("scrub", self.scrub.map_or(0, ahead)),
-        ];
-        let work = outstanding.into_iter().filter_map(|(kind, left)| {
-            let peak = self.work_peaks.entry(kind).or_default();
-            *peak = if left == 0 { 0 } else { left.max(*peak) };
-            (left > 0).then(|| Work { kind: kind.to_owned(), done_bytes: *peak - left, total_bytes: *peak })
-        });
-        work.collect()
+        _ => String::new(),
+    };
+    DiskStatus {
+        name: record.name.clone(),
+        path: path.to_owned(),
+        state,
+        detail,
+        spare: record.role == Role::Spare,
+        leaving: record.role == Role::Leaving || pool.members.successor_of(member.id()).is_some(),
+        listed: record.location.is_none(),
+        size_bytes: label.size_bytes(),
+        allocated_bytes: u64::from(member.used_slabs()) * label.slab_bytes(),
+        retired_bytes: u64::from(member.retired_slabs()) * label.slab_bytes(),
+        read_errors: record.errors.read,
+        write_errors: record.errors.write,
+        checksum_errors: record.errors.checksum,
+        repairs: record.errors.repairs,
     }
+}
+
+fn disk_problem(member: &MemberState, disk: &DiskStatus) -> Option<String> {
+    let DiskStatus { name, detail, .. } = disk;
+    let cure = match disk.allocated_bytes {
+        0 => format!("`disk remove {name}`"),
+        _ => format!("`disk replace {name} PATH`"),
+    };
+    Some(match disk.state {
+        _ if member.is_writable() => return None,
+        _ if matches!(member.record.role, Role::Joining { .. }) => {
+            format!("{} is out of service ({detail}); the old disk stays", member.title())
+        }
+        _ if disk.leaving => format!("disk `{name}` is out of service, and its data is being rebuilt elsewhere"),
+        DiskState::Failed => format!("disk `{name}` kept failing and is out; {cure}, or `disk clear {name}`"),
+        _ => format!("disk `{name}` is missing ({detail}); bring it back, or {cure}"),
+    })
+}
+
+fn is_exposed(pool: &Pool, entry: &Entry) -> bool {
+    entry.damaged
+        || usize::from(entry.parity) < pool.sizing.layout.redundancy()
+        || entry.columns.iter().any(|column| !Entry::is_sound(column, &pool.members) || column.has_failed())
+}
+
+/// Whether the root, the manifest and the log have their full redundancy on the members as they are now.
+fn are_records_whole(pool: &Pool) -> bool {
+    let mut columns = pool.terms.root.manifest_segments.iter().flat_map(|segment| &segment.columns);
+    pool.terms.is_settled(&pool.members) && columns.all(|it| it.state == ColumnState::Good) && !pool.log.is_short()
+}
+
+fn work(pool: &Pool, progress: &mut Progress) -> Vec<Work> {
+    let has_fixes =
+        |entry: &&Entry| entry.health().may_be_repaired() && !fixes(pool.space(), &pool.segments, entry).is_empty();
+    let (repairing, moving) =
+        (live_bytes(pool.segments.occupied().filter(has_fixes)), live_bytes(pool.victims().misfits()));
+    let is_replacing = pool.members.replacement().is_some();
+    let is_rebuilding = pool.members.iter().any(|member| member.is_draining() && !member.is_writable());
+    let is_leaving = !checkpoint::emptied_members(pool).is_empty() || !pool.members.departing().is_empty();
+    let outstanding = [
+        ("rebuild", if is_replacing { 0 } else { repairing } + if is_rebuilding { moving } else { 0 }),
+        ("replace", if is_replacing { repairing.max(1) } else { 0 }),
+        ("reshape", if is_rebuilding { 0 } else { moving }.max(is_leaving.into())),
+        ("scrub", pool.scrub.next().map_or(0, |next| live_bytes(pool.segments.occupied_from(next)).max(1))),
+    ];
+    let work = outstanding.into_iter().filter_map(|(kind, left)| {
+        let peak = progress.0.entry(kind).or_default();
+        *peak = if left == 0 { 0 } else { left.max(*peak) };
+        (left > 0).then(|| Work { kind: kind.to_owned(), done_bytes: *peak - left, total_bytes: *peak })
+    });
+    work.collect()
 }

@@ -6,16 +6,20 @@
 use bytes::Bytes;
 use holdfast_device::Op;
 use holdfast_format::{
-    Address, BLOCK, Checksum, ColumnState, MemberId, Owner, Pointer, SegmentId, Summary, ZEROS, checksum,
+    BLOCK, BLOCK_BYTES, Checksum, Column, ColumnState, Owner, Pointer, SegmentId, Summary, ZEROS, checksum,
 };
+use holdfast_pool::model::Pool;
+use holdfast_pool::model::faults::Event;
+use holdfast_pool::planted;
+use holdfast_pool::repair::band_blocks;
 use holdfast_raid::{Shape, parity};
 use smallvec::SmallVec;
 
-use super::{Parity, State, Stream};
-use crate::Result;
-use crate::disk::{DiskError, Link};
-use crate::planted::planted;
-use crate::runtime::breathe;
+use super::Parity;
+use crate::api::{Error, Result};
+use crate::protocol::disk::{DiskError, Link, Patience};
+use crate::protocol::parity::Stream;
+use crate::runtime::yield_now;
 
 /// Bands are sent to the disks once they hold this many blocks.
 const GATHERED_BLOCKS: usize = 1500;
@@ -24,97 +28,101 @@ const STREAMED_BLOCKS: usize = 64;
 const FETCHED_TOGETHER: usize = 8;
 const CACHE_LINE_BYTES: usize = 64;
 
-/// One disk's part of a band.
+/// A band that has its place in a segment.
+struct Band {
+    segment: SegmentId,
+    top: u32,
+    /// The blocks of each column that is to be written.
+    runs: Vec<(Column, Vec<Bytes>)>,
+    patience: Patience,
+}
+
+/// One disk's part of a band. The link is the one that the disk had when the band got its place.
 struct Strip {
     segment: SegmentId,
-    member: MemberId,
+    column: Column,
     link: Link,
     op: Op,
+    patience: Patience,
 }
 
-impl Parity {
-    /// Writes the blocks, which then count as live and can be read. They are durable after the next commit.
-    pub(super) async fn write(&self, stream: Stream, mut blocks: Vec<(Owner, Bytes)>) -> Result<Vec<Pointer>> {
-        let (mut pointers, mut writes) = (Vec::with_capacity(blocks.len()), Vec::new());
-        let (mut strips, mut sent) = (Vec::new(), 0);
-
-        while pointers.len() < blocks.len() {
-            self.state().check_running()?;
-            strips.extend(self.state().lay_band(stream, &mut blocks[pointers.len()..], &mut pointers)?);
-            // Strips that are sent together are merged. The first go early, to give the disks something to do.
-            if pointers.len() >= blocks.len().min(sent + sent.min(GATHERED_BLOCKS)) {
-                sent = pointers.len();
-                for Strip { segment, member, link, op } in strips.drain(..) {
-                    writes.push((segment, member, self.io(member, &link, op)));
-                }
-            }
-            breathe().await;
-        }
-        for (segment, member, write) in writes {
-            if write.await == Err(DiskError::Io) {
-                self.state().mark(segment, member, ColumnState::Unwritable);
+pub(super) async fn write(parity: &Parity, stream: Stream, mut blocks: Vec<(Owner, Bytes)>) -> Result<Vec<Pointer>> {
+    let (mut pointers, mut writes) = (Vec::with_capacity(blocks.len()), Vec::new());
+    let (mut strips, mut sent) = (Vec::new(), 0);
+    while pointers.len() < blocks.len() {
+        parity.check_running()?;
+        strips.extend(next_strips(parity, stream, &mut blocks[pointers.len()..], &mut pointers)?);
+        // Strips that are sent together are merged. The first go early, to give the disks something to do.
+        if pointers.len() >= blocks.len().min(sent + sent.min(GATHERED_BLOCKS)) {
+            sent = pointers.len();
+            for Strip { segment, column: Column { member, .. }, link, op, patience } in strips.drain(..) {
+                writes.push((segment, member, parity.io(member, link, op, patience, Some(segment))));
             }
         }
-        let mut state = self.state();
-        let is_broken = |id| state.segments.get(id).is_some_and(|it| state.unsound_columns(it) > it.parity.into());
-        if state.written.iter().any(is_broken)
-            && let Err(why) = state.check_quorum()
-        {
-            state.halt(why);
-        }
-        state.check_running().map(|()| pointers)
+        yield_now().await;
     }
+    for (segment, member, write) in writes {
+        if let Some(error) = write.await.err().filter(|error| error.is_local()) {
+            let (state, is_slow) = (ColumnState::Unwritable, error == DiskError::TimedOut);
+            parity.apply(Event::ColumnFailed { segment, member, state, is_slow });
+        }
+    }
+    let has_broken = |pool: &Pool| pool.segments.grown().any(|entry| entry.margin(&pool.members) < 0);
+    if has_broken(&parity.pool())
+        && let Err(why) = parity.check_quorum()
+    {
+        parity.halt(why);
+    }
+    parity.check_running().map(|()| pointers)
 }
 
-impl State {
-    /// Takes as many of the blocks as the next band holds, and appends their pointers.
-    fn lay_band(
-        &mut self,
-        stream: Stream,
-        blocks: &mut [(Owner, Bytes)],
-        pointers: &mut Vec<Pointer>,
-    ) -> Result<Vec<Strip>> {
-        let id = self.segment_for(stream)?;
-        let segment = self.segments.get_mut(&id).expect("an open segment exists");
-        let (shape, top) = (Shape::of(segment), segment.rows);
-        let rows = (shape.band_rows(top, self.slab_rows) as usize).min((blocks.len() + 1).div_ceil(shape.data));
-        let count = blocks.len().min(rows * shape.data - 1);
-        let blocks = &mut blocks[..count];
-        let uncached = is_streamed(blocks);
-        let summary = Summary { rows: rows as u16, blocks: checksums(blocks) };
-        pointers.extend(band_blocks(id, shape, top, &summary).map(|(_, pointer)| pointer));
-        segment.rows += rows as u32;
-        segment.live += blocks.len() as u32;
+/// Takes as many of the blocks as the next band holds, and appends their pointers.
+fn next_strips(
+    parity: &Parity,
+    stream: Stream,
+    blocks: &mut [(Owner, Bytes)],
+    pointers: &mut Vec<Pointer>,
+) -> Result<Vec<Strip>> {
+    let Some(id) = parity.update(|pool| pool.segment_for(stream)) else {
+        let missing_bytes = parity.pool().space().limits().segment * BLOCK_BYTES;
+        return Err(parity.halt(parity.check_quorum().err().unwrap_or(Error::NoSpace { missing_bytes })));
+    };
+    let before = pointers.len();
+    let Band { segment, top, runs, patience } = parity.update(|pool| lay_band(pool, id, blocks, pointers));
+    let uncached = is_streamed(&blocks[..pointers.len() - before]);
+    let strips = runs.into_iter().map(|(column, buffers)| {
+        let (link, offset) = parity.locate(column, top).expect("open segments are sealed when a disk goes");
+        Strip { segment, column, link, op: Op::Write { offset, buffers, durable: false, uncached }, patience }
+    });
+    Ok(strips.collect())
+}
 
-        let mut cells = [Bytes::from(summary.encode(segment.nonce, top))]
-            .into_iter()
-            .chain(blocks.iter_mut().map(|(_, bytes)| std::mem::take(bytes)))
-            .chain(std::iter::repeat(Bytes::from_static(&ZEROS)));
-        let mut runs: Vec<Vec<Bytes>> = (0..shape.data).map(|_| cells.by_ref().take(rows).collect()).collect();
-        add_parity(&mut runs, shape.parity);
+fn lay_band(pool: &mut Pool, id: SegmentId, blocks: &mut [(Owner, Bytes)], pointers: &mut Vec<Pointer>) -> Band {
+    let (segment, slab_rows) = (pool.segments.get(id).expect("an open segment exists"), pool.sizing.slab_rows);
+    let (shape, top) = (Shape::of(segment), segment.rows);
+    let rows = (shape.band_rows(top, slab_rows) as usize).min((blocks.len() + 1).div_ceil(shape.data));
+    let count = blocks.len().min(rows * shape.data - 1);
+    let summary = Summary { rows: rows as u16, blocks: checksums(&blocks[..count]) };
+    pointers.extend(band_blocks(id, shape, top, &summary).map(|(_, pointer)| pointer));
 
-        let mut places: Vec<_> =
-            runs.into_iter().enumerate().map(|(cell, run)| (segment.columns[shape.column(top, cell)], run)).collect();
-        let (shadow, is_full) = (segment.shadow, segment.rows + 1 >= self.slab_rows);
-        if let (Some(shadow), Some((source, _))) = (shadow, self.replacement())
-            && let Some((_, run)) = places.iter().find(|(column, _)| column.member == source.id())
-        {
-            places.push((shadow, run.clone()));
-        }
-        if is_full {
-            self.seal(id);
-        }
-        self.written.insert(id);
-        let strips =
-            places.into_iter().filter(|(column, _)| column.state == ColumnState::Good).map(|(column, buffers)| {
-                let seat = self.seat_mut(column.member).expect("a column is on a member");
-                seat.unsynced.insert(id);
-                let link = seat.link.clone().expect("open segments are sealed when a disk goes");
-                let op = Op::Write { offset: seat.label.offset(column.slab, top), buffers, durable: false, uncached };
-                Strip { segment: id, member: column.member, link, op }
-            });
-        Ok(strips.collect())
+    let mut cells = [Bytes::from(summary.encode(segment.nonce, top))]
+        .into_iter()
+        .chain(blocks[..count].iter_mut().map(|(_, bytes)| std::mem::take(bytes)))
+        .chain(std::iter::repeat(Bytes::from_static(&ZEROS)));
+    let mut runs: Vec<Vec<Bytes>> = (0..shape.data).map(|_| cells.by_ref().take(rows).collect()).collect();
+    add_parity(&mut runs, shape.parity);
+
+    let mut runs: Vec<_> =
+        runs.into_iter().enumerate().map(|(cell, run)| (segment.columns[shape.column(top, cell)], run)).collect();
+    if let (Some(shadow), Some((source, _))) = (segment.shadow, pool.members.replacement())
+        && let Some((_, run)) = runs.iter().find(|(column, _)| column.member == source.id())
+    {
+        runs.push((shadow, run.clone()));
     }
+    runs.retain(|(column, _)| column.state == ColumnState::Good);
+    let patience = if segment.margin(&pool.members) > 0 { Patience::Usual } else { Patience::Long };
+    pool.segments.grow(id, rows as u32, count as u32, slab_rows);
+    Band { segment: id, top, runs, patience }
 }
 
 /// By now the blocks have left the processor's cache. Fetching several side by side takes half as long as in turn.
@@ -137,22 +145,8 @@ fn is_streamed(blocks: &[(Owner, Bytes)]) -> bool {
     blocks.len() >= STREAMED_BLOCKS && breaks.count() <= blocks.len() / STREAMED_BLOCKS
 }
 
-/// The blocks of the band at row `top`.
-pub(super) fn band_blocks(
-    id: SegmentId,
-    shape: Shape,
-    top: u32,
-    summary: &Summary,
-) -> impl Iterator<Item = (Owner, Pointer)> {
-    let rows = usize::from(summary.rows);
-    summary.blocks.iter().zip(1..).map(move |(&(owner, checksum), index)| {
-        let address = Address::new(id, shape.column(top, index / rows), top + (index % rows) as u32);
-        (owner, Pointer { address, checksum })
-    })
-}
-
 /// Appends `count` runs of parity to the runs of data.
-pub(super) fn add_parity(runs: &mut Vec<Vec<Bytes>>, count: usize) {
+fn add_parity(runs: &mut Vec<Vec<Bytes>>, count: usize) {
     if let [only] = runs.as_slice() {
         let copy = only.clone();
         return runs.resize(1 + count, copy);

@@ -1,7 +1,7 @@
 //! The actix actor that every service runs in.
 //!
 //! actix's own `Supervisor` neither restarts after a panic nor discards the old state, and its futures outlive the
-//! actor. So each actor belongs to a [`Scope`], and the keeper starts fresh ones.
+//! actor. So each actor belongs to a [`Scope`], and its supervisor starts a fresh one.
 
 use std::ops::Deref;
 use std::rc::Rc;
@@ -12,7 +12,7 @@ use actix::{Actor, ActorContext, Addr, Context, Handler, Message};
 use tokio::sync::oneshot;
 
 use super::{Cause, Scope};
-use crate::Death;
+use crate::api::Death;
 
 pub(crate) type Reply<T> = oneshot::Sender<T>;
 
@@ -29,24 +29,25 @@ pub(crate) trait Service: 'static {
     fn handle(self: &Rc<Self>, message: Self::Message);
 }
 
-/// The messages that an actor has yet to handle. A doom is never counted off.
+/// How many messages an actor has yet to handle. An injected kill is counted for good, so that an actor that is due
+/// to die never looks idle.
 type Backlog = Arc<AtomicUsize>;
 
-pub(crate) struct Mortal<S> {
-    service: Rc<S>,
+struct ServiceActor<M> {
+    handle: Box<dyn Fn(M)>,
     scope: Rc<Scope>,
     /// How it will die, and after how many more messages.
-    doom: Option<(Death, u32)>,
+    injected_kill: Option<(Death, u32)>,
     backlog: Backlog,
 }
 
-impl<S: Service> Actor for Mortal<S> {
+impl<M: 'static> Actor for ServiceActor<M> {
     type Context = Context<Self>;
 }
 
 enum Mail<M> {
     Work(M),
-    Doom(Death, u32),
+    Kill(Death, u32),
     Stop,
 }
 
@@ -54,19 +55,21 @@ impl<M> Message for Mail<M> {
     type Result = ();
 }
 
-impl<S: Service> Handler<Mail<S::Message>> for Mortal<S> {
+impl<M: 'static> Handler<Mail<M>> for ServiceActor<M> {
     type Result = ();
 
-    fn handle(&mut self, mail: Mail<S::Message>, context: &mut Context<Self>) {
-        self.scope.guard(|| match (mail, &mut self.doom) {
+    fn handle(&mut self, mail: Mail<M>, context: &mut Context<Self>) {
+        self.scope.guard(|| match (mail, &mut self.injected_kill) {
             (Mail::Stop, _) => {}
-            (Mail::Doom(Death::Kill, 0), _) | (Mail::Work(_), Some((Death::Kill, 0))) => self.scope.end(Cause::Killed),
-            (Mail::Doom(Death::Panic, 0), _) | (Mail::Work(_), Some((Death::Panic, 0))) => panic!("injected panic"),
-            (Mail::Doom(death, after), doom) => *doom = Some((death, after)),
-            (Mail::Work(message), doom) => {
-                doom.iter_mut().for_each(|(_, after)| *after -= 1);
+            (Mail::Kill(Death::Kill, 0), _) | (Mail::Work(_), Some((Death::Kill, 0))) => self.scope.end(Cause::Killed),
+            (Mail::Kill(Death::Panic, 0), _) | (Mail::Work(_), Some((Death::Panic, 0))) => panic!("injected panic"),
+            (Mail::Kill(death, after), kill) => *kill = Some((death, after)),
+            (Mail::Work(message), kill) => {
+                if let Some((_, after)) = kill {
+                    *after -= 1;
+                }
                 self.backlog.fetch_sub(1, Ordering::Relaxed);
-                self.service.handle(message);
+                (self.handle)(message);
             }
         });
         if !self.scope.is_alive() {
@@ -75,51 +78,46 @@ impl<S: Service> Handler<Mail<S::Message>> for Mortal<S> {
     }
 }
 
-/// An actor's address. Messages arrive in the order sent; the coordinator and the keeper bound how many there are.
-// Cloning an `Addr` allocates twice, and each read clones a link.
-pub(crate) struct Mailbox<S: Service>(Arc<(Addr<Mortal<S>>, Backlog)>);
+/// An actor's address. Messages arrive in the order sent; the coordinator and the supervisor bound how many there are.
+// Cloning an `Addr` allocates twice, which the `Arc` saves.
+pub(crate) struct Mailbox<M: 'static>(Arc<(Addr<ServiceActor<M>>, Backlog)>);
 
-impl<S: Service> Clone for Mailbox<S> {
+impl<M> Clone for Mailbox<M> {
     fn clone(&self) -> Self {
         Self(self.0.clone())
     }
 }
 
-impl<S: Service> PartialEq for Mailbox<S> {
-    fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
-    }
-}
-
-impl<S: Service> Mailbox<S> {
-    fn post(&self, mail: Mail<S::Message>) {
+impl<M: Send + 'static> Mailbox<M> {
+    fn post(&self, mail: Mail<M>) {
         let (address, backlog) = &*self.0;
         backlog.fetch_add(1, Ordering::Relaxed);
         address.do_send(mail);
     }
 
-    pub fn tell(&self, message: S::Message) {
+    pub fn tell(&self, message: M) {
         self.post(Mail::Work(message));
     }
 
-    pub fn doom(&self, death: Death, after_messages: u32) {
-        self.post(Mail::Doom(death, after_messages));
+    /// Has the actor die in place of handling a message, after this many more.
+    pub fn inject_kill(&self, death: Death, after_messages: u32) {
+        self.post(Mail::Kill(death, after_messages));
     }
 
     /// Sends at once. The answer is `None` if the actor dies first.
-    pub fn try_ask<T, F>(&self, message: F) -> impl Future<Output = Option<T>> + use<S, T, F>
+    pub fn try_ask<T, F>(&self, message: F) -> impl Future<Output = Option<T>> + use<M, T, F>
     where
-        F: FnOnce(Reply<T>) -> S::Message,
+        F: FnOnce(Reply<T>) -> M,
     {
         let (reply, answer) = oneshot::channel();
         self.tell(message(reply));
         async { answer.await.ok() }
     }
 
-    /// As [`Self::try_ask`], between actors of one scope: if the one asked dies, so does the asker.
-    pub fn ask<T, F>(&self, message: F) -> impl Future<Output = T> + use<S, T, F>
+    /// As [`Self::try_ask`], for an asker that dies whenever the one asked does.
+    pub fn ask<T, F>(&self, message: F) -> impl Future<Output = T> + use<M, T, F>
     where
-        F: FnOnce(Reply<T>) -> S::Message,
+        F: FnOnce(Reply<T>) -> M,
     {
         let answer = self.try_ask(message);
         async {
@@ -131,57 +129,52 @@ impl<S: Service> Mailbox<S> {
     }
 }
 
-/// An actor as seen from its own thread, where it can be called as well as sent messages.
-pub(crate) struct Neighbour<S: Service> {
-    mailbox: Mailbox<S>,
-    service: Rc<S>,
+/// An actor as seen from its own thread, where the calls in `T` can be made besides sending it messages.
+pub(crate) struct Peer<M: 'static, T: ?Sized> {
+    mailbox: Mailbox<M>,
+    calls: Rc<T>,
     scope: Rc<Scope>,
 }
 
-impl<S: Service> Neighbour<S> {
-    pub fn start(service: Rc<S>, scope: &Rc<Scope>) -> Self {
-        let backlog = Backlog::default();
-        let address = Mortal { service: service.clone(), scope: scope.clone(), doom: None, backlog: backlog.clone() };
-        let mailbox = Mailbox(Arc::new((address.start(), backlog)));
+impl<M: Send + 'static, T: ?Sized> Peer<M, T> {
+    /// Starts the actor. `calls` is the same service, seen as its trait.
+    pub fn start<S: Service<Message = M>>(service: Rc<S>, calls: Rc<T>, scope: &Rc<Scope>) -> Self {
+        let (backlog, handle) = (Backlog::default(), Box::new(move |message| service.handle(message)));
+        let actor = ServiceActor { handle, scope: scope.clone(), injected_kill: None, backlog: backlog.clone() };
+        let mailbox = Mailbox(Arc::new((actor.start(), backlog)));
         let stopper = mailbox.clone();
         scope.on_end(move |_| stopper.post(Mail::Stop));
-        Self { mailbox, service, scope: scope.clone() }
+        Self { mailbox, calls, scope: scope.clone() }
     }
 
-    pub fn mailbox(&self) -> Mailbox<S> {
+    pub fn mailbox(&self) -> Mailbox<M> {
         self.mailbox.clone()
     }
 
-    fn is_idle(&self) -> bool {
+    pub fn scope(&self) -> &Rc<Scope> {
+        &self.scope
+    }
+
+    /// Runs `work` as the actor's next message, unless it has others to handle first, is due to die or is dead.
+    pub fn call<R>(&self, work: impl FnOnce(&T) -> Option<R>) -> Option<R> {
         let (_, backlog) = &*self.mailbox.0;
-        backlog.load(Ordering::Relaxed) == 0
-    }
-
-    /// Runs `work` as the actor's next message, unless it has others to handle first, is doomed or is dead.
-    pub fn visit<T>(&self, work: impl FnOnce(&S) -> Option<T>) -> Option<T> {
-        self.is_idle().then(|| self.scope.guard(|| work(&self.service)))??
-    }
-
-    /// Has the message handled now if it is next in turn, and otherwise sends it.
-    pub fn deliver(&self, message: S::Message) {
-        if self.is_idle() {
-            self.scope.guard(|| self.service.handle(message));
-        } else {
-            self.tell(message);
+        if backlog.load(Ordering::Relaxed) > 0 {
+            return None;
         }
+        self.scope.guard(|| work(&self.calls)).flatten()
     }
 }
 
-impl<S: Service> Clone for Neighbour<S> {
+impl<M, T: ?Sized> Clone for Peer<M, T> {
     fn clone(&self) -> Self {
-        Self { mailbox: self.mailbox(), service: self.service.clone(), scope: self.scope.clone() }
+        Self { mailbox: self.mailbox.clone(), calls: self.calls.clone(), scope: self.scope.clone() }
     }
 }
 
-impl<S: Service> Deref for Neighbour<S> {
-    type Target = Mailbox<S>;
+impl<M, T: ?Sized> Deref for Peer<M, T> {
+    type Target = Mailbox<M>;
 
-    fn deref(&self) -> &Mailbox<S> {
+    fn deref(&self) -> &Mailbox<M> {
         &self.mailbox
     }
 }

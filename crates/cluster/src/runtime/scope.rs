@@ -19,6 +19,8 @@ pub(crate) enum Cause {
     Panicked,
     /// A disk that failed, or that the pool has no use for.
     Faulted(String),
+    /// A disk that went silent or failed a sync while the pool counted on it.
+    Stalled(String),
     /// Ended on purpose by its supervisor.
     Closed,
 }
@@ -28,19 +30,19 @@ impl fmt::Display for Cause {
         f.write_str(match self {
             Self::Killed => "its actor was killed",
             Self::Panicked => "its actor panicked",
-            Self::Faulted(why) => why,
+            Self::Faulted(why) | Self::Stalled(why) => why,
             Self::Closed => "it was closed",
         })
     }
 }
 
-type Farewell = Box<dyn FnOnce(&Cause)>;
+type ExitHook = Box<dyn FnOnce(&Cause)>;
 
 #[derive(Default)]
 pub(crate) struct Scope {
     ended: Cell<bool>,
     tasks: Rc<Tasks>,
-    farewells: RefCell<Vec<Farewell>>,
+    exit_hooks: RefCell<Vec<ExitHook>>,
 }
 
 impl Scope {
@@ -52,15 +54,17 @@ impl Scope {
         !self.ended.get()
     }
 
-    /// Runs `farewell` at the instant the scope ends.
-    pub fn on_end(&self, farewell: impl FnOnce(&Cause) + 'static) {
-        self.farewells.borrow_mut().push(Box::new(farewell));
+    /// Runs `hook` at the instant the scope ends.
+    pub fn on_end(&self, hook: impl FnOnce(&Cause) + 'static) {
+        self.exit_hooks.borrow_mut().push(Box::new(hook));
     }
 
     pub fn end(&self, cause: Cause) {
         if !self.ended.replace(true) {
             self.tasks.close();
-            self.farewells.take().into_iter().for_each(|farewell| farewell(&cause));
+            for hook in self.exit_hooks.take() {
+                hook(&cause);
+            }
         }
     }
 
@@ -145,7 +149,7 @@ mod tests {
             let (scope, (sender, receiver), (reply, echo)) = (Scope::new(), oneshot::channel(), oneshot::channel());
             scope.spawn(async {
                 loop {
-                    crate::runtime::breathe().await;
+                    crate::runtime::yield_now().await;
                 }
             });
             scope.start(async { answer(reply, receiver.await) });

@@ -15,7 +15,7 @@ use futures_util::future::LocalBoxFuture;
 pub(super) type Task = LocalBoxFuture<'static, ()>;
 
 #[derive(Default)]
-struct Agenda {
+struct RunQueue {
     /// The slots that have been woken, in order.
     due: Vec<usize>,
     /// Present while the driver sleeps.
@@ -23,44 +23,46 @@ struct Agenda {
 }
 
 #[derive(Default, Clone)]
-struct SharedAgenda(Arc<Mutex<Agenda>>);
+struct SharedRunQueue(Arc<Mutex<RunQueue>>);
 
-impl SharedAgenda {
-    fn lock(&self) -> MutexGuard<'_, Agenda> {
+impl SharedRunQueue {
+    fn lock(&self) -> MutexGuard<'_, RunQueue> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn rouse(&self, slot: Option<usize>) {
+    fn schedule(&self, slot: Option<usize>) {
         let driver = {
-            let mut agenda = self.lock();
-            agenda.due.extend(slot);
-            agenda.driver.take()
+            let mut run_queue = self.lock();
+            run_queue.due.extend(slot);
+            run_queue.driver.take()
         };
-        driver.into_iter().for_each(Waker::wake);
+        if let Some(driver) = driver {
+            driver.wake();
+        }
     }
 }
 
 /// The waker of one slot. A slot is used again, so a task may be woken in vain on behalf of an earlier one.
-struct Alarm {
+struct TaskWaker {
     slot: usize,
     is_due: AtomicBool,
-    agenda: SharedAgenda,
+    run_queue: SharedRunQueue,
 }
 
-impl Wake for Alarm {
+impl Wake for TaskWaker {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
         if !self.is_due.swap(true, Ordering::AcqRel) {
-            self.agenda.rouse(Some(self.slot));
+            self.run_queue.schedule(Some(self.slot));
         }
     }
 }
 
 struct Slot {
-    alarm: Arc<Alarm>,
+    waker: Arc<TaskWaker>,
     /// `None` while the slot is vacant or its task is being polled.
     task: Option<Task>,
 }
@@ -69,7 +71,7 @@ struct Slot {
 pub(super) struct Tasks {
     slots: RefCell<Vec<Slot>>,
     vacant: RefCell<Vec<usize>>,
-    agenda: SharedAgenda,
+    run_queue: SharedRunQueue,
     has_driver: Cell<bool>,
     is_closed: Cell<bool>,
 }
@@ -87,14 +89,14 @@ impl Tasks {
         if let Some(slot) = self.take_slot() {
             let slot = &mut self.slots.borrow_mut()[slot];
             slot.task = Some(task);
-            slot.alarm.wake_by_ref();
+            slot.waker.wake_by_ref();
         }
     }
 
     /// Takes no more tasks. Those that are left are dropped later, since the caller may be one of them.
     pub fn close(&self) {
         self.is_closed.set(true);
-        self.agenda.rouse(None);
+        self.run_queue.schedule(None);
     }
 
     fn take_slot(self: &Rc<Self>) -> Option<usize> {
@@ -103,7 +105,7 @@ impl Tasks {
         }
         if !self.has_driver.replace(true) {
             // Tokio's budget would be shared by all the tasks of a turn. Without it nothing makes a task yield, so one
-            // that loops over futures that are always ready has to `breathe`.
+            // that loops over futures that are always ready has to `yield_now`.
             tokio::task::spawn_local(tokio::task::coop::unconstrained(Driver {
                 tasks: self.clone(),
                 turn: Vec::new(),
@@ -112,14 +114,14 @@ impl Tasks {
         self.vacant.borrow_mut().pop().or_else(|| {
             let mut slots = self.slots.borrow_mut();
             let slot = slots.len();
-            let alarm = Arc::new(Alarm { slot, is_due: AtomicBool::new(false), agenda: self.agenda.clone() });
-            slots.push(Slot { alarm, task: None });
+            let waker = Arc::new(TaskWaker { slot, is_due: AtomicBool::new(false), run_queue: self.run_queue.clone() });
+            slots.push(Slot { waker, task: None });
             Some(slot)
         })
     }
 
     fn poll(&self, slot: usize, mut task: Task) {
-        let waker = Waker::from(self.slots.borrow()[slot].alarm.clone());
+        let waker = Waker::from(self.slots.borrow()[slot].waker.clone());
         match task.as_mut().poll(&mut Context::from_waker(&waker)) {
             Poll::Ready(()) => self.vacant.borrow_mut().push(slot),
             Poll::Pending => self.slots.borrow_mut()[slot].task = Some(task),
@@ -129,10 +131,12 @@ impl Tasks {
     fn resume(&self, slot: usize) {
         let task = {
             let slot = &mut self.slots.borrow_mut()[slot];
-            slot.alarm.is_due.swap(false, Ordering::AcqRel);
+            slot.waker.is_due.swap(false, Ordering::AcqRel);
             slot.task.take()
         };
-        task.into_iter().for_each(|task| self.poll(slot, task));
+        if let Some(task) = task {
+            self.poll(slot, task);
+        }
     }
 }
 
@@ -147,14 +151,14 @@ impl Future for Driver {
 
     fn poll(mut self: std::pin::Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let Self { tasks, turn } = &mut *self;
-        std::mem::swap(turn, &mut tasks.agenda.lock().due);
+        std::mem::swap(turn, &mut tasks.run_queue.lock().due);
         turn.drain(..).for_each(|slot| tasks.resume(slot));
         if tasks.is_closed.get() {
             return Poll::Ready(());
         }
-        let mut agenda = tasks.agenda.lock();
-        if agenda.due.is_empty() {
-            agenda.driver = Some(cx.waker().clone());
+        let mut run_queue = tasks.run_queue.lock();
+        if run_queue.due.is_empty() {
+            run_queue.driver = Some(cx.waker().clone());
         } else {
             cx.waker().wake_by_ref();
         }

@@ -1,23 +1,194 @@
-//! Puts clients' writes into the map, and takes out what deleted volumes and snapshots leave behind.
+//! Puts clients' writes into the map, or defers those that lie under a page which cannot be read.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
-use holdfast_format::{BLOCK, Key, Owner, PAGE_ENTRIES, Piece, Value, ViewId};
+use holdfast_format::{BLOCK, DeferredWrite, FamilyId, Key, Owner, Piece, Pointer, Value, ViewId};
 
+use super::VolumeState;
 use super::committer::Committer;
 use super::lineage::{Entry, Group, groups};
 use super::scan::{Scan, keys_of};
-use super::{Books, Listing};
-use crate::Result;
-use crate::parity::{Message, Stream};
-use crate::runtime::breathe;
+use crate::api::Result;
+use crate::protocol::Listing;
+use crate::protocol::parity::{Message, ReadFault, Stream};
+use crate::runtime::yield_now;
 
 /// Ranges that are looked up together, between two turns for the clients.
 const LOOKUPS: usize = 128;
-/// Zeroing heals a scar one entry at a time, so it stops after this many blocks. The rest still reads as an error.
-const HEALED_BLOCKS: usize = 1 << 20;
+/// Zeroing overwrites a lost range one entry at a time, so it looks at no more of one than this at once.
+const ZEROED_AT_ONCE: u64 = 1 << 16;
 
-impl Books {
+/// Blocks of one volume that follow one another, with the data of each.
+#[derive(Clone)]
+struct Run<'a> {
+    blocks: Range<u64>,
+    pointers: &'a [Pointer],
+}
+
+impl Run<'_> {
+    /// Takes off and yields the blocks before `end`.
+    fn take_until(&mut self, end: u64) -> Self {
+        let (head, tail) = self.pointers.split_at((end - self.blocks.start) as usize);
+        let head = Self { blocks: self.blocks.start..end, pointers: head };
+        (self.blocks.start, self.pointers) = (end, tail);
+        head
+    }
+}
+
+/// Writes the pieces' data and points the map at it.
+pub(super) async fn apply(committer: &mut Committer, pieces: &[(ViewId, Piece)]) -> Result<()> {
+    let directory = committer.state().directory.clone();
+    let pieces = || pieces.iter().filter_map(|(view, piece)| Some((directory.get(*view)?, piece)));
+    let (mut blocks, mut runs) = (Vec::new(), Vec::new());
+    for (volume, piece) in pieces() {
+        let Some(data) = &piece.data else { continue };
+        runs.push((volume, piece.block..piece.end(), blocks.len()));
+        blocks.extend((piece.block..piece.end()).zip((0..).step_by(BLOCK)).map(|(block, at)| {
+            (Owner::Data(Key::new(volume.family, block, volume.layer)), data.slice(at..at + BLOCK))
+        }));
+    }
+    let pointers = committer.parity.ask(|reply| Message::Write(Stream::Fresh, blocks, reply)).await?;
+    // Volumes of one family may set the same block, so one batch of lookups serves one volume.
+    for runs in runs.chunk_by(|a, b| a.0.id == b.0.id) {
+        let run = |(_, blocks, first): &(_, Range<u64>, usize)| Run {
+            blocks: blocks.clone(),
+            pointers: &pointers[*first..][..(blocks.end - blocks.start) as usize],
+        };
+        enter(committer, runs[0].0, runs.iter().map(run).collect()).await?;
+    }
+    for (volume, piece) in pieces().filter(|(_, piece)| piece.data.is_none()) {
+        zero(committer, volume, piece.block..piece.end()).await?;
+    }
+    Ok(())
+}
+
+/// Tries again to enter the deferred writes.
+pub(super) async fn resume_deferred(committer: &mut Committer) -> Result<()> {
+    let (directory, writes) = {
+        let state = committer.state();
+        (state.directory.clone(), state.deferred.iter().collect::<Vec<_>>())
+    };
+    for DeferredWrite { view, blocks, data } in writes {
+        let volume = directory.get(view).expect("a volume's deferred writes go with it");
+        match &data {
+            Some(pointer) => {
+                enter(committer, volume, [Run { blocks, pointers: std::slice::from_ref(pointer) }].into()).await?
+            }
+            None => zero(committer, volume, blocks).await?,
+        }
+    }
+    Ok(())
+}
+
+/// The first part of a range that is all under unreadable pages or all not, and which of the two it is.
+pub(super) fn next_span(state: &VolumeState, family: FamilyId, blocks: &Range<u64>) -> (u64, bool) {
+    if !state.losses.has_pages() {
+        return (blocks.end, false);
+    }
+    match state.losses.blocked(family).overlapping(blocks).next() {
+        Some(blocked) if blocked.start <= blocks.start => (blocked.end.min(blocks.end), true),
+        blocked => (blocked.map_or(blocks.end, |blocked| blocked.start), false),
+    }
+}
+
+/// Scans ranges of a family's blocks. One that needs an unreadable page gives `None`, and [`next_span`] then knows it.
+pub(super) async fn scan_readable(
+    committer: &Committer,
+    family: FamilyId,
+    ranges: impl Iterator<Item = Range<u64>>,
+) -> Result<Vec<Option<Scan>>> {
+    let ranges: Vec<_> = ranges.map(|blocks| keys_of(family, &blocks)).collect();
+    let scans = committer.scan_each(&ranges, |_, _, scan| scan).await;
+    if scans.iter().any(|scan| scan.as_ref().is_err_and(|fault| fault.fault == ReadFault::Outage)) {
+        return Err(committer.halt("too many disks are away to read the block map").await);
+    }
+    Ok(scans.into_iter().map(Result::ok).collect())
+}
+
+async fn enter(committer: &mut Committer, volume: &Listing, mut runs: VecDeque<Run<'_>>) -> Result<()> {
+    while !runs.is_empty() {
+        let mut batch = Vec::new();
+        while batch.len() < LOOKUPS
+            && let Some(mut run) = runs.pop_front()
+        {
+            let state = &mut *committer.state();
+            let (end, is_blocked) = next_span(state, volume.family, &run.blocks);
+            let span = run.take_until(end);
+            if !run.blocks.is_empty() {
+                runs.push_front(run);
+            }
+            if !is_blocked {
+                batch.push(span);
+                continue;
+            }
+            for (block, &pointer) in span.blocks.zip(span.pointers) {
+                state.defer(DeferredWrite { view: volume.id, blocks: block..block + 1, data: Some(pointer) });
+            }
+        }
+        let scans = scan_readable(committer, volume.family, batch.iter().map(|run| run.blocks.clone())).await?;
+        for (mut run, scan) in batch.into_iter().zip(scans) {
+            if let Some(scan) = scan {
+                let Run { blocks, pointers } = run.take_until(scan.end.block());
+                let values = blocks.clone().zip(pointers.iter().map(|&pointer| pointer.into()));
+                let state = &mut *committer.state();
+                state.supersede(volume, blocks, pointers);
+                state.set_all(volume, &scan, values);
+            }
+            if !run.blocks.is_empty() {
+                runs.push_back(run);
+            }
+        }
+        yield_now().await;
+    }
+    Ok(())
+}
+
+/// Costs what the range has mapped or lost, however long it is.
+pub(super) async fn zero(committer: &mut Committer, volume: &Listing, mut blocks: Range<u64>) -> Result<()> {
+    while !blocks.is_empty() {
+        let (mut end, is_blocked) = next_span(&committer.state(), volume.family, &blocks);
+        if is_blocked {
+            committer.state().defer(DeferredWrite { view: volume.id, blocks: blocks.start..end, data: None });
+            blocks.start = end;
+            continue;
+        }
+        let lost_ranges = committer.state().lost_ranges(volume.family).to_vec();
+        for range in lost_ranges.iter().filter(|range| range.blocks.end > blocks.start) {
+            end = end.min(range.blocks.start.max(blocks.start) + ZEROED_AT_ONCE);
+        }
+        let ranges = std::iter::once(blocks.start..end);
+        let Some(scan) = scan_readable(committer, volume.family, ranges).await?.remove(0) else { continue };
+        {
+            let (state, done) = (&mut *committer.state(), blocks.start..scan.end.block());
+            let has_data = |group: &&[Entry]| {
+                state.lineage.visible(group, volume.layer).is_some_and(|at| group[at].1 != Value::ZERO)
+            };
+            let mut due: Vec<u64> = groups(&scan.entries).filter(has_data).map(|group| group[0].0.block()).collect();
+            due.extend(lost_ranges.iter().flat_map(|it| it.blocks.start.max(done.start)..it.blocks.end.min(done.end)));
+            due.sort_unstable();
+            due.dedup();
+            blocks.start = done.end;
+            state.supersede(volume, done, &[]);
+            state.set_all(volume, &scan, due.into_iter().map(|block| (block, Value::ZERO)));
+        }
+        committer.bound_changes().await?;
+        yield_now().await;
+    }
+    Ok(())
+}
+
+impl VolumeState {
+    /// These blocks of a volume are about to get new entries, of which `pointers` may have been deferred until now.
+    fn supersede(&mut self, volume: &Listing, blocks: Range<u64>, pointers: &[Pointer]) {
+        if !self.deferred.is_empty() {
+            let removed = self.deferred.remove(volume.id, &blocks).into_iter();
+            self.released.extend(removed.filter(|old| !pointers.contains(old)).map(|old| old.address));
+        }
+        let lost_ranges = self.catalog.families.get(&volume.family).map_or(&[][..], |family| &family.lost_ranges);
+        self.losses.overwritten(volume.id, blocks, lost_ranges);
+    }
+
     /// Sets a block of a volume, and yields the change in how many blocks of data the volume reads.
     fn set(&mut self, volume: &Listing, block: u64, old: &[Entry], value: Value) -> i64 {
         let key = Key::new(volume.family, block, volume.layer);
@@ -41,138 +212,5 @@ impl Books {
         }
         let head = &mut self.catalog.volumes.get_mut(&volume.name).expect("a listed volume exists").head;
         head.mapped_blocks = head.mapped_blocks.checked_add_signed(change).expect("a block is unmapped once");
-    }
-
-    /// Forgets the layers that have neither a name nor an entry, and the families that have no layer.
-    pub(super) fn tidy_layers(&mut self) {
-        self.reindex();
-        let named: rustc_hash::FxHashSet<_> = self.directory.iter().map(|listing| listing.layer).collect();
-        let (catalog, mut heirs) = (&mut self.catalog, rustc_hash::FxHashMap::default());
-        catalog.layers.retain(|id, layer| {
-            layer.parent = layer.parent.and_then(|parent| heirs.get(&parent).copied().unwrap_or(Some(parent)));
-            // Under a scar, an empty layer stands for the entries that it may have had.
-            let has_lost = self.lineage.views[id] > 0 && !catalog.families[&layer.family].scars.is_empty();
-            let stays = layer.entries > 0 || named.contains(id) || has_lost;
-            heirs.extend((!stays).then_some((*id, layer.parent)));
-            stays
-        });
-        let peopled: rustc_hash::FxHashSet<_> = catalog.layers.values().map(|layer| layer.family).collect();
-        catalog.families.retain(|id, _| peopled.contains(id));
-        if !heirs.is_empty() {
-            self.reindex();
-        }
-    }
-}
-
-impl Committer {
-    /// Writes the pieces' data and points the map at it.
-    pub async fn apply(&mut self, pieces: &[(ViewId, Piece)]) -> Result<()> {
-        let directory = self.books().directory.clone();
-        let pieces = || pieces.iter().filter_map(|(view, piece)| Some((directory.get(*view)?, piece)));
-        let (mut blocks, mut runs) = (Vec::new(), Vec::new());
-        for (volume, piece) in pieces() {
-            let Some(data) = &piece.data else { continue };
-            runs.push((volume, piece.block..piece.end(), blocks.len()));
-            blocks.extend((piece.block..piece.end()).zip((0..).step_by(BLOCK)).map(|(block, at)| {
-                (Owner::Data(Key::new(volume.family, block, volume.layer)), data.slice(at..at + BLOCK))
-            }));
-        }
-        let pointers = self.parity.ask(|reply| Message::Write(Stream::Fresh, blocks, reply)).await?;
-        self.books().unmapped = pointers.iter().copied().map(Some).collect();
-
-        // Volumes of one family may set the same block, so one batch of lookups serves one volume.
-        for batch in runs.chunk_by(|a, b| a.0.id == b.0.id).flat_map(|runs| runs.chunks(LOOKUPS)) {
-            let mut batch = batch.to_vec();
-            while !batch.is_empty() {
-                let ranges: Vec<_> = batch.iter().map(|(volume, blocks, _)| keys_of(volume.family, blocks)).collect();
-                for ((volume, blocks, first), scan) in batch.iter_mut().zip(self.insist(&ranges).await?) {
-                    let done = blocks.start..scan.end.block();
-                    self.books().set_all(
-                        volume,
-                        &scan,
-                        done.clone().zip(pointers[*first..].iter().map(|&it| it.into())),
-                    );
-                    let next = *first + done.clone().count();
-                    self.books().unmapped[*first..next].fill(None);
-                    (blocks.start, *first) = (done.end, next);
-                }
-                batch.retain(|(_, blocks, _)| !blocks.is_empty());
-                breathe().await;
-            }
-        }
-        for (volume, piece) in pieces().filter(|(_, piece)| piece.data.is_none()) {
-            self.zero(volume, piece.block..piece.end()).await?;
-        }
-        Ok(())
-    }
-
-    /// Costs what the range has mapped, however long it is.
-    pub async fn zero(&mut self, volume: &Listing, mut blocks: Range<u64>) -> Result<()> {
-        while !blocks.is_empty() {
-            let scan = self.insist(&[keys_of(volume.family, &blocks)]).await?.remove(0);
-            {
-                let (books, end) = (&mut *self.books(), scan.end.block());
-                let has_data = |group: &&[Entry]| {
-                    books.lineage.visible(group, volume.layer).is_some_and(|at| group[at].1 != Value::ZERO)
-                };
-                let mut due: Vec<u64> =
-                    groups(&scan.entries).filter(has_data).map(|group| group[0].0.block()).collect();
-                let scars = &books.catalog.families[&volume.family].scars;
-                due.extend(
-                    scars
-                        .iter()
-                        .flat_map(|it| it.blocks.start.max(blocks.start)..it.blocks.end.min(end))
-                        .take(HEALED_BLOCKS),
-                );
-                due.sort_unstable();
-                due.dedup();
-                books.set_all(volume, &scan, due.into_iter().map(|block| (block, Value::ZERO)));
-                blocks.start = end;
-            }
-            self.bound_changes().await?;
-            breathe().await;
-        }
-        Ok(())
-    }
-
-    /// Drops some of the entries that no view reads. Says whether there is anything to commit.
-    pub async fn reclaim(&mut self) -> Result<bool> {
-        let limit = self.journal_limit() / 8;
-        for _ in 0..4 {
-            let due = {
-                let families = &self.books().catalog.families;
-                families
-                    .range(self.reclaimed..)
-                    .chain(families)
-                    .find_map(|(&id, family)| Some((id, family.reclaim_from?)))
-            };
-            let Some((family, from)) = due else { break };
-            // Families take turns, a pass each.
-            self.reclaimed = family;
-            let scan = self.insist(&[keys_of(family, &(from..Key::END_BLOCK))]).await?.remove(0);
-            let is_finished = scan.end.block() == Key::END_BLOCK;
-            {
-                let books = &mut *self.books();
-                groups(&scan.entries).for_each(|group| books.regroup(group, Group::from_slice(group)));
-                let record = books.catalog.families.entry(family).or_default();
-                record.reclaim_from = if is_finished {
-                    std::mem::take(&mut record.reclaim_again).then_some(0)
-                } else {
-                    Some(scan.end.block())
-                };
-
-                if is_finished {
-                    books.tidy_layers();
-                }
-            }
-            if is_finished {
-                self.reclaimed.0 += 1;
-            }
-            if is_finished || self.books().unjournalled.len() >= limit.max(PAGE_ENTRIES) {
-                return Ok(true);
-            }
-            breathe().await;
-        }
-        Ok(false)
     }
 }

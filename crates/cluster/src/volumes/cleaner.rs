@@ -1,14 +1,17 @@
 //! The cleaner: moves the live blocks out of segments, in logical order. A block has one entry in the map however
 //! many snapshots share it, so it is moved once.
 
-use holdfast_format::{Address, Key, LostBlock, Owner, Pointer, SegmentId};
+use std::collections::BTreeSet;
+
+use holdfast_format::{Address, DeferredWrite, Key, LostBlock, Owner, Pointer};
 
 use super::committer::Committer;
-use super::merge::{Edit, MergeError};
+use super::merge::{Edit, merge};
 use super::scan::Place;
-use crate::Result;
-use crate::parity::{Goal, Message, Outlook, ReadFault, Stream, Victim};
-use crate::runtime::breathe;
+use super::{Volumes, journal};
+use crate::api::Result;
+use crate::protocol::parity::{Goal, Message, ReadFault, SpaceReport, Stream, Victim};
+use crate::runtime::yield_now;
 
 /// Blocks that are looked up, read and written together.
 const BATCH_BLOCKS: usize = 2048;
@@ -18,185 +21,214 @@ const LOOKUPS: usize = 256;
 #[derive(Default)]
 pub(super) struct Cursors([Option<(Victim, u32)>; 2]);
 
-impl Committer {
-    /// Empties victims until they add up to `wanted`: blocks gained for space, blocks moved for a reshape.
-    /// With `pace`, it stops early once it has paid for that many newly written blocks. Says whether it did anything.
-    pub async fn clean(&mut self, goal: Goal, wanted: u64, pace: Option<u64>, outlook: &Outlook) -> Result<bool> {
-        let resumed = self.cursors.0[goal as usize].take();
-        let fresh = self.parity.ask(|reply| Message::Victims(goal, reply)).await;
-        let fresh = fresh.into_iter().filter(|it| resumed.is_none_or(|(resumed, _)| resumed.nonce != it.nonce));
-        let victims: Vec<(Victim, u32)> = resumed.into_iter().chain(fresh.map(|victim| (victim, 0))).collect();
-        let Some(&(first, _)) = victims.first().filter(|(first, _)| first.live < outlook.free) else {
-            return Ok(false);
+/// Which of the live blocks that can be read are moved. All are read, and those that fail are listed as lost.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Moves {
+    Readable,
+    /// The data of a segment is left if some of it cannot be read, since moving the rest would free nothing.
+    WholeSegments,
+    OnlyMetadata,
+    Nothing,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Moved {
+    pub blocks: u64,
+    /// Some data could not be read or looked up.
+    pub has_unreadable: bool,
+}
+
+/// Empties victims until they add up to `wanted`: blocks gained for space, blocks moved for a reshape.
+/// With `pace`, it stops early once it has paid for that many newly written blocks. Says whether it did anything.
+pub(super) async fn clean(
+    committer: &mut Committer,
+    goal: Goal,
+    wanted: u64,
+    pace: Option<u64>,
+    report: &SpaceReport,
+) -> Result<bool> {
+    let resumed = committer.cursors.0[goal as usize].take();
+    let fresh = committer.parity.ask(|reply| Message::Victims(goal, reply)).await.into_iter();
+    // Damaged segments that gain no space are left to the evacuation.
+    let fresh = fresh.filter(|it| resumed.is_none_or(|(resumed, _)| resumed.nonce != it.nonce));
+    let fresh = fresh.filter(|it| goal == Goal::Space || !it.is_damaged);
+    let victims: Vec<(Victim, u32)> = resumed.into_iter().chain(fresh.map(|victim| (victim, 0))).collect();
+    let Some(&(first, _)) = victims.first().filter(|(first, _)| first.live < report.free) else {
+        return Ok(false);
+    };
+    let room = (report.free - (report.free / 2).min(report.floor)).max(first.live);
+    let budget = match (goal, pace) {
+        (Goal::Reshape, _) => wanted,
+        (_, Some(written)) => (written.max(64) * 3 * first.live).div_ceil(2 * first.gain.max(1)),
+        (_, None) => u64::MAX,
+    };
+
+    let (mut planned, mut gained, mut moved) = (0, 0, 0);
+    let (mut batch, mut emptied) = (Vec::new(), Vec::new());
+    for (victim, row) in victims {
+        if planned + victim.live > room || planned >= budget || gained >= wanted {
+            break;
+        }
+        (planned, gained) = (planned + victim.live, gained + victim.gain);
+        let mut next = Some(row);
+        while let Some(row) = next.filter(|_| moved < budget) {
+            // A summary that cannot be read marks its segment as damaged, and the evacuation sees to that.
+            let owners;
+            (owners, next) =
+                committer.parity.ask(|reply| Message::Owners(victim, row, reply)).await.unwrap_or_default();
+            batch.extend(owners);
+            if batch.len() >= BATCH_BLOCKS {
+                moved += move_blocks(committer, std::mem::take(&mut batch), Moves::WholeSegments).await?.blocks;
+            }
+        }
+        if let Some(row) = next {
+            committer.cursors.0[goal as usize] = Some((victim, row));
+            break;
+        }
+        emptied.push(victim);
+    }
+    move_blocks(committer, batch, Moves::WholeSegments).await?;
+    committer.send_releases();
+    for victim in emptied {
+        committer.parity.tell(Message::Evacuated(victim));
+    }
+    Ok(true)
+}
+
+/// The pointers of those listed blocks that the map still has.
+pub(super) async fn pointers_of(volumes: &Volumes, blocks: &[LostBlock]) -> Vec<(Key, Pointer)> {
+    let keys: Vec<Key> = blocks.iter().map(|lost| lost.key).collect();
+    let found = blocks.iter().zip(look_up(volumes, &keys).await);
+    found.filter_map(|(lost, found)| Some((lost.key, found.ok()?.filter(|it| it.address == lost.address)?))).collect()
+}
+
+/// Each key's pointer, if it has one. Fails for a key under a page that cannot be read.
+async fn look_up(volumes: &Volumes, keys: &[Key]) -> Vec<Result<Option<Pointer>, ReadFault>> {
+    let mut found = Vec::with_capacity(keys.len());
+    for batch in keys.chunks(LOOKUPS) {
+        let ranges: Vec<_> = batch.iter().map(|&key| key..key.successor()).collect();
+        let scans = volumes.scan_each(&ranges, |_, _, scan| scan.entries.first()?.1.pointer()).await;
+        found.extend(scans.into_iter().map(|scan| scan.map_err(|fault| fault.fault)));
+        yield_now().await;
+    }
+    found
+}
+
+/// Moves those of the blocks that are live.
+pub(super) async fn move_blocks(
+    committer: &mut Committer,
+    owners: Vec<(Owner, Pointer)>,
+    moves: Moves,
+) -> Result<Moved> {
+    let (mut data, mut pages, mut blobs) = (Vec::new(), Vec::new(), Vec::new());
+    for (owner, pointer) in owners {
+        match owner {
+            Owner::Data(key) => data.push((key, pointer)),
+            Owner::Page(key) => pages.push((key, pointer)),
+            Owner::Blob => blobs.push(pointer.address),
+        }
+    }
+    data.sort_unstable();
+    pages.sort_unstable();
+    blobs.sort_unstable();
+    let mut moved = Moved::default();
+    for batch in data.chunks(2 * BATCH_BLOCKS) {
+        move_data(committer, batch, moves, &mut moved).await?;
+    }
+    if moves != Moves::Nothing {
+        moved.blocks += move_runs(committer, &blobs).await? + move_pages(committer, &pages).await?;
+        committer.bound_changes().await?;
+    }
+    Ok(moved)
+}
+
+async fn move_data(volumes: &Volumes, candidates: &[(Key, Pointer)], moves: Moves, moved: &mut Moved) -> Result<()> {
+    let keys: Vec<Key> = candidates.iter().map(|&(key, _)| key).collect();
+    let (mut live, mut held_up) = (Vec::new(), BTreeSet::new());
+    for (&(key, pointer), found) in candidates.iter().zip(look_up(volumes, &keys).await) {
+        if found == Ok(Some(pointer)) || volumes.state().deferred.owner_of(key.block(), pointer).is_some() {
+            live.push((key, pointer));
+        } else if found.is_err() {
+            held_up.insert(pointer.address.segment());
+        }
+    }
+    let pointers = live.iter().map(|&(_, pointer)| pointer).collect();
+    let contents = volumes.parity.ask(|reply| Message::Read(pointers, reply)).await;
+    let mut readable = Vec::new();
+    for ((key, pointer), content) in live.into_iter().zip(contents) {
+        volumes.note_read(key, pointer, content.as_ref().err().copied());
+        match content {
+            Ok(bytes) => readable.push((key, pointer, bytes)),
+            Err(_) => _ = held_up.insert(pointer.address.segment()),
+        }
+    }
+    moved.has_unreadable |= !held_up.is_empty();
+    readable.retain(|(_, pointer, _)| match moves {
+        Moves::Readable => true,
+        Moves::WholeSegments => !held_up.contains(&pointer.address.segment()),
+        Moves::OnlyMetadata | Moves::Nothing => false,
+    });
+    let blocks = readable.iter_mut().map(|(key, _, bytes)| (Owner::Data(*key), std::mem::take(bytes))).collect();
+    let places = volumes.parity.ask(|reply| Message::Write(Stream::Cleaned, blocks, reply)).await?;
+    let mut state = volumes.state();
+    for (&(key, old, _), new) in readable.iter().zip(places) {
+        match state.deferred.owner_of(key.block(), old) {
+            Some(view) => state.defer(DeferredWrite { view, blocks: key.block()..key.block() + 1, data: Some(new) }),
+            None => state.put(key, Some(old.into()), Some(new.into())),
+        }
+    }
+    volumes.env.stats().cleaned_blocks += readable.len() as u64;
+    moved.blocks += readable.len() as u64;
+    Ok(())
+}
+
+/// Writes again the journal's runs that have a block among these, and yields how many blocks those had.
+async fn move_runs(committer: &mut Committer, addresses: &[Address]) -> Result<u64> {
+    let (runs, mut moved) = (committer.state().journal.clone(), 0);
+    for (index, run) in runs.into_iter().enumerate() {
+        if !run.blocks.iter().any(|address| addresses.binary_search(address).is_ok()) {
+            continue;
+        }
+        moved += run.blocks.len() as u64;
+        // What an unreadable run says is still in memory.
+        let Ok((bytes, _)) = committer.parity.ask(|reply| Message::ReadBlob(run.blob, reply)).await else {
+            return journal::empty(committer).await.map(|()| moved);
         };
-        let room = (outlook.free - (outlook.free / 2).min(outlook.floor)).max(first.live);
-        let budget = match (goal, pace) {
-            (Goal::Reshape, _) => wanted,
-            (_, Some(written)) => (written.max(64) * 3 * first.live).div_ceil(2 * first.gain.max(1)),
-            (_, None) => u64::MAX,
-        };
-
-        let (mut planned, mut gained, mut moved) = (0, 0, 0);
-        let (mut batch, mut emptied) = (Vec::new(), Vec::new());
-        for (victim, row) in victims {
-            if planned + victim.live > room || planned >= budget || gained >= wanted {
-                break;
-            }
-            (planned, gained) = (planned + victim.live, gained + victim.gain);
-            let mut next = Some(row);
-            while let Some(row) = next.filter(|_| moved < budget) {
-                let owners;
-                (owners, next) = match self.parity.ask(|reply| Message::Owners(victim, row, reply)).await {
-                    Ok(listed) => listed,
-                    Err(_) => (self.search_map_for(victim.id).await, None),
-                };
-                batch.extend(owners);
-                if batch.len() >= BATCH_BLOCKS {
-                    moved += self.move_blocks(std::mem::take(&mut batch)).await?;
-                }
-            }
-            match next {
-                Some(row) => self.cursors.0[goal as usize] = Some((victim, row)),
-                None => emptied.push(victim),
-            }
-            if next.is_some() {
-                break;
-            }
-        }
-        self.move_blocks(batch).await?;
-        self.send_releases();
-        emptied.into_iter().for_each(|victim| self.parity.tell(Message::Evacuated(victim)));
-        Ok(true)
+        let copy = committer.parity.ask(|reply| Message::WriteBlob(bytes.into(), reply)).await?;
+        let mut state = committer.state();
+        state.journal[index] = copy;
+        state.released.extend(run.blocks);
     }
+    Ok(moved)
+}
 
-    /// Finds a segment's blocks the slow way, when its summaries are lost.
-    async fn search_map_for(&self, segment: SegmentId) -> Vec<(Owner, Pointer)> {
-        let mut owners = Vec::new();
-        self.visit_blocks(|owner, pointer| {
-            owners.extend((pointer.address.segment() == segment).then_some((owner, pointer)))
-        })
-        .await;
-        owners
+async fn move_pages(volumes: &Volumes, candidates: &[(Key, Pointer)]) -> Result<u64> {
+    let (mut edits, mut moved) = (Vec::<Edit>::new(), 0);
+    for &(key, pointer) in candidates {
+        if is_in_tree(volumes, key, pointer).await {
+            edits.push((key, None));
+        }
     }
+    edits.dedup();
+    for batch in edits.chunks(BATCH_BLOCKS / 2) {
+        let skipped = merge(volumes, batch, &BTreeSet::new()).await?.skipped;
+        moved += batch.len() - skipped.iter().map(|edits| edits.len()).sum::<usize>();
+    }
+    Ok(moved as u64)
+}
 
-    /// Moves those of the blocks that are live and can be read, and yields how many that were.
-    async fn move_blocks(&mut self, owners: Vec<(Owner, Pointer)>) -> Result<u64> {
-        let (mut data, mut pages, mut blobs) = (Vec::new(), Vec::new(), Vec::new());
-        for (owner, pointer) in owners {
-            match owner {
-                Owner::Data(key) => data.push((key, pointer)),
-                Owner::Page(key) => pages.push((key, pointer)),
-                Owner::Blob => blobs.push(pointer.address),
-            }
+/// Whether a page, whose least key is `key`, is part of the tree.
+async fn is_in_tree(volumes: &Volumes, key: Key, pointer: Pointer) -> bool {
+    let Some(mut place) = volumes.state().tree.map(Place::root) else { return false };
+    while place.pointer != pointer {
+        let Ok(page) = volumes.pages(std::slice::from_ref(&place)).await.remove(0) else { return false };
+        if page.level() == 0 {
+            return false;
         }
-        data.sort_unstable();
-        pages.sort_unstable();
-        blobs.sort_unstable();
-        let mut moved = 0;
-        for batch in data.chunks(2 * BATCH_BLOCKS) {
-            moved += self.move_data(batch).await?;
+        place = place.child(&page, page.route(key));
+        if page.level() == 1 {
+            break;
         }
-        self.move_runs(&blobs).await?;
-        moved += self.move_pages(&pages).await?;
-        self.bound_changes().await?;
-        Ok(moved)
     }
-
-    async fn move_data(&mut self, candidates: &[(Key, Pointer)]) -> Result<u64> {
-        let mut live = Vec::new();
-        for batch in candidates.chunks(LOOKUPS) {
-            let ranges: Vec<_> = batch.iter().map(|&(key, _)| key..key.successor()).collect();
-            let found = self
-                .scan_each(&ranges, |_, index, scan| {
-                    scan.entries.first().is_some_and(|it| it.1 == batch[index].1.into())
-                })
-                .await;
-            live.extend(
-                batch.iter().zip(found).filter(|(_, is_live)| matches!(is_live, Ok(true))).map(|(block, _)| *block),
-            );
-            breathe().await;
-        }
-        let pointers = live.iter().map(|&(_, pointer)| pointer).collect();
-        let contents = self.parity.ask(|reply| Message::Read(pointers, reply)).await;
-        let (mut readable, mut blocks) = (Vec::new(), Vec::new());
-        for ((key, pointer), content) in live.into_iter().zip(contents) {
-            match content {
-                Ok(bytes) => {
-                    readable.push((key, pointer));
-                    blocks.push((Owner::Data(key), bytes));
-                }
-                Err(ReadFault::Outage) => {}
-                Err(_) => self.note_lost(LostBlock { key, address: pointer.address }),
-            }
-        }
-        let places = self.parity.ask(|reply| Message::Write(Stream::Cleaned, blocks, reply)).await?;
-        let mut books = self.books();
-        readable.iter().zip(places).for_each(|(&(key, old), new)| books.put(key, Some(old.into()), Some(new.into())));
-        self.env.stats().cleaned_blocks += readable.len() as u64;
-        Ok(readable.len() as u64)
-    }
-
-    /// Writes again the journal's runs that have a block among these.
-    async fn move_runs(&mut self, addresses: &[Address]) -> Result<()> {
-        let runs = self.books().journal.clone();
-        for (index, run) in runs.into_iter().enumerate() {
-            if !run.blocks.iter().any(|address| addresses.binary_search(address).is_ok()) {
-                continue;
-            }
-            // What an unreadable run says is still in memory.
-            let Ok((bytes, _)) = self.parity.ask(|reply| Message::ReadBlob(run.blob, reply)).await else {
-                return self.empty_journal().await;
-            };
-            let copy = self.parity.ask(|reply| Message::WriteBlob(bytes.into(), reply)).await?;
-            let mut books = self.books();
-            books.journal[index] = copy;
-            books.released.extend(run.blocks);
-        }
-        Ok(())
-    }
-
-    async fn move_pages(&mut self, candidates: &[(Key, Pointer)]) -> Result<u64> {
-        let mut edits: Vec<Edit> = Vec::new();
-        for &(key, pointer) in candidates {
-            if self.is_in_tree(key, pointer).await {
-                edits.push((key, None));
-            }
-        }
-        edits.dedup();
-        for batch in edits.chunks(BATCH_BLOCKS / 2) {
-            let mut batch = batch.to_vec();
-            while !batch.is_empty() {
-                match self.merge(&batch, None).await {
-                    Ok(()) => break,
-                    Err(MergeError::Write(why)) => return Err(why),
-                    Err(MergeError::Page(fault)) if fault.fault == ReadFault::Corrupt => {
-                        self.give_up_or_halt(fault).await?
-                    }
-                    Err(MergeError::Page(fault)) => {
-                        // A key below all others leads to the first page, and lies outside its range.
-                        if batch.extract_if(.., |edit| fault.place.keys.contains(&edit.0)).count() == 0 {
-                            batch.remove(0);
-                        }
-                    }
-                }
-            }
-        }
-        Ok(edits.len() as u64)
-    }
-
-    /// Whether a page, whose least key is `key`, is part of the tree.
-    async fn is_in_tree(&self, key: Key, pointer: Pointer) -> bool {
-        let Some(mut place) = self.books().tree.map(Place::root) else { return false };
-        while place.pointer != pointer {
-            let Ok(page) = self.pages(std::slice::from_ref(&place)).await.remove(0) else { return false };
-            if page.level() == 0 {
-                return false;
-            }
-            place = place.child(&page, page.route(key));
-            if page.level() == 1 {
-                break;
-            }
-        }
-        place.pointer == pointer
-    }
+    place.pointer == pointer
 }

@@ -1,21 +1,26 @@
 //! The task that carries out orders and background work, each ending in a checkpoint.
 //!
-//! A root holds a prefix of the clients' writes: room is made, with checkpoints of its own, before an epoch is
+//! A root holds a prefix of the clients' writes: room is made, with checkpoints of its own, before a batch is
 //! touched, and no root is written in the middle of one.
 
-use std::ops::{Deref, Range};
+use std::ops::Deref;
 use std::rc::Rc;
 
-use holdfast_format::{BLOCK, FamilyId, Key, Piece, ViewId, encode};
+use holdfast_format::{BLOCK, Lsn, Piece, ViewId};
+use holdfast_pool::model::checkpoint::Contents;
+use holdfast_pool::planted;
 use tokio::time::Instant;
+use tracing::Instrument;
 
-use super::cleaner::Cursors;
-use super::journal::Sweep;
-use super::scan::Scan;
-use super::{Order, Volumes};
-use crate::Result;
-use crate::env::Pace;
-use crate::parity::{Commit, Goal, Message, Outlook};
+use super::cleaner::{Cursors, clean};
+use super::evacuation::Evacuation;
+use super::journal::{self, Sweeps};
+use super::reclaim::reclaim;
+use super::{Volumes, apply, changes, give_up, losses};
+use crate::api::{Error, Result};
+use crate::protocol::parity::{Commit, Goal, Message, SpaceReport};
+use crate::protocol::volumes::Order;
+use crate::protocol::{Pace, Step};
 use crate::runtime::answer;
 
 /// Making room is given up after this many rounds that win nothing.
@@ -23,10 +28,11 @@ const FRUITLESS_ROUNDS: u32 = 16;
 
 pub(super) struct Committer {
     volumes: Rc<Volumes>,
-    pub sweep: Option<Sweep>,
+    pub sweeps: Sweeps,
     pub cursors: Cursors,
-    /// The family whose turn it is to be reclaimed.
-    pub reclaimed: FamilyId,
+    evacuation: Evacuation,
+    /// The parity manager's count of retries when the losses were last compared with its damaged segments.
+    retries_seen: Option<u64>,
     /// The last checkpoint has freed space that has not been recycled.
     recycle_due: bool,
     is_closed: bool,
@@ -42,14 +48,8 @@ impl Deref for Committer {
 
 impl Committer {
     pub fn new(volumes: Rc<Volumes>) -> Self {
-        Self {
-            volumes,
-            sweep: None,
-            cursors: Cursors::default(),
-            reclaimed: FamilyId(0),
-            recycle_due: false,
-            is_closed: false,
-        }
+        let (sweeps, cursors, evacuation) = Default::default();
+        Self { volumes, sweeps, cursors, evacuation, retries_seen: None, recycle_due: false, is_closed: false }
     }
 
     pub async fn run(mut self) {
@@ -57,66 +57,82 @@ impl Committer {
         let (mut pace, mut rest_until) = (Pace::new(&self.env), Instant::now());
         loop {
             let turn = volumes.turn.lock().await;
-            self.list_losses().await;
+            losses::refresh(&self).await;
             let order = self.orders.borrow_mut().pop_front();
             let mut is_busy = order.is_some();
             if let Some((order, reply)) = order {
                 let result = self.execute(order).await;
-                self.list_losses().await;
+                losses::refresh(&self).await;
                 answer(reply, result.map(|()| self.checkpoint()));
             }
-            let outlook = self.outlook().await;
+            let report = self.space_report().await;
             let is_resting = Instant::now() < rest_until;
             let mut is_settled = !is_resting;
-            if !outlook.is_halted && !self.is_closed {
+            if !report.is_halted && !self.is_closed {
+                self.follow_retries(report.retries).await;
                 pace.begin();
                 // A failure halts the pool, which the next round sees.
                 if !is_resting && self.background().await != Ok(false) {
                     (is_busy, is_settled, rest_until) = (true, false, Instant::now() + pace.rest(&self.env));
-                } else if outlook.commit_due && self.orders.borrow().is_empty() {
+                } else if report.commit_due && self.orders.borrow().is_empty() {
                     let _ = self.make_room(0, 0).await;
                     let _ = self.commit().await;
                     is_busy = true;
                 }
             }
-            if is_settled && !self.settlers.borrow().is_empty() {
-                let outcome = self.parity.ask(Message::Outcome).await;
-                outcome
-                    .into_iter()
-                    .for_each(|it| self.settlers.take().into_iter().for_each(|reply| answer(reply, it.clone())));
+            is_busy |= self.state().losses.is_stale;
+            if is_settled && !self.state().losses.is_stale && !self.settlers.borrow().is_empty() {
+                self.answer_settlers(report.retries).await;
             }
             drop(turn);
             if is_busy {
                 continue;
             }
             if is_resting {
-                let _ = tokio::time::timeout_at(rest_until, self.bell.notified()).await;
+                let _ = tokio::time::timeout_at(rest_until, self.work_due.notified()).await;
             } else {
-                self.bell.notified().await;
+                self.work_due.notified().await;
             }
         }
     }
 
+    /// Answers if the parity manager has nothing left to do, and has done nothing since `retries` that needs a look.
+    async fn answer_settlers(&mut self, retries: u64) {
+        let Some(outcome) = self.parity.ask(Message::Outcome).await else { return };
+        if self.space_report().await.retries != retries {
+            return self.work_due.notify_one();
+        }
+        for reply in self.settlers.take() {
+            answer(reply, outcome.clone());
+        }
+    }
+
+    /// Stops listing what has become readable.
+    async fn follow_retries(&mut self, retries: u64) {
+        if self.retries_seen.replace(retries) != Some(retries) {
+            let damaged = self.parity.ask(Message::Damaged).await;
+            self.state().losses.keep_only_within(&damaged);
+        }
+    }
+
     async fn execute(&mut self, order: Order) -> Result<()> {
-        self.env.trip(0).await;
+        self.breakpoints.reach(&self.env, Step::BeforeData).await;
         match order {
-            Order::Epoch { pieces, lsn } => {
-                let count =
-                    |has_data| pieces.iter().filter(|it| it.1.data.is_some() == has_data).map(|it| it.1.count).sum();
-                self.make_room(count(true), count(false)).await?;
-                self.write_epoch(pieces).await?;
-                self.books().lsn = lsn;
+            // A cache that has been restarted asks again for the batch that its predecessor began.
+            Order::Batch { pieces, lsn } => {
+                let is_new = lsn > self.state().lsn;
+                self.write_batch(if is_new { pieces } else { Vec::new() }, lsn).await?;
                 self.commit().await
             }
             Order::Change { change, token, link } => {
                 self.make_room(1, 0).await?;
-                let touched = self.change(*change, link).await?;
-                self.books().change_token = token;
-                self.commit().await.inspect_err(|_| self.books().in_doubt = touched)
+                let touched = changes::change(self, *change, link).await?;
+                self.state().change_token = token;
+                self.commit().await.inspect_err(|_| self.state().uncertain_view = touched)
             }
             Order::Reclaim => {
                 self.make_room(0, 0).await?;
-                self.reclaim().await?;
+                reclaim(self).await?;
                 self.commit().await
             }
             Order::Close => {
@@ -131,122 +147,168 @@ impl Committer {
         }
     }
 
-    async fn write_epoch(&mut self, pieces: Vec<(ViewId, Piece)>) -> Result<()> {
-        let blocks: u64 = pieces.iter().filter(|it| it.1.data.is_some()).map(|it| it.1.count).sum();
-        self.apply(&pieces).await?;
-        // Cleaning a little with each epoch, before space is short, spreads the cost evenly over the writers.
-        let outlook = self.outlook().await;
-        let comfortable = self.room_for(&outlook, blocks + blocks / 4, 0) + outlook.limits.segment;
-        if let short @ 1.. = comfortable.saturating_sub(outlook.free + outlook.freeing) {
-            self.clean(Goal::Space, short, Some(blocks), &outlook).await?;
+    async fn write_batch(&mut self, pieces: Vec<(ViewId, Piece)>, lsn: Lsn) -> Result<()> {
+        let count = |has_data| pieces.iter().filter(|it| it.1.data.is_some() == has_data).map(|it| it.1.count).sum();
+        let blocks: u64 = count(true);
+        let report = self.make_room(blocks, count(false)).await?;
+        // Without some room of its own the cleaner could not free those segments even once they can be read.
+        if blocks > 0 && report.pinned > 0 && report.free < blocks + blocks / 32 + report.floor / 2 {
+            return Err(self.halt("the free space is in segments that cannot be read").await);
         }
+        apply::apply(self, &pieces).await?;
+        // Cleaning a little with each batch, before space is short, spreads the cost evenly over the writers.
+        let report = self.space_report().await;
+        let comfortable = self.room_for(&report, blocks + blocks / 4, 0) + report.limits.segment;
+        if let short @ 1.. = comfortable.saturating_sub(report.free + report.freeing) {
+            clean(self, Goal::Space, short, Some(blocks), &report).await?;
+        }
+        let mut state = self.state();
+        state.lsn = state.lsn.max(lsn);
         Ok(())
     }
 
-    /// Does one step of reclaiming or reshaping, and says whether there was one to do.
+    /// Does one step of background work, and says whether there was one to do.
     async fn background(&mut self) -> Result<bool> {
+        let is_overdue = || self.env.now().0 > 12 * self.env.options.io_timeout;
+        if planted("dropped-page") && is_overdue() && !self.state().deferred.is_empty() {
+            give_up::give_up_pages(self).await?;
+        }
+        if self.state().follow_losses() {
+            self.resume_deferred().await?;
+            return Ok(true);
+        }
+        if self.evacuation.is_under_way() {
+            let mut evacuation = std::mem::take(&mut self.evacuation);
+            evacuation.step(self).await?;
+            self.evacuation = evacuation;
+            return Ok(true);
+        }
+        let victims = self.parity.ask(|reply| Message::Victims(Goal::Reshape, reply)).await;
+        if victims.first().is_some_and(|victim| victim.is_damaged) {
+            self.evacuation = Evacuation::begin(self, victims.into_iter().filter(|victim| victim.is_damaged)).await;
+            return Ok(true);
+        }
         if self.space().is_reclaiming {
             self.make_room(0, 0).await?;
-            if self.reclaim().await? {
+            if reclaim(self).await? {
                 self.commit().await?;
             }
             return Ok(true);
         }
-        if self.parity.ask(|reply| Message::Victims(Goal::Reshape, reply)).await.is_empty() {
+        if victims.is_empty() {
             return Ok(false);
         }
-        let step = self.limits.get().epoch;
-        let outlook = self.make_room(step, 0).await?;
-        if outlook.free < outlook.floor {
+        let step = self.limits.get().batch;
+        let report = self.make_room(step, 0).await?;
+        if report.free < report.floor {
             return Ok(false);
         }
-        let has_worked = self.clean(Goal::Reshape, step, None, &outlook).await?;
+        let has_worked = clean(self, Goal::Reshape, step, None, &report).await?;
         self.commit().await?;
         Ok(has_worked)
     }
 
+    /// Enters the deferred writes whose pages can be read by now.
+    pub async fn resume_deferred(&mut self) -> Result<()> {
+        let blocks = self.state().deferred.iter().map(|write| write.blocks.end - write.blocks.start).sum();
+        self.make_room(0, blocks).await?;
+        apply::resume_deferred(self).await?;
+        self.commit().await
+    }
+
+    /// Stops the pool from writing, and yields the reason that stands.
+    pub async fn halt(&self, why: &str) -> Error {
+        self.parity.ask(|reply| Message::Halt(Error::Unavailable(why.to_owned()), reply)).await
+    }
+
+    /// Entries in the journal that start a sweep. This bounds memory, and the time to open the pool.
+    pub fn journal_limit(&self) -> usize {
+        let by_size = (self.limits.get().raw / 16).clamp(256, 1 << 18) as usize;
+        self.env.options.tuning.journal_entries.unwrap_or(by_size).max(8)
+    }
+
+    /// Merges everything if one checkpoint has made too many changes to keep in memory.
+    pub async fn bound_changes(&mut self) -> Result<()> {
+        if self.state().unjournalled.len() > self.journal_limit() {
+            journal::empty(self).await?;
+        }
+        Ok(())
+    }
+
     pub fn send_releases(&self) {
-        let released = std::mem::take(&mut self.books().released);
+        let released = std::mem::take(&mut self.state().released);
         if !released.is_empty() {
             self.parity.tell(Message::Release(released));
         }
     }
 
-    pub async fn outlook(&mut self) -> Outlook {
+    pub async fn space_report(&mut self) -> SpaceReport {
         self.recycle().await;
         self.send_releases();
-        let outlook = self.parity.ask(Message::Outlook).await;
-        self.limits.set(outlook.limits);
-        outlook
+        let report = self.parity.ask(Message::SpaceReport).await;
+        self.limits.set(report.limits);
+        self.pinned.set(report.pinned);
+        report
     }
 
     async fn recycle(&mut self) {
         if std::mem::take(&mut self.recycle_due) {
-            self.end_era().await;
+            self.end_epoch().await;
             self.parity.tell(Message::Recycle);
         }
     }
 
     /// The free blocks needed to write and zero so many, with the map pages that this may change.
-    fn room_for(&self, outlook: &Outlook, written: u64, zeroed: u64) -> u64 {
-        let (limit, pages) = (self.journal_limit() as u64, self.books().tree_pages);
+    fn room_for(&self, report: &SpaceReport, written: u64, zeroed: u64) -> u64 {
+        let (limit, pages) = (self.journal_limit() as u64, self.state().tree_pages);
         let changes = written + zeroed.min(pages * 256) + limit;
-        outlook.floor + written + written / 32 + pages.min(3 * changes) + changes / 64 + 8
+        report.floor + written + written / 32 + pages.min(3 * changes) + changes / 64 + 8
     }
 
     /// Cleans until there is room, or until that wins nothing more. Whether the room suffices shows in the writing.
-    pub async fn make_room(&mut self, written: u64, zeroed: u64) -> Result<Outlook> {
+    pub async fn make_room(&mut self, written: u64, zeroed: u64) -> Result<SpaceReport> {
         let (mut best, mut fruitless) = (0, 0);
         loop {
-            let outlook = self.outlook().await;
-            let needed = self.room_for(&outlook, written, zeroed);
-            fruitless = if outlook.free > best { 0 } else { fruitless + 1 };
-            best = best.max(outlook.free);
-            if outlook.free >= needed || fruitless == FRUITLESS_ROUNDS {
-                return Ok(outlook);
+            let report = self.space_report().await;
+            let needed = self.room_for(&report, written, zeroed);
+            fruitless = if report.free > best { 0 } else { fruitless + 1 };
+            best = best.max(report.free);
+            if report.free >= needed || fruitless == FRUITLESS_ROUNDS {
+                return Ok(report);
             }
             // A round has a checkpoint to pay for, so it aims well past what is missing.
-            let short = needed.saturating_sub(outlook.free + outlook.freeing);
-            let aim = short + outlook.floor / 4;
-            let has_cleaned = (short > 0 || fruitless > 0) && self.clean(Goal::Space, aim, None, &outlook).await?;
-            if !has_cleaned && outlook.freeing == 0 {
-                return Ok(outlook);
+            let short = needed.saturating_sub(report.free + report.freeing);
+            let aim = short + report.floor / 4;
+            let has_cleaned = (short > 0 || fruitless > 0) && clean(self, Goal::Space, aim, None, &report).await?;
+            if !has_cleaned && report.freeing == 0 {
+                return Ok(report);
             }
             self.commit().await?;
         }
     }
 
     pub async fn commit(&mut self) -> Result<()> {
+        let span = tracing::debug_span!("checkpoint", lsn = self.state().lsn.0);
+        self.write_checkpoint().instrument(span).await
+    }
+
+    async fn write_checkpoint(&mut self) -> Result<()> {
         self.recycle().await;
-        self.write_journal().await?;
+        journal::write(self).await?;
         self.send_releases();
         let space = self.space();
         let commit = {
-            let mut books = self.books();
-            let map = encode(&books.stored());
-            books.state_blocks = (map.len() / BLOCK) as u64;
-            Commit {
-                map: map.into(),
-                lsn: books.lsn,
-                change_token: books.change_token,
-                used_blocks: space.used,
-                promised_blocks: space.promised,
-                is_last: self.is_closed,
-            }
+            let mut state = self.state();
+            let map = state.stored().encode();
+            state.stored_blocks = (map.len() / BLOCK) as u64;
+            let (lsn, change_token, format) = (state.lsn, state.change_token, state.format);
+            let contents = Contents { lsn, change_token, format, is_last: self.is_closed };
+            Commit { map: map.into(), contents, used_blocks: space.used, promised_blocks: space.promised }
         };
         self.limits.set(self.parity.ask(|reply| Message::Commit(commit, reply)).await?);
+        tracing::debug!("the checkpoint is durable");
         self.recycle_due = true;
-        self.env.trip(4).await;
+        self.breakpoints.reach(&self.env, Step::AfterRoot).await;
         Ok(())
-    }
-
-    /// Scans ranges that have to be read for the pool to go on, giving up map pages that are lost.
-    pub async fn insist(&mut self, ranges: &[Range<Key>]) -> Result<Vec<Scan>> {
-        loop {
-            match self.scan_each(ranges, |_, _, scan| scan).await.into_iter().collect() {
-                Ok(scans) => return Ok(scans),
-                Err(fault) => self.give_up_or_halt(fault).await?,
-            }
-        }
     }
 }

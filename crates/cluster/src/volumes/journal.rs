@@ -3,103 +3,113 @@
 //! Each checkpoint appends its changes to the journal instead of rewriting a leaf for each. When the journal is
 //! long, a *sweep* merges the recent changes into the tree in key order, a part with each checkpoint, and then drops
 //! the runs that were there when it began. Replaying a run over a tree that already has it changes nothing.
+//!
+//! Changes under a page that cannot be read are held back. They go into a run of their own when the sweep ends.
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 
 use holdfast_format::{ENTRY_BYTES, Key, PAGE_ENTRIES};
 
-use super::books::encode_entries;
+use super::VolumeState;
 use super::committer::Committer;
-use super::merge::{Edit, MergeError};
-use crate::Result;
-use crate::parity::Message;
+use super::lineage::Entry;
+use super::merge::{Edit, merge};
+use super::state::encode_entries;
+use crate::api::Result;
+use crate::protocol::parity::Message;
 
 const MOST_RUNS: usize = 128;
 /// One merge touches about this many leaves and takes this many edits at most, which bounds its memory.
 const MERGE_LEAVES: usize = 1024;
 const MERGE_EDITS: usize = 1 << 16;
 
-pub(super) struct Sweep {
+#[derive(Default)]
+pub(super) struct Sweeps {
+    current: Option<Sweep>,
+    /// How many changes the last one held back. They do not count towards starting the next.
+    held_back: usize,
+}
+
+struct Sweep {
     next: Key,
     /// How many runs it makes needless.
     runs: usize,
+    held_back: Vec<RangeInclusive<Key>>,
 }
 
-impl Committer {
-    /// Entries in the journal that start a sweep. This bounds memory, and the time to open the pool.
-    pub fn journal_limit(&self) -> usize {
-        let by_size = (self.limits.get().raw / 16).clamp(256, 1 << 18) as usize;
-        self.env.options.tuning.journal_entries.unwrap_or(by_size).max(8)
+/// Makes the changes since the last checkpoint part of the next.
+pub(super) async fn write(committer: &mut Committer) -> Result<()> {
+    let (limit, (fresh, stored, runs)) = (committer.journal_limit(), {
+        let state = committer.state();
+        let stored: usize = state.journal.iter().map(|run| run.blob.length as usize / ENTRY_BYTES).sum();
+        (state.unjournalled.len(), stored, state.journal.len())
+    });
+    let entries = (fresh + stored).saturating_sub(committer.sweeps.held_back);
+    if entries > 3 * limit {
+        empty(committer).await?;
+    } else if committer.sweeps.current.is_some() || entries >= limit || runs >= MOST_RUNS {
+        advance_sweep(committer, (limit / 16).max(4 * fresh)).await?;
     }
+    // A few changes go into the manifest, where they take no block of their own.
+    if committer.state().unjournalled.len() >= PAGE_ENTRIES / 2 {
+        let entries = std::mem::take(&mut committer.state().unjournalled);
+        append_run(committer, &entries).await?;
+    }
+    Ok(())
+}
 
-    /// Merges everything if one checkpoint has made too many changes to keep in memory.
-    pub async fn bound_changes(&mut self) -> Result<()> {
-        if self.books().unjournalled.len() > self.journal_limit() {
-            self.empty_journal().await?;
-        }
-        Ok(())
-    }
+/// Merges all the recent changes that can be, and so empties the journal of all others.
+pub(super) async fn empty(committer: &mut Committer) -> Result<()> {
+    committer.sweeps.current = None;
+    advance_sweep(committer, usize::MAX).await
+}
 
-    /// Makes the changes since the last checkpoint part of the next.
-    pub async fn write_journal(&mut self) -> Result<()> {
-        let (limit, fresh) = (self.journal_limit(), self.books().unjournalled.len());
-        let entries =
-            fresh + self.books().journal.iter().map(|run| run.blob.length as usize / ENTRY_BYTES).sum::<usize>();
-        if entries > 3 * limit {
-            self.empty_journal().await?;
-        } else if self.sweep.is_some() || entries >= limit || self.books().journal.len() >= MOST_RUNS {
-            self.advance_sweep((limit / 16).max(4 * fresh)).await?;
-        }
-        // A few changes go into the manifest, where they take no block of their own.
-        if self.books().unjournalled.len() >= PAGE_ENTRIES / 2 {
-            let bytes = encode_entries(&std::mem::take(&mut self.books().unjournalled));
-            let run = self.parity.ask(|reply| Message::WriteBlob(bytes, reply)).await?;
-            self.books().journal.push(run);
-        }
-        Ok(())
-    }
+async fn append_run(committer: &Committer, entries: &[Entry]) -> Result<()> {
+    let bytes = encode_entries(entries);
+    let run = committer.parity.ask(|reply| Message::WriteBlob(bytes, reply)).await?;
+    committer.state().journal.push(run);
+    Ok(())
+}
 
-    /// Merges all the recent changes, and so empties the journal.
-    pub async fn empty_journal(&mut self) -> Result<()> {
-        self.sweep = None;
-        self.advance_sweep(usize::MAX).await
-    }
-
-    async fn advance_sweep(&mut self, mut budget: usize) -> Result<()> {
-        let runs = self.books().journal.len();
-        let mut sweep = self.sweep.take().unwrap_or(Sweep { next: Key::MIN, runs });
-        loop {
-            let edits = self.next_edits(sweep.next, budget.max(1));
-            let Some(&(last, _)) = edits.last() else { break };
-            if budget == 0 {
-                self.sweep = Some(sweep);
-                return Ok(());
-            }
-            match self.merge(&edits, None).await {
-                Ok(()) => {
-                    let recent = &mut self.books().recent;
-                    recent.extract_if(sweep.next..=last, |_, _| true).count();
-                    (sweep.next, budget) = (last.successor(), budget - edits.len());
-                }
-                Err(MergeError::Page(fault)) => self.give_up_or_halt(fault).await?,
-                Err(MergeError::Write(why)) => return Err(why),
-            }
+async fn advance_sweep(committer: &mut Committer, mut budget: usize) -> Result<()> {
+    let runs = committer.state().journal.len();
+    let mut sweep = committer.sweeps.current.take().unwrap_or(Sweep { next: Key::MIN, runs, held_back: Vec::new() });
+    loop {
+        let edits = next_edits(&committer.state(), sweep.next, budget.max(1));
+        let Some(&(last, _)) = edits.last() else { break };
+        if budget == 0 {
+            committer.sweeps.current = Some(sweep);
+            return Ok(());
         }
-        let books = &mut *self.books();
-        if books.recent.is_empty() {
-            books.unjournalled.clear();
-            sweep.runs = books.journal.len();
+        let skipped = merge(committer, &edits, &BTreeSet::new()).await?.skipped;
+        let skipped: Vec<_> = skipped.into_iter().map(|it| edits[it.start].0..=edits[it.end - 1].0).collect();
+        let is_merged = |key: &Key, _: &mut _| !skipped.iter().any(|keys| keys.contains(key));
+        committer.state().recent.extract_if(sweep.next..=last, is_merged).count();
+        sweep.held_back.extend(skipped);
+        (sweep.next, budget) = (last.successor(), budget - edits.len());
+    }
+    let held_back: Vec<Entry> = {
+        let state = &mut *committer.state();
+        let held_back = sweep.held_back.into_iter().flat_map(|keys| state.recent.range(keys));
+        let held_back: Vec<Entry> = held_back.map(|(&key, &value)| (key, value)).collect();
+        if state.recent.len() == held_back.len() {
+            state.unjournalled.clear();
+            sweep.runs = state.journal.len();
         }
-        books.released.extend(books.journal.drain(..sweep.runs).flat_map(|run| run.blocks));
-        Ok(())
-    }
+        state.released.extend(state.journal.drain(..sweep.runs).flat_map(|run| run.blocks));
+        held_back
+    };
+    committer.sweeps.held_back = held_back.len();
+    if held_back.is_empty() { Ok(()) } else { append_run(committer, &held_back).await }
+}
 
-    fn next_edits(&self, from: Key, budget: usize) -> Vec<Edit> {
-        let (mut leaves, mut leaf) = (0, None);
-        let books = self.books();
-        let edits = books.recent.range(from..).take(budget.min(MERGE_EDITS)).take_while(|(key, _)| {
-            let here = Some((key.family(), key.block() / (PAGE_ENTRIES as u64 / 2)));
-            leaves += usize::from(std::mem::replace(&mut leaf, here) != here);
-            leaves <= MERGE_LEAVES
-        });
-        edits.map(|(&key, &value)| (key, Some(value))).collect()
-    }
+fn next_edits(state: &VolumeState, from: Key, budget: usize) -> Vec<Edit> {
+    let (mut leaves, mut leaf) = (0, None);
+    let edits = state.recent.range(from..).take(budget.min(MERGE_EDITS)).take_while(|(key, _)| {
+        let here = Some((key.family(), key.block() / (PAGE_ENTRIES as u64 / 2)));
+        leaves += usize::from(std::mem::replace(&mut leaf, here) != here);
+        leaves <= MERGE_LEAVES
+    });
+    edits.map(|(&key, &value)| (key, Some(value))).collect()
 }

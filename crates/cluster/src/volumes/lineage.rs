@@ -93,7 +93,9 @@ impl Lineage {
         let mut readers: SmallVec<[i64; 4]> = (0..group.len()).map(below).collect();
         if group.len() > 1 {
             for (index, above) in self.hidden(group).into_iter().enumerate() {
-                above.into_iter().for_each(|above| readers[above] -= below(index));
+                if let Some(above) = above {
+                    readers[above] -= below(index);
+                }
             }
         }
         readers

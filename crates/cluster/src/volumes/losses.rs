@@ -1,153 +1,251 @@
-//! Damage beyond the redundancy: lost blocks, lost map pages, and how `status` lists them.
+//! What cannot be read, and how `status` lists it.
 //!
-//! A lost block keeps its pointer, so that it reads again if a disk comes back. A lost map page has to go before
-//! anything under it can change. It leaves a *scar*: those blocks read as errors, not as zeros, until written again.
+//! A block or a page of the map that cannot be read keeps its pointer, so that it reads again when its disks answer.
+//! Only the operator gives one up. A block that is given up becomes a mark in the map. A page that is given up leaves
+//! a *lost range*, whose blocks read as errors, not as zeros, until they are written again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LayerId, LostBlock, Scar};
+use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LostBlock, Pointer, SegmentId, Value, ViewId};
+use rangemap::RangeSet;
 
-use super::committer::Committer;
 use super::lineage::{Entry, groups};
-use super::merge::MergeError;
-use super::scan::{PageFault, Place, keys_of};
-use super::{Books, Listing, Volumes};
-use crate::parity::{Message, ReadFault};
-use crate::{Error, LostRange, Result};
+use super::scan::{Place, keys_of};
+use super::{VolumeState, Volumes};
+use crate::api::LostRange;
+use crate::protocol::{Directory, Listing, Severity};
 
-pub(super) const MOST_LOST_BLOCKS: usize = 1 << 14;
+/// The most blocks, and the most ranges, that are listed.
+pub(super) const MOST_LISTED: usize = 1 << 14;
 
-/// The blocks of a family that have keys in the range.
-fn blocks_within(family: FamilyId, keys: &Range<Key>) -> Range<u64> {
+/// The blocks of a family whose lookup needs a page with these keys.
+pub(super) fn blocks_within(family: FamilyId, keys: &Range<Key>) -> Range<u64> {
     let all = keys_of(family, &(0..Key::END_BLOCK));
     let (start, end) = (keys.start.max(all.start), keys.end.min(all.end));
     if start < end { start.block()..(end.block() + 1).min(Key::END_BLOCK) } else { 0..0 }
 }
 
-impl Books {
-    /// Whether a lost map page may have held a newer entry for this block than the one that the view finds.
-    pub(super) fn is_in_doubt(&self, view: &Listing, block: u64, found: Option<Key>) -> bool {
-        let scars = self.catalog.families.get(&view.family).map_or(&[][..], |family| &family.scars);
-        scars.iter().filter(|scar| scar.blocks.contains(&block)).any(|scar| {
+#[derive(Default)]
+pub(super) struct Losses {
+    /// Blocks that could not be read or have been given up. Stored with each checkpoint.
+    blocks: BTreeSet<LostBlock>,
+    /// Pages of the map that could not be read, and the keys under each.
+    pages: BTreeMap<Pointer, Range<Key>>,
+    /// For each view, the blocks that read as errors. Writes take theirs out, so that they cost no new listing.
+    listed: BTreeMap<ViewId, RangeSet<u64>>,
+    /// `listed` is to be worked out again.
+    pub is_stale: bool,
+    /// A page has become readable, so work that waited for one may go on.
+    pub has_page_returned: bool,
+    /// The list was full and has room again. There may be marks in the map that it lacks.
+    pub may_lack_marks: bool,
+}
+
+impl Losses {
+    pub fn new(blocks: BTreeSet<LostBlock>) -> Self {
+        Self { blocks, is_stale: true, has_page_returned: true, ..Self::default() }
+    }
+
+    pub fn blocks(&self) -> &BTreeSet<LostBlock> {
+        &self.blocks
+    }
+
+    /// Whether there may be lost blocks that are not listed.
+    pub fn is_full(&self) -> bool {
+        self.blocks.len() >= MOST_LISTED
+    }
+
+    /// Says whether that is news.
+    pub fn note_block(&mut self, block: LostBlock) -> bool {
+        let is_new = !self.is_full() && self.blocks.insert(block);
+        self.is_stale |= is_new;
+        is_new
+    }
+
+    /// The map no longer has this block. Says whether it was listed.
+    pub fn forget_block(&mut self, block: LostBlock) -> bool {
+        let was_full = self.is_full();
+        let was_listed = self.blocks.remove(&block);
+        self.may_lack_marks |= was_full && was_listed && block.address == Value::LOST.address();
+        was_listed
+    }
+
+    /// A block has been read. Says whether it was listed.
+    pub fn block_is_readable(&mut self, block: LostBlock) -> bool {
+        let was_listed = self.blocks.remove(&block);
+        self.is_stale |= was_listed;
+        was_listed
+    }
+
+    pub fn has_pages(&self) -> bool {
+        !self.pages.is_empty()
+    }
+
+    pub fn pages(&self) -> impl Iterator<Item = Place> {
+        self.pages.iter().map(|(&pointer, keys)| Place { pointer, keys: keys.clone() })
+    }
+
+    /// Says whether that is news.
+    pub fn note_page(&mut self, place: &Place) -> bool {
+        let is_new = self.pages.insert(place.pointer, place.keys.clone()).as_ref() != Some(&place.keys);
+        self.is_stale |= is_new;
+        is_new
+    }
+
+    /// A page has been read, or has left the tree. Says whether it was listed.
+    pub fn forget_page(&mut self, pointer: Pointer) -> bool {
+        let was_listed = self.pages.remove(&pointer).is_some();
+        (self.is_stale, self.has_page_returned) = (self.is_stale || was_listed, self.has_page_returned || was_listed);
+        was_listed
+    }
+
+    /// Forgets whatever lies outside these segments, since every row of the others has been solved.
+    pub fn keep_only_within(&mut self, damaged: &BTreeSet<SegmentId>) {
+        let before = (self.blocks.len(), self.pages.len());
+        self.blocks.retain(|it| it.address == Value::LOST.address() || damaged.contains(&it.address.segment()));
+        self.pages.retain(|pointer, _| damaged.contains(&pointer.address.segment()));
+        self.is_stale |= before != (self.blocks.len(), self.pages.len());
+        self.has_page_returned |= before.1 != self.pages.len();
+    }
+
+    /// The blocks of a family that lie under pages which could not be read.
+    pub fn blocked(&self, family: FamilyId) -> RangeSet<u64> {
+        self.pages.values().map(|keys| blocks_within(family, keys)).filter(|blocks| !blocks.is_empty()).collect()
+    }
+
+    /// A view has new contents for these blocks. `lost_ranges` are those of its family.
+    pub fn overwritten(&mut self, view: ViewId, blocks: Range<u64>, lost_ranges: &[holdfast_format::LostRange]) {
+        let Some(listed) = self.listed.get_mut(&view).filter(|it| !blocks.is_empty() && it.overlaps(&blocks)) else {
+            return;
+        };
+        listed.remove(blocks.clone());
+        // This view has written the last of a lost range, which can then go unless another view needs it.
+        let mut touched = lost_ranges.iter().filter(|it| it.blocks.start < blocks.end && blocks.start < it.blocks.end);
+        self.is_stale |= touched.any(|range| !listed.overlaps(&range.blocks));
+    }
+
+    pub fn ranges(&self, directory: &Directory) -> Vec<LostRange> {
+        let ranges = directory.iter().filter_map(|view| Some((view, self.listed.get(&view.id)?)));
+        let ranges = ranges.flat_map(|(view, listed)| {
+            listed.iter().map(|blocks| {
+                let (offset, end) = (blocks.start * BLOCK_BYTES, (blocks.end * BLOCK_BYTES).min(view.size_bytes));
+                LostRange { volume: view.name.clone(), offset, length: end.saturating_sub(offset) }
+            })
+        });
+        ranges.filter(|range| range.length > 0).take(MOST_LISTED).collect()
+    }
+}
+
+impl VolumeState {
+    /// Whether a page that was given up may have held a newer entry for this block than the one that the view finds.
+    pub(super) fn is_in_lost_range(&self, view: &Listing, block: u64, found: Option<Key>) -> bool {
+        self.lost_ranges(view.family).iter().filter(|range| range.blocks.contains(&block)).any(|range| {
             let Some(found) = found else { return true };
             let chain = std::iter::successors(Some(view.layer), |layer| self.catalog.layers.get(layer)?.parent);
-            chain.take_while(|&layer| layer > found.layer()).any(|layer| layer <= scar.last_layer)
+            chain.take_while(|&layer| layer > found.layer()).any(|layer| layer <= range.last_layer)
         })
     }
 }
 
-impl Volumes {
-    pub(super) fn note_lost(&self, block: LostBlock) {
-        let lost = &mut self.books().lost;
-        if lost.len() < MOST_LOST_BLOCKS && lost.insert(block) {
-            self.bell.notify_one();
-        }
-    }
+type Listed = BTreeMap<ViewId, RangeSet<u64>>;
 
-    /// Works out which ranges of which volumes and snapshots read as errors.
-    pub(super) async fn list_losses(&self) {
-        let directory = self.books().directory.clone();
-        let lost = self.books().lost.clone();
-        let mut found: BTreeMap<&str, Vec<Range<u64>>> = BTreeMap::new();
-        for LostBlock { key, address } in lost {
-            let Ok(scan) = self.scan(keys_of(key.family(), &(key.block()..key.block() + 1)), |_, scan| scan).await
-            else {
-                continue;
-            };
-            let mut books = self.books();
-            let is_it = |entry: &Entry| entry.0 == key && entry.1.pointer().is_some_and(|it| it.address == address);
-            let Some(index) = scan.entries.iter().position(is_it) else {
-                books.lost.remove(&LostBlock { key, address });
-                continue;
-            };
-            for view in directory.iter().filter(|it| books.lineage.visible(&scan.entries, it.layer) == Some(index)) {
-                found.entry(&view.name).or_default().push(key.block()..key.block() + 1);
-            }
-        }
-        let has_scars = self.books().catalog.families.values().any(|family| !family.scars.is_empty());
-        let pages: Vec<Range<Key>> = self.books().unreadable_pages.values().cloned().collect();
-        for view in directory.iter().take(if has_scars || !pages.is_empty() { usize::MAX } else { 0 }) {
-            let scars = self.books().catalog.families.get(&view.family).map(|it| it.scars.clone()).unwrap_or_default();
-            let ranges = found.entry(&view.name).or_default();
-            ranges.extend(pages.iter().map(|keys| blocks_within(view.family, keys)));
-            for scar in scars {
-                ranges.extend(self.unhealed(view, scar.blocks).await);
-            }
-        }
-        let list = found.into_iter().flat_map(|(name, mut ranges)| {
-            let size = directory.named(name).map_or(0, |view| view.size_bytes);
-            ranges.sort_by_key(|range| range.start);
-            ranges.dedup_by(|next, last| (next.start <= last.end).then(|| last.end = last.end.max(next.end)).is_some());
-            let bytes = ranges.into_iter().map(move |it| it.start * BLOCK_BYTES..(it.end * BLOCK_BYTES).min(size));
-            bytes.filter(|it| !it.is_empty()).map(|it| LostRange {
-                volume: name.to_owned(),
-                offset: it.start,
-                length: it.end - it.start,
-            })
-        });
-        self.books().lost_ranges = list.take(MOST_LOST_BLOCKS).collect();
-    }
-
-    /// The parts of a scar that the view has not written since.
-    async fn unhealed(&self, view: &Listing, mut blocks: Range<u64>) -> Vec<Range<u64>> {
-        let (mut ranges, mut start) = (Vec::new(), blocks.start);
-        while !blocks.is_empty() {
-            let scan = self.scan(keys_of(view.family, &blocks), |books, scan| {
-                for group in groups(&scan.entries) {
-                    let (block, found) =
-                        (group[0].0.block(), books.lineage.visible(group, view.layer).map(|at| group[at].0));
-                    if !books.is_in_doubt(view, block, found) {
-                        ranges.extend((start < block).then_some(start..block));
-                        start = block + 1;
-                    }
-                }
-                scan.end.block()
-            });
-            blocks.start = scan.await.unwrap_or(blocks.end);
-        }
-        ranges.push(start..blocks.end);
-        ranges
+fn list(listed: &mut Listed, view: &Listing, blocks: Range<u64>) {
+    let blocks = blocks.start..blocks.end.min(view.size_bytes.div_ceil(BLOCK_BYTES));
+    if !blocks.is_empty() {
+        listed.entry(view.id).or_default().insert(blocks);
     }
 }
 
-impl Committer {
-    /// Deals with a map page that is needed and cannot be read. If it may come back, the pool waits for it.
-    pub async fn give_up_or_halt(&mut self, fault: PageFault) -> Result<()> {
-        let mut due = vec![fault];
-        while let Some(PageFault { place, fault }) = due.pop() {
-            if fault != ReadFault::Corrupt {
-                let why = Error::Unavailable("a page of the block map cannot be read".to_owned());
-                return Err(self.parity.ask(|reply| Message::Halt(why, reply)).await);
-            }
-            match self.merge(&[(place.keys.start, None)], Some(place.pointer)).await {
-                Ok(()) => self.scar(&place),
-                Err(MergeError::Page(above)) => {
-                    due.push(above);
-                    continue;
-                }
-                Err(MergeError::Write(why)) => return Err(why),
-            }
-            // What the page pointed to is unknown, so everything is counted again.
-            match self.census().await {
-                Ok(census) => self.adopt(census),
-                Err(next) => due.push(next),
+/// Works out again which blocks of which views read as errors, if that may have changed. Only the committer calls it.
+pub(super) async fn refresh(volumes: &Volumes) {
+    if !std::mem::take(&mut volumes.state().losses.is_stale) {
+        return;
+    }
+    let (directory, mut listed) = (volumes.state().directory.clone(), Listed::new());
+    list_blocks(volumes, &directory, &mut listed).await;
+    let families = volumes.state().catalog.families.clone();
+    for (id, family) in families {
+        for range in family.lost_ranges {
+            if !list_lost_range(volumes, &directory, id, range.blocks.clone(), &mut listed).await {
+                volumes.state().retire_lost_range(id, &range);
             }
         }
-        Ok(())
     }
+    let losses = &mut volumes.state().losses;
+    for (view, keys) in directory.iter().flat_map(|view| losses.pages.values().map(move |keys| (view, keys))) {
+        list(&mut listed, view, blocks_within(view.family, keys));
+    }
+    let count = |listed: &Listed| listed.values().flat_map(RangeSet::iter).map(|it| it.end - it.start).sum::<u64>();
+    let (before, after) = (count(&losses.listed), count(&listed));
+    losses.listed = listed;
+    if after > before {
+        let text = format!("{} KiB of data cannot be read; `status` lists the ranges", after * (BLOCK_BYTES >> 10));
+        volumes.env.event(Severity::Error, text);
+    } else if after == 0 && before > 0 {
+        volumes.env.event(Severity::Info, "no data is unreadable any more".to_owned());
+    }
+}
 
-    fn scar(&self, place: &Place) {
-        self.env.event(
-            "a page of the block map is damaged beyond repair; `status` lists the ranges that are lost".to_owned(),
-        );
-        let books = &mut *self.books();
-        let last_layer = LayerId(books.catalog.last_id);
-        for (&id, family) in &mut books.catalog.families {
-            let size = books.directory.iter().filter(|view| view.family == id).map(|view| view.size_bytes).max();
-            let blocks = blocks_within(id, &place.keys);
-            let blocks = blocks.start..blocks.end.min(size.unwrap_or(0).div_ceil(BLOCK_BYTES));
-            family.scars.extend((!blocks.is_empty()).then_some(Scar { blocks, last_layer }));
+async fn list_blocks(volumes: &Volumes, directory: &Directory, listed: &mut Listed) {
+    let blocks = volumes.state().losses.blocks.clone();
+    for lost @ LostBlock { key, address } in blocks {
+        let blocks = key.block()..key.block() + 1;
+        // The page's whole range is listed, and asking for it again could take long.
+        if volumes.state().losses.pages.values().any(|keys| keys.contains(&key)) {
+            continue;
+        }
+        let Ok(scan) = volumes.scan(keys_of(key.family(), &blocks), |_, scan| scan).await else { continue };
+        let mut state = volumes.state();
+        let Some(index) = scan.entries.iter().position(|entry: &Entry| entry.0 == key && entry.1.address() == address)
+        else {
+            state.losses.forget_block(lost);
+            continue;
+        };
+        for view in directory.iter().filter(|it| state.lineage.visible(&scan.entries, it.layer) == Some(index)) {
+            list(listed, view, blocks.clone());
         }
     }
+}
+
+/// Lists the parts of a lost range that each view has not written since. Says whether the range is still needed.
+async fn list_lost_range(
+    volumes: &Volumes,
+    directory: &Directory,
+    family: FamilyId,
+    mut blocks: Range<u64>,
+    listed: &mut Listed,
+) -> bool {
+    // For each view, the first block that has not been looked at.
+    let mut views: Vec<_> = directory.iter().filter(|it| it.family == family).map(|it| (it, blocks.start)).collect();
+    let (end, mut found, mut is_needed) = (blocks.end, Listed::new(), false);
+    while !blocks.is_empty() {
+        let scan = volumes.scan(keys_of(family, &blocks), |state, scan| {
+            for group in groups(&scan.entries) {
+                let block = group[0].0.block();
+                for (view, next) in &mut views {
+                    let entry = state.lineage.visible(group, view.layer).map(|index| group[index].0);
+                    let is_lost = state.is_in_lost_range(view, block, entry);
+                    // Even past the view's end an entry may be out of date, and growing would uncover it.
+                    is_needed |= is_lost && entry.is_some();
+                    if !is_lost {
+                        list(&mut found, view, std::mem::replace(next, block + 1)..block);
+                    }
+                }
+            }
+            scan.end.block()
+        });
+        let reached = scan.await.ok();
+        is_needed |= reached.is_none();
+        blocks.start = reached.unwrap_or(end);
+        crate::runtime::yield_now().await;
+    }
+    for (view, next) in views {
+        list(&mut found, view, next..end);
+    }
+    is_needed |= !found.is_empty();
+    for (view, ranges) in found {
+        listed.entry(view).or_default().extend(ranges);
+    }
+    is_needed
 }

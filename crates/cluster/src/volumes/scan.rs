@@ -7,10 +7,10 @@ use holdfast_format::{FamilyId, Key, Page, Pointer, Value};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use super::books::Pages;
 use super::lineage::Entry;
-use super::{Books, Volumes};
-use crate::parity::{Message, ReadFault};
+use super::state::Pages;
+use super::{VolumeState, Volumes};
+use crate::protocol::parity::{Message, ReadFault};
 
 /// One scan stops at the first block after this many entries.
 const SCAN_ENTRIES: usize = 4096;
@@ -67,7 +67,7 @@ impl Scan {
     }
 }
 
-impl Books {
+impl VolumeState {
     /// `None` if it needs the pages that it has added to `misses`.
     fn try_scan(&mut self, keys: &Range<Key>, held: &Held, misses: &mut Vec<Place>) -> Option<Scan> {
         let mut recent = Scan { entries: SmallVec::new(), end: keys.end };
@@ -75,7 +75,9 @@ impl Books {
         self.recent.range(keys.start..).all(|(&key, &value)| key < keys.end && recent.push((key, value)));
         let scan = Scan { entries: SmallVec::new(), end: recent.end };
         let mut walk = Walk { pages: &self.pages, held, from: keys.start, scan, misses, visited: SmallVec::new() };
-        self.tree.into_iter().for_each(|root| walk.collect(&Place::root(root)));
+        if let Some(root) = self.tree {
+            walk.collect(&Place::root(root));
+        }
         let Walk { scan: stored, visited, .. } = walk;
         // Keeping the order of use costs more than the lookup, and matters only once pages are about to be evicted.
         if self.pages.len() >= self.pages.capacity() / 2 {
@@ -137,16 +139,16 @@ impl Volumes {
     pub(super) async fn scan_each<T>(
         &self,
         ranges: &[Range<Key>],
-        mut resolve: impl FnMut(&Books, usize, Scan) -> T,
+        mut resolve: impl FnMut(&VolumeState, usize, Scan) -> T,
     ) -> SmallVec<[Result<T, PageFault>; 1]> {
         let mut results: SmallVec<[Option<Result<T, PageFault>>; 1]> = ranges.iter().map(|_| None).collect();
         let (mut held, mut misses) = (Held::default(), Vec::new());
         loop {
             let mut wanted = Vec::new();
             for (index, result) in results.iter_mut().enumerate().filter(|(_, result)| result.is_none()) {
-                let mut books = self.books();
-                if let Some(scan) = books.try_scan(&ranges[index], &held, &mut misses) {
-                    *result = Some(Ok(resolve(&books, index, scan)));
+                let mut state = self.state();
+                if let Some(scan) = state.try_scan(&ranges[index], &held, &mut misses) {
+                    *result = Some(Ok(resolve(&state, index, scan)));
                 } else if let Some(&Err(fault)) = held.get(&misses[0].pointer) {
                     *result = Some(Err(PageFault { place: misses[0].clone(), fault }));
                     misses.clear();
@@ -166,42 +168,43 @@ impl Volumes {
     pub(super) async fn scan<T>(
         &self,
         keys: Range<Key>,
-        mut resolve: impl FnMut(&Books, Scan) -> T,
+        mut resolve: impl FnMut(&VolumeState, Scan) -> T,
     ) -> Result<T, PageFault> {
-        let cached = self.books().scan_cached(&keys);
+        let cached = self.state().scan_cached(&keys);
         match cached {
-            Some(scan) => Ok(resolve(&self.books(), scan)),
-            None => Box::pin(self.scan_each(&[keys], |books, _, scan| resolve(books, scan))).await.remove(0),
+            Some(scan) => Ok(resolve(&self.state(), scan)),
+            None => Box::pin(self.scan_each(&[keys], |state, _, scan| resolve(state, scan))).await.remove(0),
         }
     }
 
     /// Fetches pages from the cache or the disks.
     pub(super) async fn pages(&self, places: &[Place]) -> Vec<Result<Page, ReadFault>> {
+        let tree = self.state().tree;
         let cached: Vec<Option<Page>> =
-            places.iter().map(|place| self.books().pages.get(&place.pointer).cloned()).collect();
+            places.iter().map(|place| self.state().pages.get(&place.pointer).cloned()).collect();
         let wanted: Vec<Pointer> =
             places.iter().zip(&cached).filter(|(_, page)| page.is_none()).map(|(it, _)| it.pointer).collect();
         let blocks =
             if wanted.is_empty() { Vec::new() } else { self.parity.ask(|reply| Message::Read(wanted, reply)).await };
-        let (mut blocks, books) = (blocks.into_iter(), &mut *self.books());
+        let (mut blocks, state) = (blocks.into_iter(), &mut *self.state());
         let load = |(place, cached): (&Place, Option<Page>)| {
             let read = || {
                 let block = blocks.next().unwrap_or(Err(ReadFault::Unreachable));
                 // The copy lets go of the larger buffer that the block was read into.
                 let page =
                     block.and_then(|it| Page::decode(Bytes::copy_from_slice(&it)).map_err(|_| ReadFault::Corrupt));
-                match &page {
+                let is_news = match &page {
                     Ok(page) => {
-                        books.pages.insert(place.pointer, page.clone());
-                        self.env.map_pages.set(books.pages.len() as u64);
-                        books.unreadable_pages.remove(&place.pointer);
-                        self.env.memory().unreachable.remove(&place.pointer);
+                        state.pages.insert(place.pointer, page.clone());
+                        self.env.map_pages.set(state.pages.len() as u64);
+                        state.losses.forget_page(place.pointer)
                     }
-                    Err(ReadFault::Outage) => {}
-                    Err(_) if books.unreadable_pages.insert(place.pointer, place.keys.clone()).is_none() => {
-                        self.bell.notify_one()
-                    }
-                    Err(_) => {}
+                    Err(ReadFault::Outage) => false,
+                    // If the tree has changed meanwhile, the page may no longer be in it.
+                    Err(_) => state.tree == tree && state.losses.note_page(place),
+                };
+                if is_news {
+                    self.work_due.notify_one();
                 }
                 page
             };

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand, ValueHint};
 use tracing::level_filters::LevelFilter;
 
-use super::{chaos, disk, fs, init, snapshot, status, up, volume, work};
+use super::{chaos, disk, fs, init, pool, snapshot, status, up, volume, work};
 
 /// Checksummed, redundant, snapshotted volumes on unequal disks or files, served over NBD and FUSE
 #[derive(Parser)]
@@ -45,7 +45,7 @@ pub enum Command {
     #[command(subcommand)]
     Disk(disk::Command),
     #[command(subcommand)]
-    Pool(work::PoolCommand),
+    Pool(pool::Command),
     Scrub(work::ScrubArgs),
     #[command(subcommand)]
     Fs(fs::Command),

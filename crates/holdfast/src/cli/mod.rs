@@ -12,6 +12,7 @@ mod init;
 mod inject;
 mod logs;
 mod parse;
+mod pool;
 mod snapshot;
 mod status;
 mod up;
@@ -55,7 +56,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Volume(command) => volume::run(&globals, command),
         Command::Snapshot(command) => snapshot::run(&globals, command),
         Command::Disk(command) => disk::run(&globals, command),
-        Command::Pool(command) => work::pool(&globals, command),
+        Command::Pool(command) => pool::run(&globals, command),
         Command::Scrub(args) => work::scrub(&globals, args),
         Command::Fs(command) => fs::run(&globals, command),
         Command::Chaos(command) => chaos::run(&globals, command),

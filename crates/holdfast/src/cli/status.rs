@@ -86,7 +86,7 @@ pub fn say_summary(status: &Status) -> Result<()> {
 }
 
 pub fn say_lost(lost: &[LostRange]) -> Result<()> {
-    say!("Lost: these ranges read as errors until they are overwritten.")?;
+    say!("Lost: these ranges read as errors until their disks answer or they are overwritten.")?;
     let row = |range: &LostRange| [range.volume.clone(), range.offset.to_string(), range.length.to_string()];
     say_table(1, ["VOLUME", "OFFSET", "LENGTH"], lost.iter().take(LOST_RANGES_SHOWN).map(row))?;
     if lost.len() > LOST_RANGES_SHOWN {

@@ -1,10 +1,9 @@
-//! Commands that start background work, and waiting for it: `holdfast scrub` and `holdfast pool`.
+//! Commands that start background work, and waiting for it, and `holdfast scrub`.
 
 use std::io::IsTerminal;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 
 use holdfast_cluster::{Change, DiskStatus, Error, Health, LostRange, Status};
-use holdfast_text::parse_layout;
 use serde::Serialize;
 
 use super::terminal::{self, Progress, count, say_json};
@@ -42,51 +41,28 @@ impl Wait {
         if !self.wait && host.is_lasting() {
             return Ok(false);
         }
-        let (waiting, is_waiting) = channel::<()>();
-        let mut watcher = std::io::stderr().is_terminal().then(|| host.link()).transpose()?;
-        std::thread::scope(|scope| {
-            let _until_settled = waiting;
-            scope.spawn(move || {
-                let mut progress = Progress::new();
-                while is_waiting.recv_timeout(Progress::INTERVAL) == Err(RecvTimeoutError::Timeout)
-                    && let Some(Ok(status)) = watcher.as_mut().map(Link::status)
-                {
-                    if let Some(work) = status.work.first() {
-                        progress.show(format_args!(
-                            "{} {}",
-                            work.kind,
-                            terminal::share(work.done_bytes, work.total_bytes)
-                        ));
-                    }
-                }
-            });
-            link.perform(Request::Settle).map(|_| true)
-        })
+        settle(host, link).map(|()| true)
     }
 }
 
-/// Change the pool as a whole
-#[derive(clap::Subcommand)]
-pub enum PoolCommand {
-    /// Change the layout while serving, and write it back to the topology
-    #[command(after_help = "Examples:
-  holdfast pool convert raid6 --wait
-  holdfast pool convert mirror --copies 3")]
-    Convert {
-        /// linear, mirror, raid4, raid5 or raid6
-        layout: String,
-        /// For a mirror: 2 (the default) to 4
-        #[arg(long, value_name = "N")]
-        copies: Option<u64>,
-        #[command(flatten)]
-        wait: Wait,
-    },
-}
-
-pub fn pool(globals: &Globals, PoolCommand::Convert { layout, copies, wait }: PoolCommand) -> Result<()> {
-    let layout = parse_layout(&layout, copies).map_err(Failure::Usage)?;
-    let (begun, done) = (format!("Converting the pool to {layout}."), format!("Converted the pool to {layout}."));
-    wait.run(globals, Change::Convert { layout }, &begun, &done)
+/// Waits for background work to end, and shows its progress on a terminal.
+pub fn settle(host: &Host, link: &mut Link) -> Result<()> {
+    let (waiting, is_waiting) = channel::<()>();
+    let mut watcher = std::io::stderr().is_terminal().then(|| host.link()).transpose()?;
+    std::thread::scope(|scope| {
+        let _until_settled = waiting;
+        scope.spawn(move || {
+            let mut progress = Progress::new();
+            while is_waiting.recv_timeout(Progress::INTERVAL) == Err(RecvTimeoutError::Timeout)
+                && let Some(Ok(status)) = watcher.as_mut().map(Link::status)
+            {
+                if let Some(work) = status.work.first() {
+                    progress.show(format_args!("{} {}", work.kind, terminal::share(work.done_bytes, work.total_bytes)));
+                }
+            }
+        });
+        link.perform(Request::Settle).map(drop)
+    })
 }
 
 /// Verify everything in the pool, and repair what can be repaired

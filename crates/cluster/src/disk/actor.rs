@@ -1,0 +1,331 @@
+//! The disk actor: orders one device's requests, retries them, and gives up on a device that cannot be trusted.
+//!
+//! The actor dies, failing every request it holds, when the device is gone, goes silent, or fails a sync. A link never
+//! outlives its actor, so a sync through a link vouches for all earlier writes through it.
+//!
+//! A time-out blames the range before the disk. When an operation is half-way to its limit, the actor reads the label.
+//! If that is answered, or if the same range has timed out before, only the operation fails.
+
+use std::cell::{Cell, RefCell};
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use holdfast_device::{Device, DeviceError, Op};
+use holdfast_format::{BLOCK, Label, OwnerStamp};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::LEASE;
+use super::flights::{Flight, FlightId, Flights, Kind};
+use super::queue::{Merged, Queue};
+use super::supervisor::Site;
+use crate::protocol::Notice;
+use crate::protocol::disk::{DiskError, Message, Outcome, Patience};
+use crate::runtime::{Cause, Reply, Scope, Service, answer};
+
+/// Reads and plain writes are tried this often.
+const TRIES: u8 = 3;
+/// A cached read up to this long is made at once. A longer copy is worth handing to another core.
+const INLINE_BYTES: usize = 64 << 10;
+/// [`Patience::Long`], in multiples of `io_timeout`.
+const LONG_TIMEOUTS: u32 = 12;
+
+struct Waiter {
+    arrived: Instant,
+    patience: Patience,
+    reply: Reply<Outcome>,
+}
+
+struct State {
+    device: Rc<dyn Device>,
+    queue: Queue<Waiter>,
+    flights: Flights<Waiter>,
+    /// Syncs that succeeded beside another that has not ended. The host may report a failure to either of them.
+    unconfirmed: Vec<Flight<Waiter>>,
+    fences: Vec<Reply<()>>,
+}
+
+/// When the label was last read to see whether the disk answers, and when the last such read that was answered began.
+#[derive(Clone, Copy, Default)]
+struct Probes {
+    sent: Option<Instant>,
+    answered: Option<Instant>,
+}
+
+pub(super) struct Disk {
+    site: Rc<Site>,
+    scope: Rc<Scope>,
+    /// `None` once the actor has died.
+    state: RefCell<Option<State>>,
+    dispatch_due: Cell<bool>,
+    /// When the owner stamp was last read, by the clock that stops in a suspend and by the one that does not.
+    owner_checked: Cell<Option<(Instant, SystemTime)>>,
+    probes: Cell<Probes>,
+    /// The pool has counted on it.
+    is_enlisted: Cell<bool>,
+}
+
+impl Service for Disk {
+    type Message = Message;
+
+    fn handle(self: &Rc<Self>, message: Message) {
+        match message {
+            Message::Io(op, patience, reply) => self.accept(op, patience, reply),
+            Message::Prefetch(ranges) => _ = self.with(|state| state.device.prefetch(ranges)),
+            Message::Fence(reply) => {
+                self.with(|state| {
+                    state.queue.clear();
+                    state.fences.push(reply);
+                });
+                self.dispatch();
+            }
+            Message::Enlist => {
+                self.is_enlisted.set(true);
+                self.site.absence.take();
+            }
+            Message::Eject(why) => self.scope.end(Cause::Faulted(why)),
+        }
+    }
+}
+
+impl Disk {
+    pub fn new(site: Rc<Site>, scope: Rc<Scope>, device: Rc<dyn Device>) -> Rc<Self> {
+        let queue = Queue::new(site.env.options.tuning.queue_order);
+        let state = State { device, queue, flights: Flights::new(), unconfirmed: Vec::new(), fences: Vec::new() };
+        let disk = Rc::new(Self {
+            site,
+            scope,
+            state: RefCell::new(Some(state)),
+            dispatch_due: Cell::new(false),
+            owner_checked: Cell::new(None),
+            probes: Cell::default(),
+            is_enlisted: Cell::new(false),
+        });
+        let dying = disk.clone();
+        disk.scope.on_end(move |_| {
+            dying.state.take();
+            dying.site.stats().queue_depth = 0;
+        });
+        disk
+    }
+
+    fn with<T>(&self, change: impl FnOnce(&mut State) -> T) -> Option<T> {
+        self.state.borrow_mut().as_mut().map(change)
+    }
+
+    pub fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> Option<()> {
+        let is_read = self.with(|state| state.device.read_now(offset, length, out))?;
+        is_read.then(|| self.site.count(&Op::Read { offset, length, uncached: false }))
+    }
+
+    fn accept(self: &Rc<Self>, op: Op, patience: Patience, reply: Reply<Outcome>) {
+        if let Op::Read { offset, length, uncached: false } = op
+            && length <= INLINE_BYTES
+            && let mut bytes = Vec::new()
+            && self.read_now(offset, length, &mut bytes).is_some()
+        {
+            return answer(reply, Outcome { result: Ok(bytes.into()), failures: 0 });
+        }
+        self.with(|state| state.queue.push(op, Waiter { arrived: Instant::now(), patience, reply }));
+        // Dispatching after the mailbox is empty lets the requests in it be sorted and merged.
+        if !self.dispatch_due.replace(true) {
+            let disk = self.clone();
+            self.scope.spawn(async move {
+                disk.dispatch_due.set(false);
+                disk.dispatch();
+            });
+        }
+    }
+
+    fn dispatch(self: &Rc<Self>) {
+        self.with(|state| {
+            while state.flights.has_room(state.device.depth().max(1))
+                && let Some(Merged { op, parts }) = state.queue.pop()
+            {
+                let patience = parts.iter().map(|(_, waiter)| waiter.patience).max().unwrap_or(Patience::Usual);
+                let flight = Flight::new(&op, patience, parts);
+                if state.flights.is_in_the_way(&flight) {
+                    self.finish(flight.parts, Err(DiskError::TimedOut), 0);
+                    continue;
+                }
+                self.site.count(&op);
+                let (kind, id) = (flight.kind, state.flights.launch(flight));
+                self.site.see_through(self.clone().fly(state.device.clone(), id, op, kind));
+            }
+            if !state.fences.is_empty() && !state.flights.has(Kind::Write) && !state.flights.has(Kind::Sync) {
+                state.fences.drain(..).for_each(|fence| answer(fence, ()));
+            }
+            self.site.stats().queue_depth = (state.queue.len() + state.flights.len()) as u64;
+        });
+    }
+
+    /// Carries one operation to its end, even if the actor dies: the device is opened again only after that.
+    async fn fly(self: Rc<Self>, device: Rc<dyn Device>, id: FlightId, op: Op, kind: Kind) {
+        let (mut tries, limit) = (pin!(self.attempt(&*device, id, op, kind)), self.site.env.options.io_timeout);
+        let landing = match timeout(limit / 2, &mut tries).await {
+            Ok(landing) => landing,
+            Err(_) => tokio::select! {
+                biased;
+                landing = &mut tries => landing,
+                () = Box::pin(self.watch(id, limit)) => tries.await,
+            },
+        };
+        if let Some((result, failures)) = landing {
+            self.scope.guard(|| self.land(id, result, failures));
+        }
+    }
+
+    /// Yields the result and how many tries failed, unless the actor dies before there is one.
+    async fn attempt(
+        &self,
+        device: &dyn Device,
+        id: FlightId,
+        op: Op,
+        kind: Kind,
+    ) -> Option<(Result<Bytes, DeviceError>, u8)> {
+        if matches!(op, Op::Write { .. }) {
+            self.check_owner(device).await;
+        }
+        let mut failures = 0;
+        while self.scope.is_alive() {
+            let result = device.submit(op.clone()).await;
+            let has_failed = matches!(result, Err(DeviceError::Io(_)));
+            failures += u8::from(has_failed);
+            let is_wanted = || self.with(|state| state.flights.get(id).is_some_and(|it| !it.parts.is_empty()));
+            if !has_failed || kind == Kind::Sync || failures == TRIES || is_wanted() != Some(true) {
+                return Some((result, failures));
+            }
+        }
+        None
+    }
+
+    /// Deals with an operation that has taken half of `limit`, for as long as it is not answered.
+    async fn watch(self: &Rc<Self>, id: FlightId, limit: Duration) {
+        let began = Instant::now() - limit / 2;
+        for (patience, limit) in [(Patience::Usual, limit), (Patience::Long, limit.saturating_mul(LONG_TIMEOUTS))] {
+            sleep_until(began + limit - self.site.env.options.io_timeout / 2).await;
+            let asked = self.probe();
+            sleep_until(began + limit).await;
+            let is_answering = asked.is_some() && self.probes.get().answered >= asked;
+            self.scope.guard(|| self.time_out(id, patience, limit, is_answering));
+        }
+    }
+
+    /// Reads the label, unless that has only just been done. Yields when that read began.
+    fn probe(self: &Rc<Self>) -> Option<Instant> {
+        let (device, now) = (self.with(|state| state.device.clone())?, Instant::now());
+        let recent = self.probes.get().sent.filter(|&sent| now - sent < self.site.env.options.io_timeout / 4);
+        if recent.is_none() {
+            self.probes.update(|probes| Probes { sent: Some(now), ..probes });
+            let disk = self.clone();
+            self.site.see_through(async move {
+                let _ = device.submit(Op::Read { offset: 0, length: BLOCK, uncached: true }).await;
+                disk.probes.update(|probes| Probes { answered: probes.answered.max(Some(now)), ..probes });
+            });
+        }
+        recent.or(Some(now))
+    }
+
+    /// An operation has outlasted this much patience.
+    fn time_out(self: &Rc<Self>, id: FlightId, outlasted: Patience, limit: Duration, is_answering: bool) {
+        let is_disk_to_blame = self.with(|state| {
+            let flight = state.flights.get(id)?;
+            flight.outlasted = Some(outlasted);
+            if flight.patience > outlasted {
+                return None;
+            }
+            let is_range_to_blame = match (flight.kind, outlasted) {
+                (Kind::Sync, _) => false,
+                // A drive that is busy with a bad sector may answer nothing else meanwhile.
+                (_, Patience::Usual) => {
+                    is_answering || (self.is_enlisted.get() && self.site.has_timed_out_before(&flight.bytes))
+                }
+                (Kind::Read, Patience::Long) => is_answering,
+                // A recovery must wait for every write, so one that never ends has to take its disk out.
+                (Kind::Write, Patience::Long) => false,
+            };
+            if is_range_to_blame {
+                self.finish(std::mem::take(&mut flight.parts), Err(DiskError::TimedOut), 1);
+            }
+            Some(!is_range_to_blame || state.flights.is_clogged())
+        });
+        if is_disk_to_blame == Some(Some(true)) {
+            self.stall(format!("it did not answer within {limit:?}"));
+        }
+        self.dispatch();
+    }
+
+    /// Dies of silence or a failed sync. Before the pool counts on the disk, that does not count against it.
+    fn stall(&self, why: String) {
+        self.scope.end(if self.is_enlisted.get() { Cause::Stalled(why) } else { Cause::Faulted(why) });
+    }
+
+    /// Stops this process from writing if another has opened the pool while it was frozen.
+    async fn check_owner(&self, device: &dyn Device) {
+        let env = &self.site.env;
+        let Some((pool, ours)) = self.site.claim.get() else { return };
+        // A seeded run is simulated, and must not depend on the wall clock.
+        let is_fresh = |(at, wall): (Instant, SystemTime)| {
+            at.elapsed() < LEASE && (env.options.seed.is_some() || wall.elapsed().is_ok_and(|it| it < LEASE))
+        };
+        if !self.scope.is_alive() || self.owner_checked.get().is_some_and(is_fresh) {
+            return;
+        }
+        let began = (Instant::now(), SystemTime::now());
+        let Ok(block) = device.submit(Op::Read { offset: Label::STAMP_OFFSET, length: BLOCK, uncached: false }).await
+        else {
+            return;
+        };
+        self.owner_checked.set(Some(began));
+        if OwnerStamp::decode(&block, pool).is_ok_and(|found| found.supersedes(&ours)) {
+            env.notify(Notice::Fenced);
+            self.scope.end(Cause::Closed);
+        }
+    }
+
+    fn land(self: &Rc<Self>, id: FlightId, result: Result<Bytes, DeviceError>, failures: u8) {
+        let Some(flight) = self.with(|state| state.flights.land(id)).flatten() else { return };
+        match result {
+            Ok(_) if flight.kind == Kind::Sync => {
+                let confirmed = self.with(|state| {
+                    state.unconfirmed.push(flight);
+                    if state.flights.has(Kind::Sync) { Vec::new() } else { std::mem::take(&mut state.unconfirmed) }
+                });
+                for flight in confirmed.unwrap_or_default() {
+                    self.finish(flight.parts, Ok(Bytes::new()), 0);
+                }
+            }
+            Ok(bytes) => self.finish(flight.parts, Ok(bytes), failures),
+            Err(DeviceError::Full) => {
+                let unconfirmed = self.with(|state| std::mem::take(&mut state.unconfirmed)).unwrap_or_default();
+                for flight in [flight].into_iter().chain(unconfirmed) {
+                    self.finish(flight.parts, Err(DiskError::Full), 0);
+                }
+            }
+            Err(DeviceError::Io(why)) if flight.kind != Kind::Sync => {
+                tracing::debug!(disk = self.site.spec.name, "{why}");
+                self.finish(flight.parts, Err(DiskError::Io), failures);
+            }
+            Err(error) => {
+                self.finish(flight.parts, Err(DiskError::Offline), failures);
+                match error {
+                    DeviceError::Io(why) => self.stall(format!("a sync failed: {why}")),
+                    gone => self.scope.end(Cause::Faulted(gone.to_string())),
+                }
+            }
+        }
+        self.dispatch();
+    }
+
+    fn finish(&self, parts: Vec<(usize, Waiter)>, mut result: Result<Bytes, DiskError>, mut failures: u8) {
+        let is_merged = parts.len() > 1;
+        for (length, waiter) in parts {
+            self.site.stats().wait.record(waiter.arrived.elapsed());
+            let part = result.as_mut().map(|bytes| bytes.split_to(length.min(bytes.len()))).map_err(|error| *error);
+            // A block that was asked for alone may be cached as it is, and must not keep its neighbours alive.
+            let part = part.map(|it| if is_merged && it.len() == BLOCK { Bytes::copy_from_slice(&it) } else { it });
+            answer(waiter.reply, Outcome { result: part, failures: std::mem::take(&mut failures) });
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The handle to a running cluster.
+
+use std::rc::Rc;
+
+use holdfast_device::Provider;
+
+use super::pending::answer_of;
+use super::{Pending, Volume};
+use crate::api::{Access, Change, Death, Moment, Options, Result, Stats, Status, Target, Usage};
+use crate::protocol::{Answer, Command, Line};
+use crate::supervisor;
+
+/// A handle to a running cluster. It is `Send`, cheap to clone, and its futures run on any executor.
+#[derive(Clone)]
+pub struct Cluster(Line);
+
+impl Cluster {
+    /// Creates or opens the pool, and starts its actors on the current tokio `LocalSet`, which must have timers.
+    /// They use no other thread and only tokio's clock, so a paused runtime makes a run repeatable.
+    pub async fn start(options: Options, provider: Rc<dyn Provider>) -> Result<Self> {
+        supervisor::start(options, provider).await.map(Self)
+    }
+
+    /// Attaches to `VOL` or `VOL@SNAP`. `client` names the caller in status and in refusals. A snapshot, or any
+    /// volume of a read-only pool, is attached read-only whatever the access asked for.
+    pub fn attach(&self, name: &str, access: Access, client: &str) -> Pending<Volume> {
+        Pending::send(
+            &self.0,
+            Ok(Command::Attach { name: name.to_owned(), access, client: client.to_owned(), line: self.0.clone() }),
+            |answer| match answer {
+                Answer::Attached(attachment, gauge, line) => Some(Volume::new(attachment, gauge, line)),
+                _ => None,
+            },
+        )
+    }
+
+    /// Changes run one at a time, each after the requests submitted before it to the volume that it touches.
+    pub fn change(&self, change: Change) -> Pending<()> {
+        Pending::send(&self.0, Ok(Command::Change(Box::new(change))), answer_of!(Done))
+    }
+
+    /// Never waits for a disk.
+    pub fn status(&self) -> Pending<Status> {
+        Pending::send(&self.0, Ok(Command::Status), answer_of!(Status, *))
+    }
+
+    /// Never waits for a disk.
+    pub fn stats(&self) -> Pending<Stats> {
+        Pending::send(&self.0, Ok(Command::Stats), answer_of!(Stats, *))
+    }
+
+    /// Every volume and snapshot, with what deleting it would free. This reads the block map.
+    pub fn usage(&self) -> Pending<Vec<Usage>> {
+        Pending::send(&self.0, Ok(Command::Usage), answer_of!(Usage))
+    }
+
+    /// Checkpoints, then waits until no background work can go on. Fails if a replacement was abandoned or a
+    /// reshape cannot finish. It does not wait for a missing disk.
+    pub fn settle(&self) -> Pending<()> {
+        Pending::send(&self.0, Ok(Command::Settle), answer_of!(Done))
+    }
+
+    /// Checks, without repairing, that every row's parity and checksums hold and that the space accounts match the
+    /// map. Yields what is wrong. Meant for a settled pool with no clients.
+    pub fn audit(&self) -> Pending<Vec<String>> {
+        Pending::send(&self.0, Ok(Command::Audit), answer_of!(Findings))
+    }
+
+    /// Arranges an actor's death. [`Stats::actor_deaths`] counts it when it happens.
+    pub fn kill(&self, target: Target, death: Death, moment: Moment) -> Pending<()> {
+        Pending::send(&self.0, Ok(Command::Kill(target, death, moment)), answer_of!(Done))
+    }
+
+    /// Finishes the requests submitted so far, makes them durable and releases the disks.
+    pub fn shutdown(&self) -> Pending<()> {
+        Pending::send(&self.0, Ok(Command::Shutdown), answer_of!(Done))
+    }
+
+    /// Stops every actor without a flush, as the end of the process would, and releases the disks.
+    pub fn abort(&self) -> Pending<()> {
+        Pending::send(&self.0, Ok(Command::Abort), answer_of!(Done))
+    }
+}

@@ -1,0 +1,9 @@
+//! What clients hold: handles that send commands to the supervisor from any thread.
+
+mod cluster;
+mod pending;
+mod volume;
+
+pub use cluster::Cluster;
+pub use pending::Pending;
+pub use volume::Volume;

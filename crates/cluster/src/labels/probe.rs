@@ -1,0 +1,144 @@
+//! Finds out what a disk holds, without writing to it.
+
+use std::fmt;
+
+use futures_util::future::join;
+use holdfast_format::{BLOCK, BLOCK_BYTES, DecodeError, Label, ROOT_BYTES, Root};
+
+use crate::protocol::disk::Link;
+
+/// A disk is blank if this much at each end is zeros. File systems, partition tables and RAID labels lie there.
+const BLANK_BYTES: u64 = 1 << 20;
+
+pub(crate) enum Found {
+    Member(Box<Copies>),
+    Blank,
+    /// It holds something else, named here.
+    Foreign(&'static str),
+    Newer(u32),
+    Unreadable,
+}
+
+impl fmt::Display for Found {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Member(copies) => match copies.newest() {
+                Some(root) => write!(f, "it belongs to another pool, `{}`", root.name),
+                None => write!(f, "it belongs to another pool"),
+            },
+            Self::Blank => write!(f, "it is blank"),
+            Self::Foreign(what) => write!(f, "it holds {what}"),
+            Self::Newer(version) => {
+                write!(f, "it has format version {version}, which is newer than this program knows")
+            }
+            Self::Unreadable => write!(f, "it cannot be read"),
+        }
+    }
+}
+
+/// A member's label, and the state of the two copies of its label and of its root.
+pub(crate) struct Copies {
+    pub label: Label,
+    pub whole_labels: [bool; 2],
+    roots: [Result<Root, DecodeError>; 2],
+    /// Reading a copy of the root gave an error, so that copy may be whole and newer than any other.
+    has_unread_root: bool,
+}
+
+impl Copies {
+    pub async fn read(link: &Link, label: Label) -> Self {
+        let is_whole = async |offset| read_label(link, offset).await == Ok(label);
+        let root = async |offset| Some(Root::decode(&link.read(offset, ROOT_BYTES as usize).await.ok()?, label.pool));
+        let ([first, last], [head, tail]) = (label.label_offsets(), label.root_offsets());
+        let (labels, roots) = join(join(is_whole(first), is_whole(last)), join(root(head), root(tail))).await;
+        let roots: [Option<_>; 2] = roots.into();
+        let has_unread_root = roots.iter().any(Option::is_none);
+        let roots = roots.map(|root| root.unwrap_or(Err(DecodeError::Damaged)));
+        Self { label, whole_labels: labels.into(), roots, has_unread_root }
+    }
+
+    pub fn newest(&self) -> Option<&Root> {
+        self.roots.iter().flatten().max_by_key(|root| root.generation)
+    }
+
+    fn is_newest(&self, copy: usize) -> bool {
+        self.roots[copy].as_ref().ok() == self.newest()
+    }
+
+    /// The copy of the root that can be overwritten without losing the newest.
+    pub fn first_to_write(&self) -> usize {
+        usize::from(!self.is_newest(1))
+    }
+
+    /// How many of the four copies are damaged or out of date.
+    pub fn flaws(&self) -> u64 {
+        let roots = (0..2).map(|copy| self.roots[copy].is_ok() && self.is_newest(copy));
+        roots.chain(self.whole_labels).filter(|is_whole| !is_whole).count() as u64
+    }
+
+    /// Moves the far end out to a new size, unless the only newest root is there. The labels are then due a rewrite.
+    pub fn grow(&mut self, size_blocks: u64) {
+        if size_blocks > self.label.size_blocks && self.is_newest(0) {
+            self.label.size_blocks = size_blocks;
+            (self.whole_labels, self.roots[1]) = ([false; 2], Err(DecodeError::Absent));
+        }
+    }
+}
+
+async fn read_label(link: &Link, offset: u64) -> Result<Label, DecodeError> {
+    Label::decode(&link.read(offset, BLOCK).await.map_err(|_| DecodeError::Damaged)?)
+}
+
+/// The first label decides. Failing that, the last: where one of the `known` members has it, or at the disk's end.
+pub(crate) async fn probe(link: &Link, known: &[Label]) -> Found {
+    let end = link.size_bytes / BLOCK_BYTES * BLOCK_BYTES;
+    let mut label = read_label(link, 0).await;
+    let ends = known.iter().map(|label| (label.size_bytes(), Some(label.pool))).chain([(end, None)]);
+    for (size, pool) in ends.filter(|&(size, _)| size > 0) {
+        if matches!(label, Ok(_) | Err(DecodeError::Newer(_))) {
+            break;
+        }
+        label = read_label(link, size - BLOCK_BYTES).await;
+        if label.is_ok_and(|label| label.size_bytes() != size || pool.is_some_and(|pool| pool != label.pool)) {
+            label = Err(DecodeError::Damaged);
+        }
+    }
+    match label {
+        Ok(label) => {
+            let copies = Copies::read(link, label).await;
+            let newer = copies.roots.iter().find_map(|root| match root {
+                Err(DecodeError::Newer(version)) => Some(Found::Newer(*version)),
+                _ => None,
+            });
+            // Taken for a member with no root, it would be overwritten with what the others hold, however old.
+            let is_unknown = copies.has_unread_root && copies.newest().is_none();
+            newer.unwrap_or(if is_unknown { Found::Unreadable } else { Found::Member(Box::new(copies)) })
+        }
+        Err(DecodeError::Newer(version)) => Found::Newer(version),
+        Err(_) => sniff(link, end).await,
+    }
+}
+
+async fn sniff(link: &Link, end: u64) -> Found {
+    let length = BLANK_BYTES.min(end);
+    if length == 0 {
+        return if link.size_bytes == 0 { Found::Blank } else { Found::Foreign("other data") };
+    }
+    let (Ok(head), Ok(tail)) = join(link.read(0, length as usize), link.read(end - length, length as usize)).await
+    else {
+        return Found::Unreadable;
+    };
+    if head.iter().chain(&tail).fold(0, |any, byte| any | byte) == 0 {
+        return Found::Blank;
+    }
+    let signatures: [(usize, &[u8], &str); 6] = [
+        (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
+        (0, b"XFSB", "an XFS file system"),
+        (65_600, b"_BHRfS_M", "a btrfs file system"),
+        (0, b"LUKS", "an encrypted volume"),
+        (510, b"\x55\xaa", "a partition table or a boot sector"),
+        (0, b"HFlb", "a damaged label of a pool"),
+    ];
+    let known = signatures.into_iter().find(|(at, magic, _)| head.get(*at..).is_some_and(|it| it.starts_with(magic)));
+    Found::Foreign(known.map_or("other data", |(_, _, what)| what))
+}

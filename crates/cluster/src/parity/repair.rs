@@ -1,0 +1,111 @@
+//! The repair worker: it carries out the coordinator's orders to catch up, rebuild, remap, copy and scrub.
+//!
+//! A pass stops at the first row that it cannot solve, so it never writes a guess.
+
+use bytes::Bytes;
+use holdfast_device::Op;
+use holdfast_format::{BLOCK_BYTES, ColumnState, SegmentId, ZEROS};
+use holdfast_pool::model::faults::Event;
+use holdfast_pool::model::repairs::{self, Outcome, Pass};
+use holdfast_pool::planted;
+use holdfast_pool::repair::{Order, Window};
+use tracing::Instrument;
+
+use super::Parity;
+use super::bands::read_window;
+use super::read::{note_read_errors, restore};
+use crate::protocol::Pace;
+use crate::protocol::disk::Patience;
+
+pub(super) async fn carry_out(parity: &Parity, order: Order) {
+    if parity.is_halted() {
+        return;
+    }
+    match order {
+        Order::Repair(id) => pass(parity, id, false).instrument(tracing::info_span!("repair", segment = id.0)).await,
+        Order::Scrub(id) => pass(parity, id, true).instrument(tracing::info_span!("scrub", segment = id.0)).await,
+        Order::Heal(heal) => parity.update(|pool| repairs::heal(pool, heal)),
+        Order::Retry => parity.apply(Event::Retry),
+        Order::Commit => parity.update(|pool| pool.request_commit()),
+    }
+}
+
+async fn pass(parity: &Parity, id: SegmentId, is_scrub: bool) {
+    let Some(mut pass) = parity.update(|pool| repairs::begin(pool, id, is_scrub)) else { return };
+    let outcome = solve_and_write(parity, &mut pass).await;
+    let bytes = u64::from(pass.segment.rows) * BLOCK_BYTES * pass.targets.len() as u64;
+    let outcome = parity.update(|pool| repairs::finish(pool, pass, outcome));
+    if outcome == Outcome::Solved {
+        parity.env.stats().rebuilt_bytes += bytes;
+    }
+    tracing::debug!(?outcome, "the pass has ended");
+}
+
+/// Checks every row, restores wrong cells and writes the targets.
+async fn solve_and_write(parity: &Parity, pass: &mut Pass) -> Outcome {
+    let (mut top, mut pace) = (0, Pace::new(&parity.env));
+    while top < pass.segment.rows {
+        pace.begin();
+        let (mut window, cells) = read_window(parity, &pass.segment, top).await;
+        if parity.is_halted() {
+            return Outcome::Interrupted;
+        }
+        note_read_errors(parity, &pass.segment, &cells);
+        restore(parity, &pass.segment, window.wrong_cells()).await;
+        if window.is_unsolved && planted("guessed-column") && pass.segment.damaged && !pass.targets.is_empty() {
+            window.right.iter_mut().for_each(|column| column.resize(cells[0].len(), Bytes::from_static(&ZEROS)));
+            window.is_unsolved = parity.env.now().0 < 12 * parity.env.options.io_timeout;
+            window.end = top + cells[0].len() as u32;
+        }
+        if window.is_unsolved {
+            return Outcome::Unsolved;
+        }
+        // Clients that had these rows' other cells in the host's cache would otherwise have to wait for the disk.
+        let (end, uncached) = (window.end, pace.is_alone(&parity.env));
+        if !write_targets(parity, pass, top, window, uncached).await {
+            return Outcome::Interrupted;
+        }
+        top = end;
+        if top == pass.segment.rows && !sync_targets(parity, pass).await {
+            return Outcome::Interrupted;
+        }
+        let rest = pace.rest(&parity.env);
+        if !rest.is_zero() {
+            tokio::time::sleep(rest).await;
+        }
+    }
+    Outcome::Solved
+}
+
+/// Says whether every write succeeded.
+async fn write_targets(parity: &Parity, pass: &mut Pass, top: u32, mut window: Window, uncached: bool) -> bool {
+    let (mut writes, mut is_written) = (Vec::new(), true);
+    for target in &mut pass.targets {
+        let Some((link, offset)) = parity.locate(target.place, top) else {
+            is_written = false;
+            continue;
+        };
+        let op =
+            Op::Write { offset, buffers: std::mem::take(&mut window.right[target.column]), durable: false, uncached };
+        let write = parity.io(target.place.member, link, op, Patience::Usual, Some(pass.segment.id));
+        writes.push((target, write));
+    }
+    for (target, write) in writes {
+        let result = write.await;
+        if result.as_ref().is_err_and(|error| error.is_local()) {
+            target.place.state = ColumnState::Unwritable;
+        }
+        is_written &= result.is_ok();
+    }
+    is_written
+}
+
+async fn sync_targets(parity: &Parity, pass: &Pass) -> bool {
+    for member in pass.targets.iter().map(|target| target.place.member) {
+        let Some(link) = parity.link_of(member) else { return false };
+        if parity.sync(member, link, Op::Flush).await.is_err() {
+            return false;
+        }
+    }
+    true
+}

@@ -1,0 +1,56 @@
+//! What clients ask of the supervisor.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
+
+use super::{Attached, Attachment, Gauge, Line};
+use crate::api::{Access, Change, Death, Edit, Extent, Moment, Result, Stats, Status, Target, Usage};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RequestId(pub u64);
+
+#[derive(Clone)]
+pub(crate) struct Write {
+    pub edits: SmallVec<[Edit; 1]>,
+    pub fua: bool,
+    /// For a batch, its series: see [`Attachment::series`].
+    pub batch: Option<u64>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Io {
+    Read { offset: u64, length: usize },
+    Extents { offset: u64, length: u64 },
+    Write(Write),
+    Flush,
+}
+
+pub(crate) enum Command {
+    Io(Arc<Attachment>, Io),
+    Attach { name: String, access: Access, client: String, line: Line },
+    Change(Box<Change>),
+    Status,
+    Stats,
+    Usage,
+    Settle,
+    Audit,
+    Kill(Target, Death, Moment),
+    Shutdown,
+    Abort,
+}
+
+pub(crate) enum Answer {
+    Done,
+    Data(Vec<Bytes>),
+    Extents(Vec<Extent>),
+    Attached(Attached, Arc<Gauge>, Line),
+    Status(Box<Status>),
+    Stats(Box<Stats>),
+    Usage(Vec<Usage>),
+    Findings(Vec<String>),
+}
+
+pub(crate) type Responder = oneshot::Sender<Result<Answer>>;

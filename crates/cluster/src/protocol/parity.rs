@@ -1,0 +1,140 @@
+//! The messages of the parity manager.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use holdfast_format::{Address, Blob, Owner, Pointer, Record, SegmentId};
+use holdfast_pool::model::checkpoint::Contents;
+use holdfast_pool::repair::{Backlog, Order};
+pub(crate) use holdfast_pool::segments::{Census, Goal, Limits, Stream, Victim};
+
+use super::Step;
+use super::disk::Link;
+use crate::api::{Change, Error, Result, Status};
+use crate::runtime::{self, Reply};
+
+pub(crate) type Peer = runtime::Peer<Message, dyn Shortcut>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ReadFault {
+    /// Every column was read, and no combination gives the block.
+    Corrupt,
+    /// Some column could not be read, so a later try may succeed.
+    Unreachable,
+    /// As `Unreachable`, and a disk has gone so recently that it is worth waiting for.
+    Disturbed,
+    /// Too many disks are away, or they came and went during the read. This says nothing about the block.
+    Outage,
+}
+
+pub(crate) type Blocks = Vec<Result<Bytes, ReadFault>>;
+
+/// Some of a segment's blocks, and the row at which the rest begin.
+pub(crate) type Owners = (Vec<(Owner, Pointer)>, Option<u32>);
+
+/// For each path that is watched, why its disk was last of no use.
+pub(crate) type Absences = BTreeMap<String, Option<String>>;
+
+#[derive(Debug, Clone)]
+pub(crate) struct StoredBlob {
+    pub blob: Blob,
+    pub blocks: Vec<Address>,
+}
+
+pub(crate) struct Commit {
+    /// The volume manager's encoded state.
+    pub map: Bytes,
+    pub contents: Contents,
+    pub used_blocks: u64,
+    pub promised_blocks: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Logged {
+    /// `crowded`: it is time for a checkpoint, which empties the ring.
+    Durable { crowded: bool },
+    /// Only a checkpoint can make these writes durable.
+    Declined,
+}
+
+/// What the volume manager needs to plan its next step. Sizes are in blocks.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SpaceReport {
+    pub limits: Limits,
+    pub free: u64,
+    /// What the next commit will free.
+    pub freeing: u64,
+    /// What must stay free for the cleaner and the manifest.
+    pub floor: u64,
+    /// Unused room in segments that cannot be emptied, because some of their blocks cannot be read.
+    pub pinned: u64,
+    /// Changes whenever blocks that could not be read may have become readable.
+    pub retries: u64,
+    pub commit_due: bool,
+    pub is_halted: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct MemberChange {
+    pub change: Change,
+    /// The disk to add, or the replacement.
+    pub link: Option<Link>,
+    /// Blocks that volumes use or have reserved.
+    pub promised_blocks: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Made,
+    /// The data fits, but too few slabs are free to start moving it. Clean, and ask again.
+    NeedsRoom {
+        missing_blocks: u64,
+    },
+}
+
+pub(crate) enum Message {
+    Read(Vec<Pointer>, Reply<Blocks>),
+    /// These blocks are likely to be read soon.
+    Prefetch(Vec<Address>),
+    /// The blocks then count as live and can be read. They are durable after the next commit.
+    Write(Stream, Vec<(Owner, Bytes)>, Reply<Result<Vec<Pointer>>>),
+    ReadBlob(Blob, Reply<Result<(Vec<u8>, StoredBlob), ReadFault>>),
+    WriteBlob(Bytes, Reply<Result<StoredBlob>>),
+    /// The map no longer refers to these.
+    Release(Vec<Address>),
+    /// Replaces the counts of live blocks.
+    Recount(Census),
+    Commit(Commit, Reply<Result<Limits>>),
+    /// No reader that began before the last commit is left, so what it freed can be used again.
+    Recycle,
+    /// Writes records that follow the last durable write without a gap. One runs at a time.
+    Log(Vec<Arc<Record>>, Reply<Logged>),
+    SpaceReport(Reply<SpaceReport>),
+    Victims(Goal, Reply<Vec<Victim>>),
+    /// Lists a victim's blocks from a row on, live or not.
+    Owners(Victim, u32, Reply<Result<Owners, ReadFault>>),
+    /// The cleaner has moved all that it can out of this segment.
+    Evacuated(Victim),
+    /// Yields the segments that have a row which cannot be solved.
+    Damaged(Reply<BTreeSet<SegmentId>>),
+    /// Yields the repairs that the pool needs, or `None` once it has halted.
+    Backlog(Reply<Option<Backlog>>),
+    /// Answers when the order has been carried out.
+    Repair(Order, Reply<()>),
+    Change(MemberChange, Reply<Result<Verdict>>),
+    /// How the background work ended; `None` while it goes on.
+    Outcome(Reply<Option<Result<()>>>),
+    /// Yields the reason that stands, which may be an earlier one.
+    Halt(Error, Reply<Error>),
+    DiskUp(Link),
+    DiskDown(Link),
+    Report(Absences, Reply<Status>),
+    Audit(Census, Reply<Vec<String>>),
+    Breakpoint(Step),
+}
+
+pub(crate) trait Shortcut {
+    /// Appends a block, and fails unless that matches its checksum. On failure `out` may have anything appended.
+    fn read_now(&self, pointer: Pointer, out: &mut Vec<u8>) -> Option<()>;
+}

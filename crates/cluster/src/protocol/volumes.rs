@@ -1,0 +1,147 @@
+//! The messages of the volume manager.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use holdfast_format::{Lsn, Piece, ViewId};
+use smallvec::SmallVec;
+
+use super::disk::Link;
+use super::parity::{Limits, ReadFault};
+use super::{Directory, Step};
+use crate::api::{Change, Result, Status, Usage};
+use crate::runtime::{self, Reply};
+
+pub(crate) type Peer = runtime::Peer<Message, dyn Shortcut>;
+
+pub(crate) type Runs = SmallVec<[Range<u64>; 1]>;
+/// The runs of blocks that hold data, and the block up to which that list is complete.
+pub(crate) type Mapped = (Vec<Range<u64>>, u64);
+
+/// Work for the committer. Each ends with a checkpoint.
+pub(crate) enum Order {
+    /// The writes after the last checkpoint and up to `lsn`, as pieces that do not overlap. It may be given twice.
+    Batch {
+        pieces: Vec<(ViewId, Piece)>,
+        lsn: Lsn,
+    },
+    Change {
+        change: Box<Change>,
+        token: u64,
+        link: Option<Link>,
+    },
+    /// Frees some of what has been deleted.
+    Reclaim,
+    /// The cluster is stopping.
+    Close,
+}
+
+/// The pool's space, in blocks.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Space {
+    pub limits: Limits,
+    pub used: u64,
+    /// What is used, and what volumes have reserved and not yet written.
+    pub promised: u64,
+    /// Room that the cleaner cannot win back while some blocks cannot be read.
+    pub pinned: u64,
+    /// Some of what is used has been deleted, and will be free.
+    pub is_reclaiming: bool,
+}
+
+impl Space {
+    /// Zeros over shared blocks take map entries. Those may dip into the reserve, so that a full pool can be trimmed.
+    pub fn missing_for_zeros(&self, cost: Cost, unsaved: u64) -> u64 {
+        match Cost::map_blocks(cost.hidden).saturating_sub(cost.freed) {
+            0 => 0,
+            more => (self.used + unsaved + more).saturating_sub(self.limits.capacity + self.limits.raw / 32),
+        }
+    }
+
+    /// Whether the cleaner could still work with so many blocks in use. Pinned room may take half of its reserve.
+    pub fn fits_beside_pinned(&self, blocks: u64) -> bool {
+        blocks + self.pinned <= self.limits.capacity + self.limits.raw / 20
+    }
+}
+
+/// What a checkpoint has made durable.
+#[derive(Clone)]
+pub(crate) struct Checkpoint {
+    pub lsn: Lsn,
+    pub space: Space,
+    pub directory: Arc<Directory>,
+    /// Some page of the map cannot be read, so writes are to be checked with [`Message::IsWritable`].
+    pub has_unreadable_pages: bool,
+}
+
+pub(crate) enum Message {
+    /// Yields one buffer for each block.
+    Read(ViewId, Runs, Reply<Result<Vec<Bytes>, ReadFault>>),
+    /// These blocks are likely to be read soon.
+    Prefetch(ViewId, Range<u64>),
+    Mapped(ViewId, Range<u64>, Reply<Mapped>),
+    Cost(ViewId, Vec<Piece>, Reply<(Cost, Space)>),
+    /// Yields false if some of these blocks lie under a page of the map that still cannot be read.
+    IsWritable(ViewId, Runs, Reply<bool>),
+    Order(Order, Reply<Result<Checkpoint>>),
+    Settle(Reply<Result<()>>),
+    Usage(Reply<Result<Vec<Usage>>>),
+    Audit(Reply<Result<Vec<String>>>),
+    /// Adds the volume manager's part to the parity manager's report.
+    Report(Box<Status>, Reply<Status>),
+    /// The parity manager may have work for the committer.
+    Wake,
+    Breakpoint(Step),
+}
+
+pub(crate) trait Shortcut {
+    /// Appends a block whose map pages and data are in memory. On failure `out` may have anything appended.
+    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()>;
+}
+
+/// What a write does to the pool's space, in blocks.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Cost {
+    /// Newly used.
+    pub taken: u64,
+    /// The part of that which the volume had not reserved.
+    pub unreserved: u64,
+    /// Zeroed, and read by no other view.
+    pub freed: u64,
+    /// Zeroed, and kept for another view. Each takes an entry in the map.
+    pub hidden: u64,
+}
+
+impl Cost {
+    /// What so many new entries add to the space that is used.
+    pub fn map_blocks(entries: u64) -> u64 {
+        entries.div_ceil(64)
+    }
+}
+
+impl std::ops::Add for Cost {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            taken: self.taken + other.taken,
+            unreserved: self.unreserved + other.unreserved,
+            freed: self.freed + other.freed,
+            hidden: self.hidden + other.hidden,
+        }
+    }
+}
+
+impl std::ops::Sub for Cost {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self {
+            taken: self.taken - other.taken,
+            unreserved: self.unreserved - other.unreserved,
+            freed: self.freed - other.freed,
+            hidden: self.hidden - other.hidden,
+        }
+    }
+}

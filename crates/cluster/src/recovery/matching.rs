@@ -1,0 +1,89 @@
+//! Matches the disks that were found to the members of the elected root, by their labels and whatever their paths.
+
+use holdfast_format::{BLOCK_BYTES, Label, Root};
+use holdfast_pool::members::{Listed, MemberState, Members, Presence};
+use holdfast_pool::model::Handover;
+
+use super::survey::{Election, Probed};
+use crate::labels::{Copies, Found};
+use crate::protocol::Env;
+use crate::protocol::disk::Link;
+
+#[derive(Default)]
+pub(super) struct Disks {
+    pub members: Vec<(Link, Box<Copies>)>,
+    /// The disks that are no use, and why.
+    pub rejects: Vec<(Link, String)>,
+}
+
+/// The labels that a root's members should have, given any label of their pool.
+pub(super) fn labels_of(root: &Root, any: Label) -> Vec<Label> {
+    root.members.iter().map(|it| Label { member: it.id, size_blocks: it.size_blocks, ..any }).collect()
+}
+
+/// Also brings the handover's locations up to date. `any` is a label of the pool.
+pub(super) fn match_members(
+    env: &Env,
+    Election { root, diverged, dispute }: &Election,
+    any: Label,
+    probed: Vec<Probed>,
+    handover: &mut Handover,
+) -> (Members, Disks) {
+    let absent = |(record, label)| MemberState::new(record, label, Presence::Away { since: env.now() });
+    let mut members = Members::new(root.members.iter().cloned().zip(labels_of(root, any)).map(absent).collect());
+    let listed = probed.iter().map(|it| it.disk.spec());
+    let listed = listed.map(|spec| Listed { name: spec.name.clone(), path: spec.location.clone() }).collect();
+    handover.locations.keep_only(&root.members);
+
+    // Of two copies of one member, the newer is taken.
+    let mut probed: Vec<_> = probed.into_iter().enumerate().collect();
+    probed.sort_by_key(|(_, it)| std::cmp::Reverse(it.copies().and_then(Copies::newest).map(|root| root.generation)));
+    let mut disks = Disks::default();
+    for (index, Probed { seen, .. }) in probed {
+        let (link, mut copies) = match seen {
+            Ok((link, Found::Member(copies))) if copies.label.pool == any.pool => (link, copies),
+            Ok((link, found)) => {
+                disks.rejects.push((link, found.to_string()));
+                continue;
+            }
+            Err(_) => continue,
+        };
+        let is_diverged = diverged.contains(&index);
+        let accepted = match members.by_id_mut(copies.label.member) {
+            None => Err("it is no longer a member"),
+            Some(member) if member.is_online() => Err("it is a copy of another member"),
+            Some(_) if is_diverged && dispute.is_some() => Err("it was written apart from the others"),
+            Some(member) => attach(env, member, &link, &mut copies).map(|()| member),
+        };
+        let member = match accepted {
+            Ok(member) => member,
+            Err(why) => {
+                disks.rejects.push((link, why.to_owned()));
+                continue;
+            }
+        };
+        member.record.distrusted |= is_diverged;
+        if handover.claim.is_none() && env.options.disks.iter().any(|disk| disk.location == link.location) {
+            (member.record.location, member.record.former_paths) = (None, Vec::new());
+        }
+        handover.locations.found(member.id(), &link.location);
+        disks.members.push((link, copies));
+    }
+    handover.locations.guess(&root.members, listed);
+    (members, disks)
+}
+
+fn attach(env: &Env, member: &mut MemberState, link: &Link, copies: &mut Copies) -> Result<(), &'static str> {
+    // A disk that has grown by a slab or more is used up to its new end.
+    let blocks = link.size_bytes / BLOCK_BYTES;
+    let has_grown = blocks >= copies.label.size_blocks + u64::from(copies.label.slab_blocks) && !env.options.read_only;
+    copies.grow(if has_grown { blocks } else { member.label.size_blocks });
+    if !(member.label.size_blocks..=blocks).contains(&copies.label.size_blocks) {
+        return Err("it has shrunk");
+    }
+    member.record.distrusted |= copies.newest().is_some_and(|root| root.commit < member.record.synced_commit);
+    member.record.size_blocks = copies.label.size_blocks;
+    (member.label, member.first_copy) = (copies.label, copies.first_to_write());
+    member.presence = Presence::Online(link.id);
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! Reads the log records that follow a root.
+
+use std::collections::BTreeMap;
+
+use futures_util::stream::{self, StreamExt};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Label, LogRecord, Lsn, Record};
+
+use crate::parity::Parity;
+use crate::protocol::disk::{DiskError, Link};
+
+pub(super) struct Replay {
+    /// The writes after the root's last, without a gap.
+    pub records: Vec<Record>,
+    /// Flushed writes may be missing from them.
+    pub is_damaged: bool,
+}
+
+/// A member's ring, and the blocks of it that could not be read.
+async fn read_ring(link: &Link, blocks: usize) -> (bytes::Bytes, Vec<usize>) {
+    match link.read(Label::LOG_OFFSET, blocks * BLOCK).await {
+        Ok(ring) => return (ring, Vec::new()),
+        Err(DiskError::Io) => {}
+        Err(_) => return (bytes::Bytes::new(), (0..blocks).collect()),
+    }
+    let (mut ring, mut unread) = (vec![0; blocks * BLOCK], Vec::new());
+    for (index, out) in ring.chunks_mut(BLOCK).enumerate() {
+        match link.read(Label::LOG_OFFSET + index as u64 * BLOCK_BYTES, BLOCK).await {
+            Ok(block) => out.copy_from_slice(&block),
+            Err(_) => unread.push(index),
+        }
+    }
+    (ring.into(), unread)
+}
+
+pub(super) async fn read_log(parity: &Parity) -> Replay {
+    let (root, blocks, voters, sources) = {
+        let pool = parity.pool();
+        let sources = pool.members.iter().filter_map(|member| {
+            Some((parity.link_of(member.id())?, member.record.voter && !member.record.distrusted))
+        });
+        let blocks = pool.members[0].label.log_blocks as usize;
+        (pool.terms.root.clone(), blocks, pool.terms.voters.len(), sources.collect::<Vec<_>>())
+    };
+    if root.log_id == 0 {
+        return Replay { records: Vec::new(), is_damaged: false };
+    }
+    let mut found: BTreeMap<Lsn, Record> = BTreeMap::new();
+    let mut unseen = vec![voters; blocks];
+    let read = async |(link, is_voter): (Link, bool)| (read_ring(&link, blocks).await, is_voter);
+    let mut rings = stream::iter(sources).map(read).buffered(4);
+    while let Some(((ring, unread), is_voter)) = rings.next().await {
+        if is_voter {
+            unseen.iter_mut().for_each(|copies| *copies -= 1);
+            unread.into_iter().for_each(|block| unseen[block] += 1);
+        }
+        let logs = (0..ring.len()).step_by(BLOCK).filter_map(|at| LogRecord::decode(&ring[at..], root.log_id).ok());
+        found.extend(logs.flat_map(|log| log.records).filter(|it| it.lsn > root.lsn).map(|it| (it.lsn, it)));
+    }
+    let (total, copies) = (found.len(), (root.layout.redundancy() + 1).max(2).min(voters));
+    let records: Vec<Record> =
+        found.into_values().zip(root.lsn.0 + 1..).map_while(|(it, lsn)| (it.lsn.0 == lsn).then_some(it)).collect();
+    Replay { is_damaged: records.len() < total || unseen.iter().any(|&unseen| unseen >= copies.max(1)), records }
+}

@@ -1,0 +1,157 @@
+//! One member as the running pool sees it.
+
+use std::collections::BTreeSet;
+
+use holdfast_format::{Label, Member, MemberId, Role, Slab};
+
+use crate::Uptime;
+use crate::health::DiskHealth;
+use crate::slots::Slots;
+
+/// One opening of a device. A sync through a link vouches for all earlier writes through that link, and no others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkId(pub u64);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Presence {
+    Online(LinkId),
+    Away { since: Uptime },
+}
+
+#[derive(Debug, Clone)]
+pub struct MemberState {
+    /// What the root says of it.
+    pub record: Member,
+    pub label: Label,
+    pub presence: Presence,
+    /// Which copy of the root to write first: never the only whole one.
+    pub first_copy: usize,
+    pub slabs: Slabs,
+    pub health: DiskHealth,
+}
+
+/// Which of a member's slabs are taken.
+#[derive(Debug, Clone, Default)]
+pub struct Slabs {
+    /// Slabs in segments, waiting to be recycled, or retired.
+    taken: Slots,
+    retired: BTreeSet<Slab>,
+}
+
+impl Slabs {
+    pub fn retired(&self) -> &BTreeSet<Slab> {
+        &self.retired
+    }
+
+    pub(crate) fn give_back(&mut self, slab: Slab) {
+        self.taken.give_back(slab.0);
+    }
+
+    /// Keeps a slab that is taken from being used again.
+    pub(crate) fn retire(&mut self, slab: Slab) {
+        self.retired.insert(slab);
+    }
+
+    pub(crate) fn restore_retired(&mut self) {
+        for slab in std::mem::take(&mut self.retired) {
+            self.give_back(slab);
+        }
+    }
+}
+
+/// What the root first says of a member that has just been formatted.
+pub fn new_record(name: &str, label: Label, role: Role) -> Member {
+    Member {
+        id: label.member,
+        name: name.to_owned(),
+        location: None,
+        former_paths: Vec::new(),
+        size_blocks: label.size_blocks,
+        role,
+        voter: false,
+        terms: Default::default(),
+        synced_commit: 0,
+        distrusted: false,
+        failed: false,
+        healing: false,
+        errors: Default::default(),
+    }
+}
+
+impl MemberState {
+    pub fn new(record: Member, label: Label, presence: Presence) -> Self {
+        Self { record, label, presence, first_copy: 0, slabs: Slabs::default(), health: DiskHealth::default() }
+    }
+
+    pub fn id(&self) -> MemberId {
+        self.record.id
+    }
+
+    /// What events call it. A replacement has its source's name.
+    pub fn title(&self) -> String {
+        let prefix = if matches!(self.record.role, Role::Joining { .. }) { "the replacement of " } else { "" };
+        format!("{prefix}disk `{}`", self.record.name)
+    }
+
+    pub fn link(&self) -> Option<LinkId> {
+        if let Presence::Online(link) = self.presence { Some(link) } else { None }
+    }
+
+    pub fn away_since(&self) -> Option<Uptime> {
+        if let Presence::Away { since } = self.presence { Some(since) } else { None }
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.link().is_some()
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.is_online() && !self.record.failed
+    }
+
+    /// Whether new segments may have a column here.
+    pub fn takes_data(&self) -> bool {
+        self.record.role == Role::Data && !self.record.healing
+    }
+
+    /// Whether its columns are to be moved elsewhere.
+    pub fn is_draining(&self) -> bool {
+        self.record.role == Role::Leaving || self.record.healing
+    }
+
+    pub fn retired_slabs(&self) -> u32 {
+        self.slabs.retired.len() as u32
+    }
+
+    pub fn used_slabs(&self) -> u32 {
+        self.slabs.taken.in_use() - self.retired_slabs()
+    }
+
+    pub fn usable_slabs(&self) -> u32 {
+        self.label.slabs().saturating_sub(self.retired_slabs())
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.used_slabs() < self.usable_slabs()
+    }
+
+    /// How many slabs may be retired out of the pool's reserve before the disk counts as worn out.
+    pub fn retirement_allowance(&self) -> u32 {
+        (self.label.slabs() / 64).max(2)
+    }
+
+    /// Whether a slab that gave a read error may still be retired. A burst of such errors must not eat the disk.
+    pub fn may_retire_unreadable(&self) -> bool {
+        self.retired_slabs() <= self.retirement_allowance()
+    }
+
+    pub(crate) fn take_slab(&mut self) -> Slab {
+        assert!(self.has_room(), "slabs are taken from members with room");
+        Slab(self.slabs.taken.take())
+    }
+
+    /// Takes a given slab, and says whether it exists and was free.
+    pub(crate) fn claim_slab(&mut self, slab: Slab) -> bool {
+        slab.0 < self.label.slabs() && self.slabs.taken.claim(slab.0)
+    }
+}

@@ -1,0 +1,170 @@
+//! The model's part in a checkpoint, in the order of its steps, and in writing a log record.
+//!
+//! A crash before the root leaves the previous checkpoint, whose space has not been touched.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use holdfast_format::{Address, Blob, Column, ColumnState, Lsn, Manifest, MemberId, Role, Root, Term};
+
+use super::{Action, Pool, Severity, faults, replacement};
+use crate::members::{LinkId, MemberState, Recipient};
+use crate::{Uptime, planted};
+
+/// What the volume manager puts into a root.
+#[derive(Debug, Clone, Copy)]
+pub struct Contents {
+    pub lsn: Lsn,
+    pub change_token: u64,
+    /// The oldest format version that can hold the map.
+    pub format: u32,
+    /// The cluster is stopping, and no log record will follow.
+    pub is_last: bool,
+}
+
+/// The members that are leaving and hold nothing that is needed.
+pub fn emptied_members(pool: &Pool) -> Vec<MemberId> {
+    let leaving = pool.members.iter().filter(|it| it.record.role == Role::Leaving && !pool.log.is_held_by(it.id()));
+    let holds = |id| pool.segments.iter().any(|it| !pool.segments.is_spent(it) && it.slabs().any(|it| it.member == id));
+    leaving.map(MemberState::id).filter(|&id| !holds(id)).collect()
+}
+
+/// Ends the changes of members that are complete. Yields a disk that has just taken another's place.
+pub fn begin(pool: &mut Pool, now: Uptime) -> Option<(MemberId, LinkId)> {
+    let successor = replacement::conclude(pool, now);
+    pool.members.begin_departure(&emptied_members(pool));
+    for member in pool.members.departing() {
+        // A read that is under way there tries again.
+        pool.memory.disturbed_at = Some(now);
+        pool.terms.note_departure(member);
+    }
+    successor
+}
+
+pub fn manifest(pool: &mut Pool, map: Bytes) -> Manifest {
+    (pool.outbox.is_commit_due, pool.outbox.has_uncommitted_repairs) = (false, false);
+    let (segments, dropped) = pool.segments.drop_spent();
+    let is_due = |column: &Column| {
+        column.has_failed() && pool.members.by_id(column.member).is_some_and(MemberState::may_retire_unreadable)
+    };
+    let failed = dropped.into_iter().filter(is_due).map(|column| (column.member, column.slab));
+    let retired = pool.members.iter().flat_map(|it| it.slabs.retired().iter().map(|&slab| (it.id(), slab)));
+    let (stripes, scrub) = (pool.segments.stripes, pool.scrub.next());
+    Manifest { retired: retired.chain(failed).collect(), segments, stripes, scrub, map }
+}
+
+/// The manifest has been written into these blocks. The root keeps them alive, and not a count.
+pub fn manifest_written(pool: &mut Pool, blocks: &[Address]) {
+    pool.segments.release(blocks);
+    pool.sizing.manifest_blocks = blocks.len() as u64;
+}
+
+/// Points the next root at a manifest that has been synced.
+pub fn advance_root(pool: &mut Pool, manifest: Blob, blocks: &[Address], contents: Contents) {
+    let fresh_log_id = pool.nonce();
+    let (root, ids) = (&mut pool.terms.root, blocks.iter().map(|address| address.segment()).collect::<BTreeSet<_>>());
+    let record = |id| pool.segments.get(id).expect("the manifest's segments exist").record.clone();
+    (root.manifest, root.manifest_segments) = (Some(manifest), ids.into_iter().map(record).collect());
+    (root.lsn, root.change_token, root.format) = (contents.lsn, contents.change_token, contents.format);
+    root.commit += 1;
+    root.log_id = pool.log.id_after(contents.lsn, root.log_id, fresh_log_id);
+    if contents.is_last && pool.log.close(contents.lsn) {
+        root.log_id = 0;
+    }
+    for member in pool.members.iter_mut() {
+        member.record.distrusted = false;
+    }
+}
+
+/// The root to write and where to write it, and whether it begins a new term.
+pub fn next_root(pool: &mut Pool) -> (Root, Vec<Recipient>, bool) {
+    let fresh = Term(pool.nonce());
+    let is_new_term = pool.terms.follow(&pool.members, fresh);
+    let (root, recipients) = pool.terms.next_root(&mut pool.members, pool.sizing.layout, &pool.log);
+    if pool.memory.history != root.history {
+        pool.memory.history.clone_from(&root.history);
+        pool.act(Action::HandOver);
+    }
+    (root, recipients, is_new_term)
+}
+
+/// The root has reached every recipient. Says whether it is anchored; if not, write the next.
+pub fn root_written(pool: &mut Pool, recipients: &[Recipient]) -> bool {
+    let is_anchored = pool.terms.published(&mut pool.members, pool.sizing.layout, recipients);
+    if is_anchored {
+        let (root, memory) = (&pool.terms.root, &mut pool.memory);
+        (memory.commit, memory.generation, memory.claim) = (root.commit, root.generation, Some((pool.id, root.stamp)));
+        pool.act(Action::HandOver);
+    }
+    is_anchored
+}
+
+/// The checkpoint is durable. Lets go of the members that it has dropped.
+pub fn finish(pool: &mut Pool) {
+    pool.log.checkpointed(pool.terms.root.lsn);
+    pool.segments.committed();
+    let mut released = Vec::new();
+    for member in pool.members.end_departure() {
+        let text = format!("{} at {} has left the pool", member.title(), pool.memory.locations.of(member.id()));
+        pool.report(Severity::Info, text);
+        released.extend(pool.memory.locations.left(member.id(), member.is_online()));
+        pool.act(Action::HandOver);
+    }
+    if pool.members.iter().all(MemberState::is_online) {
+        released.extend(pool.memory.locations.take_vacant());
+    }
+    for path in released {
+        pool.act(Action::HandOver);
+        pool.act(Action::Release(path));
+    }
+    pool.act(Action::Wake);
+}
+
+/// No reader that began before the last commit is left, so what that freed can be used again.
+pub fn recycle(pool: &mut Pool) {
+    for column in pool.segments.recycle() {
+        free_slab(pool, column);
+        pool.act(Action::Wake);
+    }
+}
+
+/// Nothing refers to these blocks any more.
+pub fn release(pool: &mut Pool, addresses: &[Address]) {
+    pool.segments.release(addresses);
+    if planted("early-reuse") {
+        pool.segments.drop_spent();
+        recycle(pool);
+    }
+}
+
+/// Frees a slab that nothing refers to, or retires it if it has failed.
+pub(super) fn free_slab(pool: &mut Pool, column: Column) {
+    let Some(member) = pool.members.by_id_mut(column.member) else { return };
+    if column.state == ColumnState::Unwritable || (column.has_failed() && member.may_retire_unreadable()) {
+        member.slabs.retire(column.slab);
+        faults::judge(pool, column.member);
+    } else {
+        member.slabs.give_back(column.slab);
+    }
+}
+
+/// Whether the log can take a record: the roots on the disks must describe the members and the layout as they are.
+pub fn can_log(pool: &Pool) -> bool {
+    pool.log.is_open() && pool.terms.is_settled(&pool.members) && pool.terms.root.layout == pool.sizing.layout
+}
+
+/// Takes room for a log record that ends with write `last`. Yields its offset and the members to write it to.
+pub fn place_log_record(pool: &mut Pool, last: Lsn, length: u64) -> Option<(u64, Vec<MemberId>)> {
+    let offset = pool.log.reserve(last, length)?;
+    let mut voters: Vec<&MemberState> =
+        pool.members.iter().filter(|it| it.is_online() && pool.terms.voters.contains(&it.id())).collect();
+    let lap = pool.log.laps() as usize % voters.len().max(1);
+    voters.rotate_left(lap);
+    voters.sort_by_key(|member| member.is_draining() || member.record.failed);
+    // Even a layout with no redundancy gets two copies if it can: a lost last record cannot be noticed.
+    let needed = if planted("one-log-copy") { 0 } else { pool.sizing.layout.redundancy() };
+    let copies = if planted("one-log-copy") { 1 } else { (needed + 1).max(2) };
+    let holders: Vec<MemberId> = voters.into_iter().take(copies).map(MemberState::id).collect();
+    pool.log.sent(last, &holders, holders.len() <= needed);
+    (!holders.is_empty()).then_some((offset, holders))
+}

@@ -1,0 +1,210 @@
+//! The pool as a whole: its parts, and the transitions that touch more than one of them.
+//!
+//! Each part keeps its own rules. The functions here take a [`Pool`], move its parts together, and leave [`Action`]s
+//! for the caller to carry out.
+
+pub mod changes;
+pub mod checkpoint;
+pub mod faults;
+mod handover;
+pub mod quorum;
+pub mod repairs;
+pub mod replacement;
+#[cfg(test)]
+pub(crate) mod testing;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+pub use handover::Handover;
+use holdfast_format::{Manifest, PoolId, Root, SegmentId};
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha12Rng;
+
+use crate::log::Log;
+use crate::members::{Members, Terms};
+use crate::repair::Scrub;
+use crate::segments::{Segments, Sizing, Space, Stream, Victims};
+
+/// How much an operator should care about a message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Severity {
+    Info,
+    /// Redundancy is reduced.
+    Warning,
+    /// Data cannot be read.
+    Error,
+}
+
+/// What the owner of a [`Pool`] must do after a transition.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Action {
+    Report(Severity, String),
+    /// There may be something to commit, clean or repair.
+    Wake,
+    /// [`Pool::handover`] has changed.
+    HandOver,
+    /// No member is at this path any more, so it need not be watched.
+    Release(String),
+}
+
+/// What the options contribute.
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    pub io_timeout: Duration,
+    /// Overrides the size of a checkpoint batch.
+    pub batch_blocks: Option<u64>,
+    /// Seeds the ids and nonces that the pool draws.
+    pub seed: [u8; 32],
+}
+
+/// What the transitions so far have left for the owner and for the next commit.
+#[derive(Debug, Clone, Default)]
+struct Outbox {
+    actions: Vec<Action>,
+    /// There is something to commit, even with no client's write.
+    is_commit_due: bool,
+    /// A pass has ended since the last manifest. The coordinator decides when that is committed.
+    has_uncommitted_repairs: bool,
+    /// Counts the times that a column became stale or a link changed. A manifest written before one is out of date.
+    upsets: u64,
+    /// Counts the times that what waits was tried again, or proved whole.
+    retries: u64,
+    /// Why the last replacement was given up.
+    abandoned: Option<String>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Pool {
+    pub id: PoolId,
+    pub members: Members,
+    pub terms: Terms,
+    pub segments: Segments,
+    pub sizing: Sizing,
+    pub log: Log,
+    pub scrub: Scrub,
+    /// What is known beyond what the disks say. Read it with [`Pool::handover`].
+    memory: Handover,
+    io_timeout: Duration,
+    rng: ChaCha12Rng,
+    outbox: Outbox,
+}
+
+impl Pool {
+    /// The pool as of `root`, with only the segments that hold its manifest. There must be a member.
+    pub fn new(id: PoolId, root: Root, mut members: Members, memory: Handover, settings: Settings) -> Self {
+        let (label, mut segments) = (members[0].label, Segments::default());
+        segments.extend(root.manifest_segments.iter().cloned());
+        for member in members.iter_mut() {
+            if let Some(&(errors, health)) = memory.errors.get(&member.id()) {
+                (member.record.errors, member.health) = (errors, health);
+            }
+        }
+        let sizing = Sizing {
+            layout: root.layout,
+            slab_rows: label.slab_blocks,
+            batch_blocks: settings.batch_blocks,
+            used_blocks: 0,
+            promised_blocks: 0,
+            manifest_blocks: 0,
+        };
+        Self {
+            id,
+            members,
+            terms: Terms::new(root),
+            segments,
+            sizing,
+            log: Log::new(label.log_bytes()),
+            scrub: Scrub::default(),
+            memory,
+            io_timeout: settings.io_timeout,
+            rng: ChaCha12Rng::from_seed(settings.seed),
+            outbox: Outbox::default(),
+        }
+    }
+
+    /// Takes in the manifest, and says whether it agrees with itself and with the members.
+    pub fn load(&mut self, manifest: Manifest) -> bool {
+        (self.segments.stripes, self.scrub) = (manifest.stripes, Scrub::resume(manifest.scrub));
+        self.segments.extend(manifest.segments);
+        if !self.segments.claim_stored(&mut self.members, self.sizing.slab_rows) {
+            return false;
+        }
+        for (member, slab) in manifest.retired.into_iter().chain(self.memory.unwritable.iter().copied()) {
+            if let Some(member) = self.members.by_id_mut(member)
+                && member.claim_slab(slab)
+            {
+                member.slabs.retire(slab);
+            }
+        }
+        true
+    }
+
+    pub fn space(&self) -> Space<'_> {
+        Space { members: &self.members, sizing: &self.sizing }
+    }
+
+    pub fn victims(&self) -> Victims<'_> {
+        Victims { space: self.space(), segments: &self.segments }
+    }
+
+    /// The segment that a stream's next band goes into. `None` if there is no room.
+    pub fn segment_for(&mut self, stream: Stream) -> Option<SegmentId> {
+        stream.segment(&mut self.segments, &mut self.members, &self.sizing, || self.rng.next_u64())
+    }
+
+    pub fn nonce(&mut self) -> u64 {
+        self.rng.next_u64()
+    }
+
+    /// What a successor needs that it would not find on the disks.
+    pub fn handover(&self) -> Handover {
+        let errors = self.members.iter().map(|member| (member.id(), (member.record.errors, member.health)));
+        Handover { errors: errors.collect(), ..self.memory.clone() }
+    }
+
+    /// As [`Self::handover`], but for the error counts, and without a copy.
+    pub fn memory(&self) -> &Handover {
+        &self.memory
+    }
+
+    pub fn take_actions(&mut self) -> Vec<Action> {
+        std::mem::take(&mut self.outbox.actions)
+    }
+
+    pub fn is_commit_due(&self) -> bool {
+        self.outbox.is_commit_due
+    }
+
+    /// Changes whenever a manifest that is being written goes out of date.
+    pub fn upsets(&self) -> u64 {
+        self.outbox.upsets
+    }
+
+    /// Changes whenever blocks that could not be read may have become readable.
+    pub fn retries(&self) -> u64 {
+        self.outbox.retries
+    }
+
+    /// Why the last replacement was given up, until the next change of members.
+    pub fn abandoned(&self) -> Option<&str> {
+        self.outbox.abandoned.as_deref()
+    }
+
+    pub fn request_commit(&mut self) {
+        if !std::mem::replace(&mut self.outbox.is_commit_due, true) {
+            self.act(Action::Wake);
+        }
+    }
+
+    fn act(&mut self, action: Action) {
+        if !self.outbox.actions.contains(&action) {
+            self.outbox.actions.push(action);
+        }
+    }
+
+    fn report(&mut self, severity: Severity, text: String) {
+        self.act(Action::Report(severity, text));
+    }
+}

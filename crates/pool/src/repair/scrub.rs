@@ -1,0 +1,68 @@
+//! How far a scrub has got.
+//!
+//! It goes through the segments in order of id, and moves on only when one has been checked. A disk that was away is
+//! checked when it returns, from the segment at which it left.
+
+use std::collections::BTreeMap;
+
+use holdfast_format::{MemberId, SegmentId};
+
+/// Tells a check that began before the scrub last went back from one that began after.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct ScrubRound(u64);
+
+#[derive(Debug, Clone, Default)]
+pub struct Scrub {
+    next: Option<SegmentId>,
+    round: ScrubRound,
+    /// For each member that is away, the first segment that was checked without it.
+    missed: BTreeMap<MemberId, SegmentId>,
+}
+
+impl Scrub {
+    /// Goes on from the place that the manifest records.
+    pub fn resume(next: Option<SegmentId>) -> Self {
+        Self { next, ..Self::default() }
+    }
+
+    /// The first segment that is still to be checked, while a scrub is under way.
+    pub fn next(&self) -> Option<SegmentId> {
+        self.next
+    }
+
+    pub fn round(&self) -> ScrubRound {
+        self.round
+    }
+
+    pub fn start(&mut self) {
+        self.go_back_to(SegmentId(0));
+    }
+
+    fn go_back_to(&mut self, first: SegmentId) {
+        self.next = Some(self.next.map_or(first, |next| next.min(first)));
+        self.round.0 += 1;
+    }
+
+    /// A segment has been checked, without the members in `absent`.
+    pub fn checked(&mut self, segment: SegmentId, round: ScrubRound, absent: impl IntoIterator<Item = MemberId>) {
+        for member in absent {
+            let first = self.missed.entry(member).or_insert(segment);
+            *first = segment.min(*first);
+        }
+        if round == self.round {
+            self.next = self.next.map(|next| next.max(SegmentId(segment.0 + 1)));
+        }
+    }
+
+    pub fn member_returned(&mut self, member: MemberId) {
+        if let Some(first) = self.missed.remove(&member) {
+            self.go_back_to(first);
+        }
+    }
+
+    /// There are no more segments. Yields the members that were away for some of them.
+    pub fn finish(&mut self) -> Vec<MemberId> {
+        self.next = None;
+        self.missed.keys().copied().collect()
+    }
+}

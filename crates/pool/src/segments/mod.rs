@@ -1,0 +1,14 @@
+//! The segment table, the pool's space, and the cleaner's choice of victims.
+//!
+//! A slab is used again only after a root that does not refer to it has reached every member in use, and every reader
+//! that began before that has ended.
+
+mod allocation;
+mod space;
+mod table;
+mod victims;
+
+pub use allocation::Stream;
+pub use space::{Limits, Reach, Sizing, Space};
+pub use table::{Census, Entry, Segments};
+pub use victims::{Goal, Victim, Victims};

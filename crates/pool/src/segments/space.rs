@@ -1,0 +1,147 @@
+//! How much fits, and how much is free.
+
+use holdfast_format::{Layout, MemberId, Segment};
+use holdfast_raid::{Shape, placement};
+
+use super::Stream;
+use crate::members::{MemberState, Members};
+
+/// Segments that stay free so that the cleaner can always run.
+const FLOOR_SEGMENTS: u64 = 4;
+/// The share of the rows, in percent, that user data may fill. The rest holds the map and makes cleaning cheap.
+const FILL_PERCENT: u64 = 90;
+
+/// What the pool's space follows from, besides its members.
+#[derive(Debug, Clone, Copy)]
+pub struct Sizing {
+    /// For new segments.
+    pub layout: Layout,
+    pub slab_rows: u32,
+    /// Overrides [`Limits::batch`].
+    pub batch_blocks: Option<u64>,
+    /// Blocks that volumes use, and that they use or have reserved.
+    pub used_blocks: u64,
+    pub promised_blocks: u64,
+    pub manifest_blocks: u64,
+}
+
+/// Sizes that follow from the members and the layout, in blocks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Limits {
+    /// All data cells.
+    pub raw: u64,
+    /// What user data may fill.
+    pub capacity: u64,
+    /// The most that one checkpoint writes for clients.
+    pub batch: u64,
+    /// The widest segment.
+    pub segment: u64,
+}
+
+/// Which disks a count of free space includes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// Only those that can be written: new segments have their full redundancy.
+    Writable,
+    /// Also as many of the others as the layout tolerates: new segments are written degraded.
+    Degraded,
+}
+
+/// With small segments the cleaner needs room for several at once, or a round costs more than it gains.
+fn floor_of(segment: u64) -> u64 {
+    (FLOOR_SEGMENTS * segment).max(64)
+}
+
+/// Answers questions about space. Lists of slabs have one count for each member, in the members' order.
+#[derive(Debug, Clone, Copy)]
+pub struct Space<'a> {
+    pub members: &'a Members,
+    pub sizing: &'a Sizing,
+}
+
+impl Space<'_> {
+    /// The slabs that a member may have in segments. A disk being replaced must fit into its replacement.
+    pub fn slab_limit(self, member: &MemberState) -> u32 {
+        match self.members.successor_of(member.id()) {
+            _ if !member.takes_data() => 0,
+            Some(target) => member.usable_slabs().min(target.usable_slabs()),
+            None => member.usable_slabs(),
+        }
+    }
+
+    /// Each member's slabs, as the capacity counts them. A few retired ones come out of the reserve.
+    pub fn nominal_slabs(self) -> Vec<u32> {
+        let forgiven = |member: &MemberState| member.retired_slabs().min(member.retirement_allowance());
+        self.members.iter().map(|it| if it.takes_data() { self.slab_limit(it) + forgiven(it) } else { 0 }).collect()
+    }
+
+    pub fn limits_of(self, layout: Layout, slabs: &[u32]) -> Limits {
+        let rows = u64::from(self.sizing.slab_rows);
+        let raw = placement::capacity(layout, slabs) * rows;
+        let segment = placement::widest(layout, slabs.iter().filter(|&&slabs| slabs > 0).count()) as u64 * rows;
+        let batch = self.sizing.batch_blocks.unwrap_or((raw / 48).clamp(64, 8192));
+        // Each band has a summary, and a segment loses about a row more to short bands.
+        let summaries = raw / rows.min(96) + raw / rows;
+        let reserve = floor_of(segment) + Stream::COUNT as u64 * segment + batch.max(64);
+        Limits { raw, capacity: ((raw - summaries) * FILL_PERCENT / 100).saturating_sub(reserve), batch, segment }
+    }
+
+    pub fn limits(self) -> Limits {
+        self.limits_of(self.sizing.layout, &self.nominal_slabs())
+    }
+
+    /// Writes keep their full redundancy for as long as all the data would fit on the disks that remain.
+    pub fn reach(self) -> Reach {
+        if self.members.out_of_service() == 0 {
+            return Reach::Writable;
+        }
+        let slabs = self.nominal_slabs().into_iter().zip(self.members.iter());
+        let slabs: Vec<u32> = slabs.map(|(slabs, member)| if member.is_writable() { slabs } else { 0 }).collect();
+        let limits = self.limits_of(self.sizing.layout, &slabs);
+        if self.sizing.used_blocks + limits.batch <= limits.capacity { Reach::Writable } else { Reach::Degraded }
+    }
+
+    /// Each member's free slabs, if it held `fewer(member)` fewer than it does.
+    pub fn free_slabs_with(self, reach: Reach, fewer: impl Fn(MemberId) -> u32) -> Vec<u32> {
+        let mut tolerated = if reach == Reach::Degraded { self.sizing.layout.redundancy() } else { 0 };
+        let free = self.members.iter().map(|member| {
+            if member.takes_data() && !member.is_writable() {
+                let Some(left) = tolerated.checked_sub(1) else { return 0 };
+                tolerated = left;
+            }
+            self.slab_limit(member).saturating_sub(member.used_slabs() - fewer(member.id()))
+        });
+        free.collect()
+    }
+
+    pub fn free_slabs(self, reach: Reach) -> Vec<u32> {
+        self.free_slabs_with(reach, |_| 0)
+    }
+
+    /// The data blocks that new segments on these slabs would hold.
+    pub fn blocks_in(self, slabs: &[u32]) -> u64 {
+        placement::capacity(self.sizing.layout, slabs) * u64::from(self.sizing.slab_rows)
+    }
+
+    /// The data blocks that a segment holds when it is full.
+    pub fn blocks_of(self, segment: &Segment) -> u64 {
+        Shape::of(segment).data as u64 * u64::from(self.sizing.slab_rows)
+    }
+
+    /// The blocks that must stay free for the cleaner and the manifest.
+    pub fn floor(self, limits: Limits) -> u64 {
+        floor_of(limits.segment) + 2 * self.sizing.manifest_blocks
+    }
+
+    /// A disk outside the segment, and not among `taken`, that can take one of its columns without starving the cleaner.
+    pub fn new_home(self, segment: &Segment, taken: &[MemberId]) -> Option<MemberId> {
+        let mut free = self.free_slabs(Reach::Writable);
+        let is_outside =
+            |id| segment.column_of(id).is_none() && !taken.contains(&id) && self.members.successor_of(id).is_none();
+        let homes = (0..free.len()).rev().filter(|&index| free[index] > 0 && is_outside(self.members[index].id()));
+        let home = homes.max_by_key(|&index| free[index])?;
+        let before = self.blocks_in(&free);
+        free[home] -= 1;
+        (self.blocks_in(&free) >= before.min(self.floor(self.limits()))).then(|| self.members[home].id())
+    }
+}

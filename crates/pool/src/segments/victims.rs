@@ -1,0 +1,163 @@
+//! Which segments the cleaner should empty: to gain space, or because they are damaged or have the wrong shape or place.
+
+use std::collections::BTreeMap;
+
+use holdfast_format::{Layout, Segment, SegmentId};
+use holdfast_raid::{Shape, placement};
+
+use super::{Entry, Reach, Segments, Space};
+
+/// Victims are chosen this many at a time.
+const BATCH: usize = 32;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Goal {
+    Space,
+    Reshape,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Victim {
+    pub id: SegmentId,
+    /// Tells it from a later segment with the same id.
+    pub nonce: u64,
+    pub live: u64,
+    /// Blocks won by emptying it, less those that its live blocks take elsewhere.
+    pub gain: u64,
+    pub is_damaged: bool,
+}
+
+impl Victim {
+    pub fn of(segment: &Segment) -> Self {
+        Self { id: segment.id, nonce: segment.nonce, live: segment.live.into(), gain: 0, is_damaged: segment.damaged }
+    }
+}
+
+/// Works out what freeing a segment's slabs adds to the free space. That is more than the segment holds when it
+/// lets slabs on other disks be used.
+struct Appraiser<'a> {
+    space: Space<'a>,
+    reach: Reach,
+    free: u64,
+    by_members: BTreeMap<u128, u64>,
+}
+
+impl<'a> Appraiser<'a> {
+    fn new(space: Space<'a>, reach: Reach) -> Self {
+        Self { space, reach, free: space.blocks_in(&space.free_slabs(reach)), by_members: BTreeMap::new() }
+    }
+
+    fn worth(&mut self, segment: &Segment) -> u64 {
+        let space = self.space;
+        let has = |member| u32::from(segment.column_of(member).is_some());
+        let members = space.members.iter().fold(0, |set, member| set << 1 | u128::from(has(member.id())));
+        let worth = || space.blocks_in(&space.free_slabs_with(self.reach, has)) - self.free;
+        *self.by_members.entry(members).or_insert_with(worth)
+    }
+}
+
+/// Chooses the cleaner's victims.
+#[derive(Debug, Clone, Copy)]
+pub struct Victims<'a> {
+    pub space: Space<'a>,
+    pub segments: &'a Segments,
+}
+
+impl<'a> Victims<'a> {
+    /// The best few, the best first.
+    pub fn best(self, goal: Goal) -> Vec<Victim> {
+        match goal {
+            Goal::Space => {
+                let best = self.emptiest(self.space.reach());
+                let is_degraded = self.space.members.out_of_service() > 0;
+                if best.is_empty() && is_degraded { self.emptiest(Reach::Degraded) } else { best }
+            }
+            Goal::Reshape => {
+                let mut misfits = self.misfits();
+                misfits.sort_by_key(|entry| !entry.damaged);
+                misfits.into_iter().take(BATCH).map(|entry| Victim::of(entry)).collect()
+            }
+        }
+    }
+
+    fn candidates(self) -> impl Iterator<Item = &'a Entry> {
+        self.segments.occupied().filter(|entry| !entry.health().is_pinned())
+    }
+
+    fn emptiest(self, reach: Reach) -> Vec<Victim> {
+        let (mut appraiser, rows) = (Appraiser::new(self.space, reach), u64::from(self.space.sizing.slab_rows));
+        let appraise = |entry: &Entry| {
+            let with_summaries = u64::from(entry.live) + u64::from(entry.live).div_ceil(rows.min(96) - 1);
+            let copies = if self.is_mirrored_metadata(entry) { 2 } else { 1 };
+            Victim { gain: appraiser.worth(entry).saturating_sub(with_summaries * copies), ..Victim::of(entry) }
+        };
+        let sealed = self.candidates().filter(|entry| !self.segments.is_open(entry.id));
+        let mut victims: Vec<Victim> = sealed.map(appraise).filter(|victim| victim.gain > 0).collect();
+        victims.sort_by(|a, b| a.is_damaged.cmp(&b.is_damaged).then((b.gain * a.live).cmp(&(a.gain * b.live))));
+        victims.truncate(BATCH);
+        victims
+    }
+
+    /// The segments that have to be written again for the pool to be whole and have the shape that it should.
+    pub fn misfits(self) -> Vec<&'a Entry> {
+        let (space, mut appraiser) = (self.space, Appraiser::new(self.space, Reach::Writable));
+        let is_whole = space.members.out_of_service() == 0;
+        let is_unbalanced = is_whole && space.sizing.layout != Layout::Linear && {
+            let held: u64 = self.segments.iter().map(|entry| space.blocks_of(entry)).sum();
+            let slabs: Vec<u32> = space.members.iter().map(|member| space.slab_limit(member)).collect();
+            let ideal = placement::capacity(space.sizing.layout, &slabs) * u64::from(space.sizing.slab_rows);
+            held + appraiser.free < ideal - ideal / 200
+        };
+        let is_misfit = |entry: &&Entry| {
+            if entry.damaged {
+                return entry.health().is_due_for_evacuation();
+            }
+            !self.has_layout(entry)
+                || self.must_vacate(entry)
+                || (is_whole && self.has_misplaced_parity(entry))
+                || (is_unbalanced && appraiser.worth(entry) > space.blocks_of(entry))
+        };
+        self.candidates().filter(is_misfit).collect()
+    }
+
+    /// A segment with one data column is a mirror, which any layout of its redundancy may make.
+    pub fn has_layout(self, segment: &Segment) -> bool {
+        let (shape, layout) = (Shape::of(segment), self.space.sizing.layout);
+        let wide_fits = match layout {
+            Layout::Linear | Layout::Mirror { .. } => false,
+            Layout::Raid4 => segment.rotation.is_none(),
+            Layout::Raid5 | Layout::Raid6 => segment.rotation.is_some(),
+        };
+        (shape.parity == layout.redundancy() && (shape.data == 1 || wide_fits)) || self.is_mirrored_metadata(segment)
+    }
+
+    fn is_mirrored_metadata(self, segment: &Segment) -> bool {
+        let is_mirror = (segment.parity, segment.columns.len()) == (1, 2);
+        self.space.sizing.layout == Layout::Linear && segment.is_metadata && is_mirror
+    }
+
+    /// Whether it has a column that must leave its disk and cannot move as it is.
+    fn must_vacate(self, segment: &Segment) -> bool {
+        let members = self.space.members;
+        let outgrows_target = members.replacement().is_some_and(|(source, target)| {
+            segment.column_of(source.id()).is_some() && segment.shadow.is_none() && !target.has_room()
+        });
+        let mut holders = segment.columns.iter().filter_map(|column| members.by_id(column.member));
+        let is_draining = holders.any(|member| members.is_being_drained(member));
+        outgrows_target || (is_draining && self.space.new_home(segment, &[]).is_none())
+    }
+
+    /// Under raid4, whether its parity is on a smaller disk than the largest, which has room for it.
+    fn has_misplaced_parity(self, segment: &Segment) -> bool {
+        let members = self.space.members;
+        if self.space.sizing.layout != Layout::Raid4 {
+            return false;
+        }
+        let largest = members.iter().rev().filter(|it| it.takes_data()).max_by_key(|it| it.label.size_blocks);
+        let holder = segment.columns.last().and_then(|column| members.by_id(column.member));
+        largest.zip(holder).is_some_and(|(largest, holder)| {
+            holder.label.size_blocks < largest.label.size_blocks
+                && largest.used_slabs() + 1 < self.space.slab_limit(largest)
+        })
+    }
+}
