@@ -4,7 +4,8 @@ use holdfast_chaos::{Counter, Family, FuzzOptions, FuzzReport, fuzz};
 
 fn campaign(family: Family, runs: u64, every_op: bool) -> FuzzReport {
     let save_in = env!("CARGO_TARGET_TMPDIR").into();
-    let report = fuzz(&FuzzOptions { seed: 1, runs, family, every_op, jobs: 1, save_in }, &mut |_| {});
+    let report =
+        fuzz(&FuzzOptions { seed: 1, runs, family, every_op, keep_going: false, jobs: 1, save_in }, &mut |_| {});
     assert!(report.passed && report.runs == runs && report.faults_injected > 0, "{report}");
     report
 }
@@ -34,6 +35,11 @@ fn reshape() {
 #[test]
 fn outages() {
     reaches(Family::Outages, &[Counter::FailedRequests, Counter::RebuiltBytes]);
+}
+
+#[test]
+fn long_faults() {
+    reaches(Family::LongFaults, &[Counter::FailedRequests, Counter::ReadErrors, Counter::RebuiltBytes]);
 }
 
 #[test]

@@ -12,7 +12,7 @@ mod signal;
 mod stage;
 mod workload;
 
-pub use fuzz::{Family, FuzzOptions, FuzzReport, draw, fuzz};
+pub use fuzz::{FailureKind, Family, FuzzOptions, FuzzReport, draw, fuzz};
 pub use run::{Entry, Failure, Promise, Report, RunOptions, run};
 pub use scenario::{Counter, Scenario, ScenarioError, parse_target};
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use holdfast_device::sim::{BLOCK, Cut, Fault, FaultKind, Faults, FaultyProvider, Medium, Rack, SECTOR};
+use holdfast_device::sim::{BLOCK, Cut, Fault, FaultKind, Faults, FaultyProvider, Medium, PageCache, Rack, SECTOR};
 use holdfast_device::{Device, DeviceError, Mode, Op, OpenError, Provider};
 use tokio::time::{Instant, timeout};
 
@@ -183,4 +183,53 @@ fn fault_names_parse_and_a_wrong_one_lists_them() {
     assert!(FaultKind::ALL.into_iter().all(|kind| kind.name().parse() == Ok(kind)));
     assert_eq!("Read_Error".parse(), Ok(FaultKind::ReadError));
     assert!("melt".parse::<FaultKind>().unwrap_err().to_string().contains("lost-write, misdirected-write"));
+}
+
+async fn cached() -> (Rack, Faults, PageCache, Rc<dyn Device>) {
+    let (rack, faults, provider, disk) = faulty().await;
+    drop(disk);
+    let cache = PageCache::new(Rc::new(provider), 1);
+    let disk = cache.open("a", Mode::Write).await.unwrap();
+    for block in 0..32 {
+        disk.submit(write(block, 1, true)).await.unwrap();
+    }
+    (rack, faults, cache, disk)
+}
+
+fn blocks_in_memory(disk: &dyn Device) -> usize {
+    (0..32).filter(|block| disk.read_now(block * BLOCK as u64, BLOCK, &mut Vec::new())).count()
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_page_cache_hides_faults_until_it_evicts_but_not_from_uncached_reads() {
+    let (rack, faults, _, disk) = cached().await;
+    rack.with_medium("a", |medium| medium.overwrite(0, &[2; 32 * BLOCK]));
+    let uncached = disk.submit(Op::Read { offset: 0, length: BLOCK, uncached: true }).await.unwrap();
+    assert!(disk.is_cached() && uncached[0] == 2);
+    faults.inject("a", Fault::new(FaultKind::ReadError));
+    let mut outcomes = BTreeSet::new();
+    for block in 0..32 {
+        outcomes.insert(disk.submit(read(block)).await.ok().map(|data| data[0]));
+    }
+    assert_eq!(outcomes, [None, Some(1)].into());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_page_cache_forgets_after_an_uncached_write_a_failed_flush_or_a_cut() {
+    for cause in ["write", "flush", "cut"] {
+        let (_, faults, cache, disk) = cached().await;
+        assert!(blocks_in_memory(&*disk) > 16);
+        match cause {
+            "write" => {
+                let buffers = vec![vec![2; 32 * BLOCK].into()];
+                disk.submit(Op::Write { offset: 0, buffers, durable: false, uncached: true }).await.unwrap();
+            }
+            "flush" => {
+                faults.inject("a", Fault::new(FaultKind::FlushError));
+                disk.submit(Op::Flush).await.unwrap_err();
+            }
+            _ => cache.forget_all(),
+        }
+        assert_eq!(blocks_in_memory(&*disk), 0, "{cause}");
+    }
 }

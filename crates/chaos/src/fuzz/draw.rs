@@ -39,6 +39,7 @@ pub struct Draft {
     pub volume_operations: bool,
     pub reshaping: bool,
     pub snapshots: bool,
+    pub io_timeout: Duration,
 }
 
 /// The scenario that the fuzzer runs for a seed.
@@ -47,7 +48,8 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     rng.set_stream(1 + family as u64);
     let mut has = |part| family == part || family == Family::All && rng.random_ratio(2, 5);
     let (volume_operations, reshaping, files) = (has(Family::Volumes), has(Family::Reshape), has(Family::Files));
-    let reshaping = reshaping || family == Family::Outages;
+    let long = family == Family::LongFaults || family == Family::All && rng.random_ratio(1, 4);
+    let reshaping = reshaping || matches!(family, Family::Outages | Family::LongFaults);
     let mut draft = Draft {
         layout: LAYOUTS[rng.random_range(0..LAYOUTS.len())],
         rng,
@@ -59,17 +61,25 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
         volume_operations,
         reshaping,
         snapshots: volume_operations || reshaping || files,
+        io_timeout: Duration::ZERO,
     };
     let mut pool = draft.pool(files);
-    let volumes = draft.volumes(files, every_op);
+    let mut volumes = draft.volumes(files, every_op);
+    if long && !every_op {
+        draft.vary_room_to_heal(&mut pool, &mut volumes);
+    }
+    draft.perhaps_deepen_map(&mut pool, &volumes);
+    draft.io_timeout = pool.io_timeout();
     let workload = draft.workload(every_op);
     if every_op {
         draft.cut_everywhere();
     } else if family == Family::Outages {
         pool.heal_after = Some(ms(draft.small(2000)));
         draft.outages();
+    } else if family == Family::LongFaults {
+        draft.long_episodes();
     } else {
-        draft.episodes();
+        draft.episodes(long);
     }
     let expect = Expect { strict: false, ..Expect::default() };
     Scenario { path: format!("{family}-{seed}").into(), seed, pool, volumes, workload, steps: draft.steps, expect }
@@ -127,6 +137,32 @@ impl Draft {
             journal_entries: self.any(&[None, Some(4), Some(32), Some(128)]),
             map_cache_pages: self.any(&[None, Some(2), Some(8)]),
             shortcuts: self.one_in(2).then_some(true),
+            host_cache: self.one_in(4).then_some(true),
+            map_page_entries: None,
+        }
+    }
+
+    /// Long faults meet pools that start healing at any time, with a spare or none, and with or without free space.
+    fn vary_room_to_heal(&mut self, pool: &mut Pool, volumes: &mut [VolumeSpec]) {
+        pool.heal_after = (!self.one_in(4)).then(|| ms(self.any_duration_ms()));
+        if pool.spares.is_empty() && self.one_in(4) {
+            pool.spares.push(Size(8 << 20));
+            self.disks_made += 1;
+        }
+        if let [only] = volumes
+            && !only.files
+            && self.one_in(8)
+        {
+            (only.size, only.thin) = (Amount::Percent(self.any(&[60, 90, 100])), false);
+        }
+    }
+
+    /// Small pages give the map three levels or more, if a short journal sends the entries there. Such a map takes
+    /// nearly as much space as its data, so volumes that are sized to fill the pool keep the usual one.
+    fn perhaps_deepen_map(&mut self, pool: &mut Pool, volumes: &[VolumeSpec]) {
+        if volumes.iter().all(|volume| matches!(volume.size, Amount::Bytes(_))) && self.one_in(4) {
+            pool.map_page_entries = Some(self.within(4..=8) as usize);
+            pool.journal_entries = Some(self.any(&[4, 16, 32]));
         }
     }
 

@@ -18,27 +18,51 @@ impl Draft {
         self.steps.push(Step { after, ..step });
     }
 
-    pub fn episodes(&mut self) {
+    /// With `long`, one of the episodes is of long faults.
+    pub fn episodes(&mut self, long: bool) {
         let episodes = self.any(&[1, 1, 2, 2, 3]);
+        let long_one = long.then(|| self.within(1..=episodes));
         for episode in 1..=episodes {
             let last = episode == episodes;
-            let mut victims = self.members.clone();
-            victims.shuffle(&mut self.rng);
-            // One time in six too many disks are harmed: for a while, or at the end of the run for good.
-            let too_many = self.one_in(6);
-            let lasting = !too_many || last && self.one_in(2);
-            let extra = if too_many { self.any(&[1, 1, 2]) } else { 0 };
-            victims.truncate(self.layout.redundancy() + extra);
-            if too_many {
-                victims.iter().for_each(|disk| self.disk_fault(disk, lasting));
-            }
-            for _ in 0..self.within(2..=7) {
-                self.event(&victims, lasting);
+            if long_one == Some(episode) {
+                self.long_episode()
+            } else {
+                self.episode(last)
             }
             if !last {
                 self.push(Step::new("repair"));
             }
         }
+    }
+
+    fn episode(&mut self, last: bool) {
+        let mut victims = self.members.clone();
+        victims.shuffle(&mut self.rng);
+        // One time in six too many disks are harmed: for a while, or at the end of the run for good.
+        let too_many = self.one_in(6);
+        let lasting = !too_many || last && self.one_in(2);
+        let extra = if too_many { self.any(&[1, 1, 2]) } else { 0 };
+        victims.truncate(self.layout.redundancy() + extra);
+        if too_many {
+            victims.iter().for_each(|disk| self.disk_fault(disk, lasting));
+        }
+        for _ in 0..self.within(2..=7) {
+            self.event(&victims, lasting);
+        }
+    }
+
+    /// Now and then draws the last step's fault out, if it harms no stored byte, and lets part of that time pass.
+    fn perhaps_lengthen(&mut self, kind: FaultKind) {
+        use FaultKind::{Hang, ReadError, Slow, Vanish};
+        if !matches!(kind, ReadError | Slow | Hang | Vanish) || !self.one_in(12) {
+            return;
+        }
+        let lasting_ms = self.any_duration_ms();
+        if let Some(step) = self.steps.last_mut() {
+            step.lasting = Some(ms(lasting_ms));
+        }
+        let after = Some(ms(self.within(0..=lasting_ms)));
+        self.steps.push(Step { after, ..Step::new("wait") });
     }
 
     /// Disks leave for about as long as it takes the pool to start rebuilding them, and overlap. A slow disk draws
@@ -63,6 +87,7 @@ impl Draft {
             let rate = self.any(&[None, Some(0.05), Some(0.3)]).filter(|_| kind == Hang);
             let delay = (kind == Slow).then(|| ms(self.small(200)));
             self.steps.push(Step { after, target, lasting, rate, delay, ..Step::new(kind.name()) });
+            self.perhaps_lengthen(kind);
         }
     }
 
@@ -107,7 +132,7 @@ impl Draft {
         self.push(ambush);
     }
 
-    fn outage(&mut self) -> Step {
+    pub fn outage(&mut self) -> Step {
         let again_after_ops = self.one_in(3).then(|| self.small(120));
         if self.one_in(5) {
             return Step { again_after_ops, ..Step::new("crash") };
@@ -116,7 +141,7 @@ impl Draft {
         Step { writes, again_after_ops, ..Step::new("power-cut") }
     }
 
-    fn manager_kill(&mut self) -> Step {
+    pub fn manager_kill(&mut self) -> Step {
         let target = self.any(&["coordinator", "cache", "volumes", "parity"]);
         self.kill(target.to_owned())
     }
@@ -145,7 +170,7 @@ impl Draft {
                 return self.push(Step { target: Some(target), region, count, ..Step::new("damage") });
             }
             _ if lasting => self.any(&FaultKind::ALL),
-            _ => self.any(&[Vanish, Vanish, Hang, Slow, WriteError, FlushError, HostFull]),
+            _ => self.any(&[Vanish, Vanish, Hang, Slow, ReadError, WriteError, FlushError, HostFull]),
         };
         let mut step = Step { target: Some(target), ..Step::new(kind.name()) };
         if kind != Die && (!lasting || !self.one_in(4)) {
@@ -160,6 +185,7 @@ impl Draft {
         }
         step.delay = (kind == Slow).then(|| ms(self.small(600)));
         self.push(step);
+        self.perhaps_lengthen(kind);
     }
 
     /// A short timeline under a cut that moves through it.

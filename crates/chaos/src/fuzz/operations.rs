@@ -60,6 +60,19 @@ impl Draft {
 
     /// Prefers to replace or remove the disks that are being harmed.
     pub fn member_operation(&mut self, victims: &[String]) {
+        self.member_operation_without_faults(victims);
+        let replacement = self.steps.last().filter(|step| step.verb == "replace").and_then(|step| step.with.clone());
+        if let Some(new) = replacement
+            && self.layout.redundancy() > 0
+            && self.steps[0].every_op.is_none()
+            && self.one_in(6)
+        {
+            self.disk_fault(&new, true);
+        }
+    }
+
+    /// Leaves the new disk of a replacement unharmed.
+    pub fn member_operation_without_faults(&mut self, victims: &[String]) {
         let members = self.members.clone();
         let present: Vec<String> = victims.iter().filter(|disk| members.contains(disk)).cloned().collect();
         let disk = if present.is_empty() || self.one_in(3) { self.any(&members) } else { self.any(&present) };
@@ -91,11 +104,7 @@ impl Draft {
                 self.members.retain(|member| *member != disk);
                 self.members.push(new.clone());
                 let size = size.filter(|_| self.one_in(2));
-                self.push_operation(Step { with: Some(new.clone()), size, ..on("replace", &disk) });
-                if self.layout.redundancy() > 0 && self.steps[0].every_op.is_none() && self.one_in(6) {
-                    self.disk_fault(&new, true);
-                }
-                return;
+                Step { with: Some(new), size, ..on("replace", &disk) }
             }
         };
         self.push_operation(step);

@@ -76,9 +76,12 @@ fn simpler(scenario: &Scenario) -> Vec<Scenario> {
     with(&|it| it.pool.journal_entries = None);
     with(&|it| it.pool.map_cache_pages = None);
     with(&|it| it.pool.shortcuts = None);
-    let plainer: [fn(&mut Step); 5] = [
+    with(&|it| it.pool.map_page_entries = None);
+    with(&|it| it.pool.host_cache = None);
+    let plainer: [fn(&mut Step); 6] = [
         |step| step.after = None,
         |step| step.again_after_ops = None,
+        |step| step.rate = None,
         |step| step.lose = None,
         |step| step.after_ops = None,
         |step| step.after_messages = None,

@@ -12,7 +12,7 @@ use super::Promise;
 use super::director::{Director, Flow, Stop, broken};
 use crate::checker::{Outcome, Request};
 use crate::pattern;
-use crate::scenario::{CacheMode, Counter, Outage, Pool};
+use crate::scenario::{CacheMode, Counter, Outage, Pool, Region};
 use crate::stage::{Process, Stage, Tap};
 
 /// A process that stands still while another uses its pool.
@@ -41,6 +41,7 @@ impl Director<'_> {
                 epoch_blocks: pool.epoch_blocks,
                 journal_entries: pool.journal_entries,
                 map_cache_pages: pool.map_cache_pages,
+                map_page_entries: pool.map_page_entries,
                 ..Tuning::default()
             },
             ..defaults
@@ -70,6 +71,7 @@ impl Director<'_> {
     /// Opens the pool again, checks all that it holds, and lets the clients go on.
     pub async fn boot(&mut self) -> Flow {
         self.scene.count(Counter::Restarts, 1);
+        self.scene.ledger.borrow_mut().opening();
         let mut started = self.start(false, Vec::new()).await?;
         let excused = self.scene.ledger.borrow().excuses_errors();
         if let (Err(error), true) = (&started, excused) {
@@ -126,7 +128,7 @@ impl Director<'_> {
         }
         self.end_processes(outage.cut).await?;
         for disk in &outage.lose {
-            self.inject_for(step, disk, Fault::new(FaultKind::Die), true);
+            self.inject_for(step, disk, Fault::new(FaultKind::Die), Region::All);
         }
         if let Some(after_ops) = outage.again_after_ops.map(|after_ops| after_ops.max(1)) {
             self.stage.fuse.set(Some(after_ops));

@@ -76,6 +76,7 @@ impl<'a> Director<'a> {
             stage: stage.clone(),
             checker: RefCell::default(),
             ledger: RefCell::new(Ledger::new(layout.redundancy(), scenario.expect.strict && !scenario.expect.loss)),
+            stalls: RefCell::default(),
             counters: RefCell::default(),
             file_blocks_verified: Cell::new(0),
             cluster: RefCell::default(),

@@ -5,7 +5,7 @@ use holdfast_device::sim::{Fault, FaultKind};
 use tokio::time::Instant;
 
 use super::director::{Director, Flow};
-use super::ledger::{Harm, Kind};
+use super::ledger::{Harm, Kind, Reach};
 use crate::scenario::Region;
 
 impl Director<'_> {
@@ -14,20 +14,23 @@ impl Director<'_> {
             Some(region) => self.stage.ranges(disk, region).into_iter().map(Some).collect(),
             None => vec![fault.range.clone()],
         };
-        let records =
-            !matches!(region, Some(Region::Data | Region::Labels)) || fault.kind == FaultKind::MisdirectedWrite;
+        // A misdirected write can land outside the region that it was meant for.
+        let reach = region.filter(|_| fault.kind != FaultKind::MisdirectedWrite).unwrap_or(Region::All);
         for range in ranges {
-            self.inject_for(self.step, disk, Fault { range, ..fault.clone() }, records);
+            self.inject_for(self.step, disk, Fault { range, ..fault.clone() }, reach);
         }
     }
 
-    /// `records` is whether the fault can reach a root or the log.
-    pub fn inject_for(&mut self, step: usize, disk: &str, fault: Fault, records: bool) {
+    /// `reach` is the part of the disk that the fault can harm.
+    pub fn inject_for(&mut self, step: usize, disk: &str, fault: Fault, reach: Region) {
+        let io_timeout = self.scenario.pool.io_timeout();
         let kind = match fault.kind {
             FaultKind::Die => Some(Kind::Dead),
             FaultKind::HostFull => Some(Kind::Full),
-            FaultKind::Slow if fault.delay * 20 <= self.scenario.pool.io_timeout() => None,
-            kind if kind.is_silent() || kind == FaultKind::ReadError => Some(Kind::Damaged { records }),
+            FaultKind::ReadError => Some(Kind::Unreadable),
+            FaultKind::Slow if fault.delay * 20 <= io_timeout => None,
+            FaultKind::Slow | FaultKind::Hang => Some(Kind::Slow),
+            kind if kind.is_silent() => Some(Kind::Damaged(Reach::of(reach))),
             _ => Some(Kind::Away),
         };
         let vanishes = fault.kind == FaultKind::Vanish;
@@ -35,11 +38,11 @@ impl Director<'_> {
             self.stage.unplug(disk);
         }
         self.calm_at = self.calm_at.max(Instant::now() + fault.duration.unwrap_or_default());
-        let id = self.stage.faults.inject(disk, fault);
+        let id = self.stage.faults.inject(disk, fault.clone());
+        self.scene.stalls.borrow_mut().add(id, &fault, io_timeout);
         self.record.faults.push((step, disk.to_owned(), id));
         if let Some(kind) = kind {
-            let harm = Harm { disk: disk.to_owned(), kind, fault: Some(id), must_strike: vanishes };
-            self.scene.ledger.borrow_mut().add(harm);
+            self.enter(Harm { must_strike: vanishes, ..Harm::new(disk, kind, Some(id)) });
         }
     }
 
@@ -47,7 +50,7 @@ impl Director<'_> {
         let blocks = self.stage.damage(disk, region, count)?;
         self.record.struck(self.step, blocks);
         if blocks > 0 {
-            self.blame(disk, Kind::Damaged { records: matches!(region, Region::Roots | Region::Log | Region::All) });
+            self.enter(Harm::new(disk, Kind::Damaged(Reach::of(region)), None));
         }
         Ok(())
     }
@@ -73,7 +76,7 @@ impl Director<'_> {
                 let Some(name) = self.member(&status, disk).map(|member| member.name.clone()) else { return Ok(()) };
                 // During a replacement two disks answer to the name.
                 for member in status.disks.iter().filter(|member| member.name == name) {
-                    self.blame(&self.stage.disk_at(&member.path), Kind::Killed);
+                    self.enter(Harm::new(&self.stage.disk_at(&member.path), Kind::Killed, None));
                 }
                 Target::Disk(name)
             }
@@ -88,7 +91,7 @@ impl Director<'_> {
         Ok(())
     }
 
-    fn blame(&self, disk: &str, kind: Kind) {
-        self.scene.ledger.borrow_mut().add(Harm { disk: disk.to_owned(), kind, fault: None, must_strike: false });
+    fn enter(&self, harm: Harm) {
+        self.scene.ledger.borrow_mut().add(harm, &self.stage.faults, self.stage.unflushed_since());
     }
 }

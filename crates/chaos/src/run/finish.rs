@@ -30,7 +30,7 @@ impl Director<'_> {
         self.survive(async |_| Ok(())).await?;
         self.stage.fuse.set(None);
 
-        self.verify().await?;
+        let unreadable = self.verify().await?;
         self.record.pool_lost |= self.status().await?.health == Health::Failed;
         // A fault that struck after the pool first looked as expected must be got over too.
         if health.is_some() {
@@ -43,6 +43,10 @@ impl Director<'_> {
         self.repair().await?;
         if self.scene.ledger.borrow().excuses_loss() {
             return self.check_ruins().await;
+        }
+        if !unreadable.is_empty() {
+            // The faults have ended, so an error now fails the run.
+            self.verify().await?;
         }
         self.audit().await?;
         self.check_redundancy().await?;

@@ -42,9 +42,9 @@ impl Director<'_> {
             Err(why) => return Ok(Err(why)),
         };
         let scene = self.scene.clone();
-        let (redundancy, excused) = (scene.ledger.borrow().redundancy(), scene.ledger.borrow().excuses_errors());
+        let (redundancy, excused) = (scene.ledger.borrow().redundancy(), scene.ledger.borrow().excuse());
         if let Change::Convert { layout } = change {
-            scene.ledger.borrow_mut().set_redundancy(redundancy.min(layout.redundancy()));
+            scene.ledger.borrow_mut().set_redundancy(redundancy.min(layout.redundancy()), &self.stage.faults);
         }
         let answer = scene.within(scene.patience, "a change", self.cluster().change(change.clone())).await;
         match &answer {
@@ -55,7 +55,7 @@ impl Director<'_> {
                 }
                 self.write_back(&self.status().await?);
             }
-            Err(error) if is_refusal(error) => scene.ledger.borrow_mut().set_redundancy(redundancy),
+            Err(error) if is_refusal(error) => scene.ledger.borrow_mut().set_redundancy(redundancy, &self.stage.faults),
             Err(error) => scene.judge("a change", error, excused).await,
         }
         Ok(answer.map_err(|error| error.to_string()))
@@ -100,7 +100,7 @@ impl Director<'_> {
             let members: Vec<String> = status.disks.iter().map(|disk| self.stage.disk_at(&disk.path)).collect();
             let mut ledger = scene.ledger.borrow_mut();
             ledger.clear(&ended, &members);
-            ledger.set_redundancy(status.redundancy);
+            ledger.set_redundancy(status.redundancy, &self.stage.faults);
         }
         Ok(settled)
     }

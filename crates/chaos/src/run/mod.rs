@@ -14,6 +14,9 @@ mod record;
 mod repair;
 mod report;
 mod scene;
+mod stalls;
+#[cfg(test)]
+mod tests;
 mod verify;
 mod volumes;
 
@@ -21,6 +24,7 @@ use std::hash::Hasher;
 use std::rc::Rc;
 
 use director::Director;
+pub(crate) use ledger::Excuse;
 pub(crate) use report::{Counters, replay_command};
 pub use report::{Entry, Failure, Promise, Report};
 pub(crate) use scene::Scene;
@@ -79,6 +83,7 @@ fn run_once(scenario: &Scenario, seed: u64, real: bool, cut_after: u64) -> (Repo
         let runtime = if real { builder.enable_all() } else { builder.enable_time().start_paused(true) }.build()?;
         LocalSet::new().block_on(&runtime, async {
             let stage = if real { Stage::real(seed)? } else { Stage::simulated(seed) };
+            let stage = if scenario.pool.host_cache == Some(true) { stage.with_host_cache() } else { stage };
             stage.has_shortcuts.set(scenario.pool.shortcuts == Some(true));
             std::io::Result::Ok(Director::new(scenario, Rc::new(stage), seed, cut_after).run().await)
         })

@@ -56,7 +56,7 @@ impl Director<'_> {
     }
 
     /// Ends the passing faults, replaces or clears the disks that need it, and scrubs if damage may be hiding.
-    /// Within the redundancy this must leave the pool healthy.
+    /// Unless the ledger excuses a loss, this must leave the pool healthy.
     pub async fn repair(&mut self) -> Flow {
         self.heal(None);
         let beyond = self.scene.ledger.borrow().excuses_loss();
@@ -77,7 +77,7 @@ impl Director<'_> {
             let mut settled = self.settle(false).await?;
             let needs_scrub = self.scene.ledger.borrow().needs_scrub();
             // An error may be old news of an abandoned replacement, which the next change clears.
-            if settled.is_err() || needs_scrub {
+            if settled.is_err() || needs_scrub || !self.status().await?.lost.is_empty() {
                 settled = self.settle(true).await?;
             }
             let healthy = self.status().await?.health == Health::Healthy;
@@ -87,21 +87,26 @@ impl Director<'_> {
                 Err(error) => last_word = format!("; the work failed: {error}"),
             }
         }
-        match beyond {
-            true => Ok(()),
-            false => broken(Promise::Repair, format!("after repairs {}{last_word}", summary(&self.status().await?))),
+        if self.scene.ledger.borrow().excuses_loss() {
+            return Ok(());
         }
+        let status = self.status().await?;
+        let promise = if status.lost.is_empty() { Promise::Repair } else { Promise::NoLoss };
+        broken(promise, format!("after repairs {}{last_word}", summary(&status)))
     }
 
     fn suffers(&self, disk: &DiskStatus, kind: impl Fn(Kind) -> bool) -> bool {
         self.scene.ledger.borrow().has(&self.stage.disk_at(&disk.path), kind)
     }
 
-    /// A disk that was only away gets no help: it must come back by itself.
+    /// A disk whose labels, roots and log are intact gets no help if it is missing: it must come back by itself.
     fn remedy(&mut self, status: &Status, member: &DiskStatus) -> Option<MemberChange> {
         let disk = self.stage.disk_at(&member.path);
         let destroyed = match member.state {
-            DiskState::Missing => self.suffers(member, |kind| matches!(kind, Kind::Dead | Kind::Damaged { .. })),
+            DiskState::Missing => self.suffers(member, |kind| match kind {
+                Kind::Damaged(reach) => reach.labels || reach.records,
+                kind => kind == Kind::Dead,
+            }),
             _ => self.suffers(member, |kind| kind == Kind::Dead),
         };
         let being_replaced =

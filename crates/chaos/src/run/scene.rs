@@ -1,23 +1,31 @@
 //! What the director and the clients share: the checker, the fault ledger, the counts and the verdict.
 
 use std::cell::{Cell, RefCell};
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
 use holdfast_cluster::{Cluster, Error};
 use tokio::time::{Instant, timeout};
 
-use super::ledger::Ledger;
+use super::ledger::{Excuse, Ledger};
 use super::report::{Counters, Failure, Promise};
+use super::stalls::Stalls;
 use crate::checker::{Checker, Outcome, Request};
 use crate::scenario::Counter;
 use crate::signal::Flag;
 use crate::stage::Stage;
 
+/// How often a long wait looks at the faults in force.
+const WAIT_SLICE: Duration = Duration::from_secs(10);
+/// No fault excuses a longer wait. One that never ends would otherwise hide an engine that is stuck.
+const LONGEST_WAIT: Duration = Duration::from_secs(48 * 3600);
+
 pub struct Scene {
     pub stage: Rc<Stage>,
     pub checker: RefCell<Checker>,
     pub ledger: RefCell<Ledger>,
+    pub stalls: RefCell<Stalls>,
     pub counters: RefCell<Counters>,
     /// Blocks of files that matched their model. The checker counts all others.
     pub file_blocks_verified: Cell<u64>,
@@ -64,12 +72,18 @@ impl Scene {
         self.writes.get()
     }
 
-    /// Waits for something that must not take for ever.
+    /// Waits for something that must not take for ever. Time that slow or hanging disks account for does not count.
     pub async fn within<T>(&self, limit: Duration, what: &str, work: impl Future<Output = T>) -> T {
-        match timeout(limit, work).await {
-            Ok(value) => value,
-            Err(_) => self.abandon(Promise::Progress, format!("{what} had no answer in {} s", limit.as_secs())).await,
+        let share_counted = || self.stalls.borrow().share_counted(&self.stage.faults, &self.ledger.borrow());
+        let (began, mut left, mut work) = (Instant::now(), limit, pin!(work));
+        while !left.is_zero() && began.elapsed() < LONGEST_WAIT.max(limit) {
+            let share_before = share_counted();
+            if let Ok(value) = timeout(WAIT_SLICE, &mut work).await {
+                return value;
+            }
+            left = left.saturating_sub(WAIT_SLICE.mul_f64(share_before.min(share_counted())));
         }
+        self.abandon(Promise::Progress, format!("{what} had no answer in {} s", began.elapsed().as_secs())).await
     }
 
     /// Enters a request that is being submitted into the history. The future enters its outcome, and judges any error.
@@ -83,7 +97,7 @@ impl Scene {
         outcome: impl FnOnce(T) -> Outcome + 'a,
     ) -> impl Future<Output = Result<(), Error>> + 'a {
         let ticket = self.checker.borrow_mut().submit(request);
-        let (asked, excused) = (Instant::now(), self.ledger.borrow().excuses_errors());
+        let (asked, excused) = (Instant::now(), self.ledger.borrow().excuse());
         async move {
             let result = self.within(self.patience, what, pending).await;
             self.stage.trace(what, &[u64::from(result.is_ok())]);
@@ -104,20 +118,18 @@ impl Scene {
         }
     }
 
-    /// Fails the run unless the faults excuse the error. `excused` is whether they did when the request was made.
-    pub async fn judge(&self, what: &str, error: &Error, excused: bool) {
-        let (excused, loss) = {
-            let ledger = self.ledger.borrow();
-            (excused || ledger.excuses_errors(), ledger.excuses_loss())
-        };
+    /// Fails the run unless the faults excuse the error. `excused` is what they excused when the request was made.
+    pub async fn judge(&self, what: &str, error: &Error, excused: Excuse) {
+        let excuse = excused.max(self.ledger.borrow().excuse());
+        let excused = excuse != Excuse::Nothing;
         let no_space = matches!(error, Error::NoSpace { .. });
         self.count(if no_space { Counter::NoSpaceErrors } else { Counter::FailedRequests }, 1);
         let complaint = match error {
-            Error::Lost | Error::NoSpace { .. } if loss => return,
+            Error::Lost | Error::NoSpace { .. } if excuse == Excuse::Unreadable => return,
             Error::Unavailable(_) | Error::HostFull { .. } if excused => return,
             Error::NoSpace { .. } if self.is_crowded().await => return,
             Error::NoSpace { .. } => "although every volume and snapshot fits in the pool's capacity",
-            Error::Lost if excused => "and the scenario states no loss",
+            Error::Lost if excused => "although disks are only absent, or the scenario states no loss",
             _ if excused => "which is not an error that faults may cause",
             _ => "although the faults are within the redundancy",
         };

@@ -71,7 +71,9 @@ impl Director<'_> {
             VolumeChange::Delete { .. } | VolumeChange::DeleteSnapshot { .. } => 0,
             _ => self.clients.largest_bytes(),
         };
-        self.scene.demand_bytes.update(|demand| demand.max(self.clients.total_bytes() + adds));
+        let data_bytes = self.clients.total_bytes() + adds;
+        let needed_bytes = data_bytes + self.scenario.pool.extra_map_bytes(data_bytes);
+        self.scene.demand_bytes.update(|demand| demand.max(needed_bytes));
         self.clients.withdraw(|name| match change {
             VolumeChange::Delete { .. } => name.split('@').next() == Some(&volume),
             VolumeChange::DeleteSnapshot { .. } => name == image,
@@ -80,7 +82,7 @@ impl Director<'_> {
         });
         let rolled_back = self.foresee_files(&change);
 
-        let (scene, excused) = (self.scene.clone(), self.scene.ledger.borrow().excuses_errors());
+        let (scene, excused) = (self.scene.clone(), self.scene.ledger.borrow().excuse());
         let ticket = scene.checker.borrow_mut().submit(Request::Change(change.clone()));
         self.unsettled = Some(volume.clone());
         let answer = scene.within(scene.patience, "a change", self.cluster().change(for_engine(change))).await;

@@ -37,6 +37,10 @@ pub struct Pool {
     pub epoch_blocks: Option<u64>,
     pub journal_entries: Option<usize>,
     pub map_cache_pages: Option<usize>,
+    /// The most entries in a page of the map. A few give a small volume a map of several levels.
+    pub map_page_entries: Option<usize>,
+    /// The disks have a simulated page cache above their faults.
+    pub host_cache: Option<bool>,
     /// Some blocks can be read without waiting, and clients try the engine's shortcut first.
     pub shortcuts: Option<bool>,
 }
@@ -46,6 +50,12 @@ impl Pool {
 
     pub fn layout(&self) -> Result<Layout, String> {
         parse_layout(&self.layout, self.copies)
+    }
+
+    /// The most that the map takes for this much data, beyond what the pool's capacity allows for.
+    pub fn extra_map_bytes(&self, data_bytes: u64) -> u64 {
+        // Pages are split in halves, and each level has a page for each half-full page's worth of the level below.
+        self.map_page_entries.map_or(0, |entries| data_bytes / (entries as u64 / 2 - 1))
     }
 
     pub fn io_timeout(&self) -> Duration {

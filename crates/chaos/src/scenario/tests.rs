@@ -33,6 +33,7 @@ fn a_wrong_file_is_refused_with_the_way_out() {
         ("[[volume]]\nname = 'v'\nsize = 1000", "line 4: a scenario's volumes have a multiple of 512"),
         ("[workload]\nmix = {}", "`mix` needs a weight"),
         ("[workloads]", "did you mean `workload`?"),
+        ("map_page_entries = 3", "`map_page_entries` is 4 or more"),
         ("copies = 2", "for the mirror layout only"),
     ];
     for (tail, expected) in cases {

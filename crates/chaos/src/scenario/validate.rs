@@ -63,6 +63,8 @@ impl Scenario {
         pool.disks.iter().chain(&pool.spares).try_for_each(|size| disk_size(size.0).map(drop))?;
         let timeouts = Duration::from_millis(100)..=Duration::from_secs(600);
         require(timeouts.contains(&pool.io_timeout()), || "`io_timeout` is 100ms to 10m".to_owned())?;
+        let is_tree = pool.map_page_entries.is_none_or(|entries| entries >= 4);
+        require(is_tree, || "`map_page_entries` is 4 or more".to_owned())?;
         let zero = pool.epoch_blocks == Some(0) || pool.journal_entries == Some(0) || pool.map_cache_pages == Some(0);
         require(!zero, || "`epoch_blocks`, `journal_entries` and `map_cache_pages` are 1 or more".to_owned())
     }

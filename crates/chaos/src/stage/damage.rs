@@ -62,6 +62,16 @@ impl Stage {
         self.rack.with_medium(disk, |medium| ranges(medium, region)).unwrap_or_default()
     }
 
+    /// How many levels the deepest map had that has left a page on this disk. Parity can pass for a page.
+    #[cfg(test)]
+    pub fn map_levels(&self, disk: &str) -> u8 {
+        const LEVEL_OFFSET: usize = 4;
+        let highest = |medium: &mut Medium| {
+            victims(medium, Region::Map).into_iter().map(|number| medium.block(number)[LEVEL_OFFSET] + 1).max()
+        };
+        self.rack.with_medium(disk, highest).flatten().unwrap_or(0)
+    }
+
     /// Spoils `count` blocks of a region, or all of them, and yields how many there were.
     pub fn damage(&self, disk: &str, region: Region, count: Option<u64>) -> std::io::Result<u64> {
         let rng = &mut *self.rng.borrow_mut();

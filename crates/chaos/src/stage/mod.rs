@@ -1,20 +1,22 @@
 //! The hardware of a run: disks, their faults, and the power supply.
 //!
-//! The engine's operations pass through a [`Tap`], which traces them and can cut the power, then through the faults,
-//! to a rack of simulated disks. With real files the rack shadows the files, to know what a cut would leave.
+//! The engine's operations pass through a [`Tap`], which traces them and can cut the power, then through the
+//! host's cache if the run has one, then through the faults, to a rack of simulated disks.
+//! With real files the rack shadows the files, to know what a cut would leave.
 
 mod damage;
 mod process;
 mod real;
 mod tap;
+mod unflushed;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::hash::Hasher;
 use std::rc::Rc;
 
-use holdfast_device::Device;
-use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, Rack};
+use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, PageCache, Rack};
+use holdfast_device::{Device, Provider};
 pub use process::Process;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -22,6 +24,7 @@ use real::Files;
 pub use tap::Tap;
 use tokio::time::Instant;
 use twox_hash::XxHash3_64;
+use unflushed::Unflushed;
 
 use crate::signal::Flag;
 
@@ -40,7 +43,10 @@ pub struct Stage {
     pub has_shortcuts: Cell<bool>,
     rack: Rack,
     files: Option<Rc<Files>>,
-    provider: FaultyProvider,
+    provider: Rc<dyn Provider>,
+    /// If there is one, it is also the provider.
+    host_cache: Option<Rc<PageCache>>,
+    unflushed: RefCell<Unflushed>,
     /// A disk is known by the path that it first had. These paths now lead to other disks.
     moved: RefCell<BTreeMap<String, String>>,
     /// Every device that a process has opened. They are held here so that the end of a process closes them all.
@@ -83,13 +89,29 @@ impl Stage {
             has_shortcuts: Cell::new(false),
             rack,
             files,
-            provider,
+            provider: Rc::new(provider),
+            host_cache: None,
+            unflushed: RefCell::default(),
             moved: RefCell::default(),
             open: RefCell::default(),
             trace: RefCell::default(),
             origin: Instant::now(),
             rng: RefCell::new(ChaCha8Rng::seed_from_u64(seed ^ 3)),
         }
+    }
+
+    /// Puts a page cache above the faults. Real files have their host's already, and get no other.
+    pub fn with_host_cache(self) -> Self {
+        if self.files.is_some() {
+            return self;
+        }
+        let cache = Rc::new(PageCache::new(self.provider.clone(), self.rng.borrow_mut().random()));
+        Self { provider: cache.clone(), host_cache: Some(cache), ..self }
+    }
+
+    /// When the writes began that the disks have not all flushed yet, if there are any.
+    pub fn unflushed_since(&self) -> Option<Instant> {
+        self.unflushed.borrow().since()
     }
 
     /// The disk that a path leads to.
@@ -120,6 +142,9 @@ impl Stage {
         if self.files.is_none() {
             self.rack.lose_cache(disk, Cut::Mixed);
         }
+        if let Some(cache) = &self.host_cache {
+            cache.forget(disk);
+        }
     }
 
     pub fn trip(&self) {
@@ -131,11 +156,15 @@ impl Stage {
     pub async fn black_out(&self, processes: Vec<Process>, cut: Option<Cut>) -> std::io::Result<()> {
         if let Some(cut) = cut {
             self.rack.power_cut(cut);
+            if let Some(cache) = &self.host_cache {
+                cache.forget_all();
+            }
         }
         for process in processes {
             process.end().await;
         }
         self.open.borrow_mut().fill(None);
+        self.unflushed.take();
         self.halted.set(false);
         self.tripped.set(false);
         match &self.files {

@@ -74,6 +74,7 @@ impl Drop for Tapped {
     fn drop(&mut self) {
         if let Some(stage) = self.stage.upgrade() {
             stage.open.borrow_mut()[self.slot] = None;
+            stage.unflushed.borrow_mut().closed(self.slot);
         }
     }
 }
@@ -87,13 +88,20 @@ impl Device for Tapped {
         self.depth
     }
 
-    /// Stands in for the host's cache, which holds three blocks in four at any time and is not struck by faults.
+    fn is_cached(&self) -> bool {
+        self.stage.upgrade().is_some_and(|stage| stage.host_cache.is_some())
+    }
+
+    /// For shortcuts without a host's cache, three blocks in four are read straight from the medium, past the faults.
     fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
-        let stage = running(&self.stage).filter(|it| it.has_shortcuts.get() && it.files.is_none());
-        let Some((stage, (disk, _))) = stage.and_then(|it| Some((it.clone(), it.open.borrow()[self.slot].clone()?)))
-        else {
+        let Some(stage) = running(&self.stage) else { return false };
+        let Some((disk, device)) = stage.open.borrow()[self.slot].clone() else { return false };
+        if stage.host_cache.is_some() {
+            return device.read_now(offset, length, out);
+        }
+        if !stage.has_shortcuts.get() || stage.files.is_some() {
             return false;
-        };
+        }
         let is_cached = length == BLOCK && stage.rng.borrow_mut().random_ratio(3, 4);
         let read = |medium: &mut Medium| {
             (offset + length as u64 <= medium.size()).then(|| out.extend_from_slice(&medium.read(offset, length)))
@@ -110,15 +118,22 @@ impl Device for Tapped {
                 let hash = buffers.iter().fold(0, |hash, buffer| XxHash3_64::oneshot_with_seed(hash, buffer));
                 stage.trace(disk, &[*offset, hash, u64::from(*durable)]);
                 self.writes.set(self.writes.get() + 1);
+                if !durable {
+                    stage.unflushed.borrow_mut().written(self.slot);
+                }
             }
             Op::Flush => stage.trace(disk, &[]),
         }
+        let (slot, flush_mark) = (self.slot, matches!(op, Op::Flush).then(|| stage.unflushed.borrow().mark()));
         let mut completion = device.submit(op);
         poll_fn(move |context| {
             if stage.halted.get() {
                 return Poll::Pending;
             }
             let result = std::task::ready!(completion.poll_unpin(context));
+            if let (Some(mark), Ok(_)) = (flush_mark, &result) {
+                stage.unflushed.borrow_mut().flushed(slot, mark);
+            }
             let left = stage.fuse.get().map(|left| left.saturating_sub(1));
             stage.fuse.set(left.filter(|&left| left > 0));
             if left == Some(0) {

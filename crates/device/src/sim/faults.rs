@@ -25,9 +25,15 @@ struct Entry {
     until: Option<Instant>,
     healed: bool,
     fired: u64,
+    last_fired: Option<Instant>,
 }
 
 impl Entry {
+    fn fire(&mut self) {
+        self.fired += 1;
+        self.last_fired = Some(Instant::now());
+    }
+
     fn in_force(&self) -> bool {
         !self.healed
             && self.fault.count.is_none_or(|count| self.fired < count)
@@ -68,7 +74,7 @@ impl Faults {
     pub fn inject(&self, location: &str, fault: Fault) -> FaultId {
         let until = fault.duration.and_then(|duration| Instant::now().checked_add(duration));
         let entries = &mut self.state().entries;
-        entries.push(Entry { location: location.to_owned(), fault, until, healed: false, fired: 0 });
+        entries.push(Entry { location: location.to_owned(), fault, until, healed: false, fired: 0, last_fired: None });
         FaultId(entries.len() - 1)
     }
 
@@ -94,6 +100,11 @@ impl Faults {
         self.state().entries[id.0].fired
     }
 
+    /// When the fault last struck, if it has.
+    pub fn last_fired(&self, id: FaultId) -> Option<Instant> {
+        self.state().entries[id.0].last_fired
+    }
+
     /// Whether the fault can still strike.
     pub fn in_force(&self, id: FaultId) -> bool {
         self.state().entries[id.0].in_force()
@@ -108,7 +119,7 @@ impl Faults {
         let mut state = self.state();
         let blocks = |entry: &Entry| matches!(entry.fault.kind, FaultKind::Die | FaultKind::Vanish) && entry.in_force();
         let entry = state.entries.iter_mut().find(|entry| entry.location == location && blocks(entry))?;
-        entry.fired += 1;
+        entry.fire();
         Some(entry.fault.kind)
     }
 
@@ -121,7 +132,7 @@ impl Faults {
     pub(super) fn strike_vanished(&self, location: &str, since: FaultId) -> bool {
         let mut state = self.state();
         let vanished = |entry: &&mut Entry| entry.fault.kind == FaultKind::Vanish && entry.location == location;
-        state.entries[since.0..].iter_mut().find(vanished).map(|entry| entry.fired += 1).is_some()
+        state.entries[since.0..].iter_mut().find(vanished).map(|entry| entry.fire()).is_some()
     }
 
     pub(super) fn strike(&self, location: &str, op: &Op) -> Strike {
@@ -151,7 +162,7 @@ impl Faults {
                 (kind, _) if strike.outcome.is_none() => strike.outcome = Some((kind, rng.random())),
                 _ => continue,
             }
-            entry.fired += 1;
+            entry.fire();
         }
         strike
     }

@@ -201,7 +201,7 @@ impl Medium {
 }
 
 /// Splits buffers into blocks, copying only if a block spans two of them.
-fn into_blocks(buffers: &[Bytes]) -> Vec<Bytes> {
+pub(super) fn into_blocks(buffers: &[Bytes]) -> Vec<Bytes> {
     if buffers.len() > 1 && buffers.iter().any(|buffer| !buffer.len().is_multiple_of(BLOCK)) {
         return into_blocks(&[buffers.concat().into()]);
     }

@@ -1,13 +1,15 @@
 //! Simulated disks, and faults for any device.
 //!
 //! A [`Rack`] is a provider of disks that live in memory and take their time from tokio's clock. A
-//! [`FaultyProvider`] wraps any provider, simulated or not, and misbehaves as its [`Faults`] say.
+//! [`FaultyProvider`] wraps any provider, simulated or not, and misbehaves as its [`Faults`] say. A [`PageCache`]
+//! wraps either, and stands for the memory of the host.
 
 mod disk;
 mod fault;
 mod faults;
 mod faulty;
 mod medium;
+mod page_cache;
 mod rack;
 mod timing;
 
@@ -15,6 +17,7 @@ pub use fault::{Fault, FaultKind, UnknownFault};
 pub use faults::{FaultId, Faults};
 pub use faulty::FaultyProvider;
 pub use medium::{Cut, FlushMark, Medium, WriteId};
+pub use page_cache::PageCache;
 pub use rack::Rack;
 pub use timing::{Jitter, Timing};
 

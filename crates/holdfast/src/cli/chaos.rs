@@ -33,6 +33,7 @@ pub enum Command {
     /// Generate and run scenarios, and save a shrunk one in the current directory on failure
     #[command(after_help = "Examples:
   holdfast chaos fuzz --runs 1000
+  holdfast chaos fuzz --family long-faults --runs 1000 --keep-going
   holdfast chaos fuzz --seed 7 --runs 3 --every-op")]
     Fuzz {
         /// The first run's seed [default: drawn at random]
@@ -41,12 +42,15 @@ pub enum Command {
         /// How many scenarios to run
         #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u64).range(1..))]
         runs: u64,
-        /// Which operations to draw: base, volumes, reshape, files, all or outages
+        /// Which operations to draw: base, volumes, reshape, files, all, outages or long-faults
         #[arg(long, default_value_t)]
         family: Family,
         /// Cut the power after every single disk operation of a short workload
         #[arg(long)]
         every_op: bool,
+        /// Run every seed, count the failures by kind, and save the first of each kind
+        #[arg(long)]
+        keep_going: bool,
         /// How many runs go at once [default: one for each core]
         #[arg(long, value_name = "N")]
         jobs: Option<NonZeroUsize>,
@@ -60,10 +64,10 @@ pub enum Command {
 pub fn run(globals: &Globals, command: Command) -> Result<()> {
     match command {
         Command::Run { scenarios, seed, real, json } => run_scenarios(&scenarios, &RunOptions { seed, real }, json),
-        Command::Fuzz { seed, runs, family, every_op, jobs, json } => {
+        Command::Fuzz { seed, runs, family, every_op, keep_going, jobs, json } => {
             let seed = seed.unwrap_or_else(|| crate::random() % 1_000_000_000);
             let jobs = jobs.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
-            fuzz(&FuzzOptions { seed, runs, family, every_op, jobs, save_in: PathBuf::from(".") }, json)
+            fuzz(&FuzzOptions { seed, runs, family, every_op, keep_going, jobs, save_in: PathBuf::from(".") }, json)
         }
         Command::Inject(args) => inject::run(globals, args),
     }
@@ -91,5 +95,9 @@ fn fuzz(options: &FuzzOptions, json: bool) -> Result<()> {
         holdfast_chaos::fuzz(options, &mut |done| progress.show(format_args!("{done} of {} runs", options.runs)));
     drop(progress);
     if json { say_json(&report) } else { say!("{}", report.to_string().trim_end()) }?;
-    if report.passed { Ok(()) } else { Err(Failure::Other("a run failed".to_owned())) }
+    match report.failed_runs {
+        0 => Ok(()),
+        1 => Err(Failure::Other("a run failed".to_owned())),
+        failed => Err(Failure::Other(format!("{failed} runs failed"))),
+    }
 }

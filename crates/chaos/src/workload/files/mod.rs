@@ -19,7 +19,7 @@ use super::Shelf;
 use super::attachment::Attachment;
 use crate::checker::BLOCK;
 use crate::pattern;
-use crate::run::Promise;
+use crate::run::{Excuse, Promise};
 use crate::scenario::Counter;
 
 const MAX_FILE_BYTES: usize = 48 << 10;
@@ -32,9 +32,10 @@ pub async fn format(volume: &Volume, seed: u64) -> Result<(), String> {
 /// Checks the structure and the contents of a file system that nobody is using.
 pub async fn verify(image: &Attachment) {
     if let Some(trail) = &image.trail {
+        let excused = image.scene.ledger.borrow().excuse();
         let checking = holdfast_fs::check(image.volume.clone(), &[], Depth::Data);
         let Some(report) = attempt(image, "checking the file system", checking).await else { return };
-        if !report.is_clean() && !image.scene.ledger.borrow().excuses_loss() {
+        if !report.is_clean() && !may_be_unreadable(image, excused) {
             image
                 .scene
                 .fail(Promise::RightBytes, format!("the file system on `{}` is not clean: {report:?}", image.name));
@@ -119,15 +120,20 @@ async fn work(
 /// Yields nothing after an error, which has been judged.
 async fn attempt<T>(image: &Attachment, what: &str, work: impl Future<Output = holdfast_fs::Result<T>>) -> Option<T> {
     let scene = &image.scene;
-    let excused = scene.ledger.borrow().excuses_errors();
+    let excused = scene.ledger.borrow().excuse();
     match scene.within(10 * scene.patience, what, work).await {
         Ok(value) => return Some(value),
         Err(Error::Store(error)) => scene.judge(what, &error, excused).await,
-        Err(Error::Damaged(_)) if scene.ledger.borrow().excuses_loss() => scene.count(Counter::FailedRequests, 1),
+        Err(Error::Damaged(_)) if may_be_unreadable(image, excused) => scene.count(Counter::FailedRequests, 1),
         Err(error) => scene.fail(Promise::RightBytes, format!("{what} on `{}` failed: {error}", image.name)),
     }
     image.trail.iter().for_each(|trail| trail.borrow_mut().doubt());
     None
+}
+
+/// The file system reports a block that reads as lost as damage. `excused` is what the faults excused at the start.
+fn may_be_unreadable(image: &Attachment, excused: Excuse) -> bool {
+    excused.max(image.scene.ledger.borrow().excuse()) == Excuse::Unreadable
 }
 
 fn pick(tree: &Tree, rng: &mut ChaCha8Rng, kind: impl Fn(Kind) -> bool) -> Option<String> {
