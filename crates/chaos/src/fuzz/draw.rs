@@ -155,6 +155,16 @@ impl Draft {
         {
             (only.size, only.thin) = (Amount::Percent(self.any(&[60, 90, 100])), false);
         }
+        // A run costs as much as its data, and a small pool is as full as a large one.
+        if volumes.iter().any(|volume| matches!(volume.size, Amount::Percent(_))) {
+            for size in &mut pool.disks {
+                size.0 = (size.0 / 2).max(Pool::MIN_DISK_BYTES);
+            }
+        }
+        // With a long journal, the map of a small volume never gets any pages.
+        if self.one_in(2) {
+            pool.journal_entries = Some(self.any(&[4, 16]));
+        }
     }
 
     /// Small pages give the map three levels or more, if a short journal sends the entries there. Such a map takes

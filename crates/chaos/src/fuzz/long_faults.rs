@@ -60,7 +60,10 @@ impl Draft {
         let count = if self.one_in(2) { most } else { self.within(1..=most as u64) as usize };
         disks.truncate(count);
 
-        let span_ms = self.any_duration_ms();
+        // The engine is most tempted to give something up once a fault has outlasted many time-outs.
+        let timeout_ms = self.io_timeout.as_millis() as u64;
+        let span_ms =
+            if self.one_in(3) { self.log_uniform(16 * timeout_ms..=64 * timeout_ms) } else { self.any_duration_ms() };
         let (usual_kind, shared_range) = (self.harmless_kind(), self.some_sectors());
         for disk in &disks {
             let kind = if self.one_in(3) { self.harmless_kind() } else { usual_kind };
@@ -68,7 +71,12 @@ impl Draft {
             let step = self.harmless_fault(disk, kind, lasting_ms, shared_range);
             self.steps.push(Step { after: self.rng.random_bool(0.5).then(|| ms(20)), ..step });
         }
-        if self.one_in(3) {
+        if self.reshaping && self.one_in(3) {
+            // A rebuild meets the faults from its start, whether or not the pool would heal by itself.
+            let replacement = self.replacement(&disks[0]);
+            self.push(replacement);
+        }
+        if self.one_in(2) {
             // The pool starts with these disks late or failing, and with nothing of its map in memory.
             let verb = self.any(&["restart", "restart", "power-cut"]);
             self.steps.push(Step::new(verb));
@@ -118,10 +126,17 @@ impl Draft {
             return step;
         }
         match self.within(0..=7) {
-            0 | 1 => step.range = Some(shared_range),
-            2 => step.range = Some(self.some_sectors()),
-            3 | 4 => {
-                step.region = Some(self.any(&[Region::Data, Region::Data, Region::Data, Region::Log, Region::Roots]))
+            0 => step.range = Some(shared_range),
+            1 => step.range = Some(self.some_sectors()),
+            2..5 => {
+                step.region = Some(self.any(&[
+                    Region::Data,
+                    Region::Data,
+                    Region::Data,
+                    Region::Data,
+                    Region::Log,
+                    Region::Roots,
+                ]))
             }
             5 => step.rate = Some(self.any(&[0.05, 0.3, 0.8])),
             _ => {}

@@ -99,15 +99,18 @@ impl Draft {
             }
             7 if self.one_in(2) => Step { with: Some(self.any(&members)), ..on("swap", &disk) },
             7 => Step { size: Some(Amount::Bytes(9 << 20)), ..on("grow", &disk) },
-            _ => {
-                let new = self.new_disk();
-                self.members.retain(|member| *member != disk);
-                self.members.push(new.clone());
-                let size = size.filter(|_| self.one_in(2));
-                Step { with: Some(new), size, ..on("replace", &disk) }
-            }
+            _ => self.replacement(&disk),
         };
         self.push_operation(step);
+    }
+
+    /// A step that replaces the disk with a new one, of the same size or any.
+    pub fn replacement(&mut self, disk: &str) -> Step {
+        let new = self.new_disk();
+        self.members.retain(|member| member != disk);
+        self.members.push(new.clone());
+        let size = self.one_in(2).then(|| Amount::Bytes(self.disk_bytes()));
+        Step { target: Some(format!("disk:{disk}")), with: Some(new), size, ..Step::new("replace") }
     }
 
     /// An operation follows at once on a step that lies in wait for it.
