@@ -60,6 +60,19 @@ impl Draft {
 
     /// Prefers to replace or remove the disks that are being harmed.
     pub fn member_operation(&mut self, victims: &[String]) {
+        self.member_operation_without_faults(victims);
+        let replacement = self.steps.last().filter(|step| step.verb == "replace").and_then(|step| step.with.clone());
+        if let Some(new) = replacement
+            && self.layout.redundancy() > 0
+            && self.steps[0].every_op.is_none()
+            && self.one_in(6)
+        {
+            self.disk_fault(&new, true);
+        }
+    }
+
+    /// Leaves the new disk of a replacement unharmed.
+    pub fn member_operation_without_faults(&mut self, victims: &[String]) {
         let members = self.members.clone();
         let present: Vec<String> = victims.iter().filter(|disk| members.contains(disk)).cloned().collect();
         let disk = if present.is_empty() || self.one_in(3) { self.any(&members) } else { self.any(&present) };
@@ -86,19 +99,18 @@ impl Draft {
             }
             7 if self.one_in(2) => Step { with: Some(self.any(&members)), ..on("swap", &disk) },
             7 => Step { size: Some(Amount::Bytes(9 << 20)), ..on("grow", &disk) },
-            _ => {
-                let new = self.new_disk();
-                self.members.retain(|member| *member != disk);
-                self.members.push(new.clone());
-                let size = size.filter(|_| self.one_in(2));
-                self.push_operation(Step { with: Some(new.clone()), size, ..on("replace", &disk) });
-                if self.layout.redundancy() > 0 && self.steps[0].every_op.is_none() && self.one_in(6) {
-                    self.disk_fault(&new, true);
-                }
-                return;
-            }
+            _ => self.replacement(&disk),
         };
         self.push_operation(step);
+    }
+
+    /// A step that replaces the disk with a new one, of the same size or any.
+    pub fn replacement(&mut self, disk: &str) -> Step {
+        let new = self.new_disk();
+        self.members.retain(|member| member != disk);
+        self.members.push(new.clone());
+        let size = self.one_in(2).then(|| Amount::Bytes(self.disk_bytes()));
+        Step { target: Some(format!("disk:{disk}")), with: Some(new), size, ..Step::new("replace") }
     }
 
     /// An operation follows at once on a step that lies in wait for it.
