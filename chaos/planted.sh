@@ -14,13 +14,14 @@ script=$(realpath "$0")
 cd "$(dirname "$script")/.."
 HOLDFAST_PLANTING=1 RUSTC_WORKSPACE_WRAPPER=$script cargo build --quiet -p holdfast --target-dir target/planted
 
-declare -i runs=${1:-50} missed=0
-mapfile -t bugs < <(grep -rhoP 'planted\("\K[a-z-]+' crates/cluster/src | sort -u)
+declare -i runs=${1:-1000} missed=0
+mapfile -t bugs < <(grep -rhoP 'planted\("\K[a-z-]+' crates/{cluster,pool}/src | sort -u)
 cd target/planted
 # With no bug planted, the same runs must pass.
-HOLDFAST_PLANTED=none debug/holdfast chaos fuzz --family base --seed 1 --runs "$runs"
+fuzz=(debug/holdfast chaos fuzz --family long-faults --seed 1 --runs "$runs")
+HOLDFAST_PLANTED=none "${fuzz[@]}"
 for bug in "${bugs[@]}"; do
-    verdict=$(HOLDFAST_PLANTED=$bug debug/holdfast chaos fuzz --family base --seed 1 --runs "$runs" 2>/dev/null || true)
+    verdict=$(HOLDFAST_PLANTED=$bug "${fuzz[@]}" 2>/dev/null || true)
     if [[ $verdict =~ FAIL\ +run\ ([0-9]+),\ seed\ [0-9]+:\ ([^$'\n']*) ]]; then
         printf '%-20s caught in run %4d: %.100s\n' "$bug" "${BASH_REMATCH[1]}" "${BASH_REMATCH[2]}"
     else

@@ -168,3 +168,44 @@ fn scrub_repairs_what_it_can_and_names_the_rest() {
     pool.write("vm", &data);
     pool.ok("scrub --wait");
 }
+
+#[test]
+fn giving_up_says_what_it_costs_and_asks_first() {
+    let (mut pool, data) = (stopped(&small("mirror", 2)), pattern(1, 4 * MIB));
+    pool.write("vm", &data);
+    assert!(pool.ok("pool give-up").contains("no data was given up"));
+    (0..2).for_each(|disk| assert!(spoil(&pool, disk, &data[8192..]) > 0));
+    pool.up();
+    pool.fails("scrub --wait", 1, &["vm", "8192"]);
+    assert!(pool.log().lines().any(|line| line.contains("ERROR") && line.contains("cannot be")), "{}", pool.log());
+    assert_eq!(pool.status()["waiting"][0]["bytes"], 4096);
+
+    pool.fails("pool give-up", 2, &["4 KiB", "for good", "`d0`", "--yes"]);
+    assert_eq!(pool.status()["waiting"][0]["bytes"], 4096);
+    assert!(pool.ok("pool give-up --yes").contains("Gave up 4 KiB"));
+    let status = pool.status();
+    assert_eq!(status["waiting"], json!([]));
+    assert_eq!(status["lost"], json!([{"volume": "vm", "offset": 8192, "length": 4096}]));
+    pool.write("vm", &data);
+    assert!(pool.read("vm") == data);
+}
+
+#[test]
+fn a_lost_disk_is_logged_as_a_warning() {
+    let mut pool = stopped(&small("mirror", 2));
+    fs::remove_file(pool.disk(1)).unwrap();
+    pool.up();
+    assert!(pool.log().lines().any(|line| line.contains("WARN") && line.contains("`d1`")), "{}", pool.log());
+}
+
+#[test]
+fn a_scrub_checks_a_disk_that_it_missed_at_the_opening_that_finds_it() {
+    let (mut pool, data) = (stopped(&small("mirror", 2)), pattern(1, 4 * MIB));
+    pool.write("vm", &data);
+    assert!(spoil(&pool, 1, &data) > 0);
+    fs::rename(pool.disk(1), pool.path("away")).unwrap();
+    assert!(!pool.ok("scrub --wait").contains("finished"));
+    fs::rename(pool.path("away"), pool.disk(1)).unwrap();
+    pool.up();
+    assert!(eventually(|| pool.disk_status("d1")["repairs"] == 1), "{:#}", pool.status());
+}

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{MemberId, SegmentId, Slab};
+use crate::{DecodeError, MemberId, SegmentId, Slab, decode, encode};
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct Manifest {
@@ -15,6 +15,21 @@ pub struct Manifest {
     pub scrub: Option<SegmentId>,
     /// An encoded [`crate::MapState`].
     pub map: bytes::Bytes,
+    /// For each member that a scrub has passed over, the first such segment. It follows the other fields if it is not
+    /// empty, where a reader of version 1 does not look.
+    #[serde(skip)]
+    pub scrub_missed: Vec<(MemberId, SegmentId)>,
+}
+
+impl Manifest {
+    pub fn encode(&self) -> Vec<u8> {
+        if self.scrub_missed.is_empty() { encode(self) } else { encode(&(self, &self.scrub_missed)) }
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let (manifest, rest) = postcard::take_from_bytes(bytes).map_err(|_| DecodeError::Damaged)?;
+        Ok(Self { scrub_missed: if rest.is_empty() { Vec::new() } else { decode(rest)? }, ..manifest })
+    }
 }
 
 /// One slab on each of several disks, with its own geometry.

@@ -184,6 +184,17 @@ fn ranks_agree_with_a_plain_count() {
     }
 }
 
+#[test]
+fn what_a_scrub_has_missed_is_stored_where_a_reader_of_version_1_does_not_look() {
+    let plain = Manifest { segments: vec![segment()], ..Default::default() };
+    let full = Manifest { scrub_missed: vec![(MemberId(2), SegmentId(7))], ..plain.clone() };
+    assert_eq!(plain.encode(), encode(&plain));
+    assert_eq!(decode::<Manifest>(&full.encode()).unwrap(), plain);
+    for manifest in [plain, full] {
+        assert_eq!(Manifest::decode(&manifest.encode()).unwrap(), manifest);
+    }
+}
+
 /// `HOLDFAST_FUZZ_ROUNDS` makes it longer.
 #[test]
 fn mangled_records_are_refused_or_safe_to_use() {

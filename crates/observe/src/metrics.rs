@@ -18,7 +18,7 @@ const POOL: &[Field<Sample>] = &[
     ("capacity_bytes", "User data that fits, after parity and reserves.", |s| s.status.capacity_bytes),
     ("used_bytes", "User data held by volumes and snapshots.", |s| s.status.used_bytes),
     ("available_bytes", "Capacity that is neither used nor reserved.", |s| s.status.available_bytes),
-    ("lost_bytes", "Data damaged beyond repair.", |s| s.status.lost.iter().map(|range| range.length).sum()),
+    ("lost_bytes", "Data that cannot be read or rebuilt.", |s| s.status.lost.iter().map(|range| range.length).sum()),
     ("redundancy_disks", "Disks that the layout may lose when healthy.", |s| s.status.redundancy as u64),
     ("read_only", "1 if the pool was opened read-only.", |s| s.status.read_only.into()),
     ("cache_hits_total", "Blocks of 4 KiB read from the cache.", |s| s.stats.cache_hits),

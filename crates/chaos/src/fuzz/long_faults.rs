@@ -172,6 +172,8 @@ impl Draft {
                 let verb = self.any(&["restart", "verify", "flush", "settle"]);
                 self.push(Step::new(verb));
             }
+            // Rarely, since it excuses the loss of whatever the faults hide.
+            13 if self.one_in(3) => self.push(Step::new("give-up")),
             _ => {}
         }
     }

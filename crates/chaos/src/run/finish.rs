@@ -1,14 +1,17 @@
 //! How every run ends: the scenario's expectations, then repair, parity, redundancy and space.
 
+use std::collections::BTreeSet;
+
 use holdfast_cluster::{DiskState, Health};
 use holdfast_device::sim::Cut;
+use rand::RngExt;
 use rand::seq::SliceRandom;
 use tokio::time::Instant;
 
 use super::Promise;
 use super::director::{Director, Flow, broken};
 use crate::checker::VolumeChange;
-use crate::scenario::{Await, Counter, word};
+use crate::scenario::{Await, Counter, MemberChange, word};
 
 impl Director<'_> {
     pub async fn finish(&mut self, began: Instant) -> Flow {
@@ -49,6 +52,9 @@ impl Director<'_> {
             self.verify().await?;
         }
         self.audit().await?;
+        if let Some(lost) = self.status().await?.lost.first() {
+            return broken(Promise::NoLoss, format!("the status lists {lost:?}"));
+        }
         self.check_redundancy().await?;
         self.check_for_leaks().await?;
         self.record.note("parity, redundancy and space are in order");
@@ -104,17 +110,42 @@ impl Director<'_> {
                 format!("`{image}` is lost at offset {offset}, and a scrub does not say so"),
             );
         }
-        self.restart(|_| Ok(())).await?;
+        // A restart reads the journal into memory again, so giving up must be tried on both sides of one.
+        if !scrubbed || self.rng.random() {
+            self.restart(|_| Ok(())).await?;
+        }
         self.record
             .note(format!("the faults were beyond the redundancy; {} blocks are lost, none is wrong", lost.len()));
-        Ok(())
+        if scrubbed { self.check_giving_up().await } else { Ok(()) }
+    }
+
+    /// Giving up must cost no block that could be read, and must leave nothing to wait for.
+    async fn check_giving_up(&mut self) -> Flow {
+        let is_settled = self.settle(true).await?.is_ok();
+        let before: BTreeSet<_> = self.verify().await?.into_iter().collect();
+        if !is_settled || before.is_empty() || self.change_members(&MemberChange::GiveUp).await?.is_err() {
+            return self.restart(|_| Ok(())).await;
+        }
+        let is_settled = self.settle(false).await?.is_ok();
+        if let Some(waiting) = self.status().await?.waiting.first().filter(|_| is_settled) {
+            return broken(Promise::Repair, format!("after giving up, the status still lists {waiting:?}"));
+        }
+        self.restart(|_| Ok(())).await?;
+        let is_settled = self.settle(false).await?.is_ok();
+        if is_settled && self.status().await?.disks.iter().all(|disk| disk.state == DiskState::Online) {
+            self.audit().await?;
+        }
+        match self.verify().await?.iter().find(|block| !before.contains(block)) {
+            Some((image, offset)) => {
+                broken(Promise::NoLoss, format!("`{image}` could be read at offset {offset} before giving up"))
+            }
+            None => Ok(()),
+        }
     }
 
     async fn audit(&mut self) -> Flow {
-        let lost = self.status().await?.lost;
         match self.scene.within(self.scene.patience * 10, "the audit", self.cluster().audit()).await {
-            Ok(findings) if findings.is_empty() && lost.is_empty() => Ok(()),
-            Ok(findings) if findings.is_empty() => broken(Promise::NoLoss, format!("the status lists {:?}", lost[0])),
+            Ok(findings) if findings.is_empty() => Ok(()),
             Ok(findings) => {
                 broken(Promise::Repair, format!("the audit finds: {}", findings[..findings.len().min(3)].join("; ")))
             }

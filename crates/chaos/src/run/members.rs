@@ -36,6 +36,7 @@ impl Director<'_> {
             MemberChange::Clear { disk } => name(disk).map(|name| Change::ClearDisk { name }),
             MemberChange::Convert(layout) => Ok(Change::Convert { layout: *layout }),
             MemberChange::Scrub => Ok(Change::Scrub),
+            MemberChange::GiveUp => Ok(Change::GiveUp { most_bytes: status.lost.iter().map(|lost| lost.length).sum() }),
         };
         let change = match change {
             Ok(change) => change,
@@ -45,6 +46,9 @@ impl Director<'_> {
         let (redundancy, excused) = (scene.ledger.borrow().redundancy(), scene.ledger.borrow().excuse());
         if let Change::Convert { layout } = change {
             scene.ledger.borrow_mut().set_redundancy(redundancy.min(layout.redundancy()), &self.stage.faults);
+        }
+        if matches!(change, Change::GiveUp { most_bytes: 1.. }) {
+            scene.ledger.borrow_mut().giving_up();
         }
         let answer = scene.within(scene.patience, "a change", self.cluster().change(change.clone())).await;
         match &answer {

@@ -9,7 +9,7 @@ use holdfast_text::{parse_layout, quoted, unknown};
 use super::{Amount, Pool, Region, Step};
 use crate::checker::VolumeChange;
 
-const VERBS: [&str; 30] = [
+const VERBS: [&str; 31] = [
     "damage",
     "heal",
     "kill",
@@ -33,6 +33,7 @@ const VERBS: [&str; 30] = [
     "clear",
     "convert",
     "scrub",
+    "give-up",
     "settle",
     "repair",
     "fill",
@@ -86,6 +87,7 @@ pub enum MemberChange {
     Clear { disk: String },
     Convert(Layout),
     Scrub,
+    GiveUp,
 }
 
 /// What the pool's status must come to.
@@ -171,7 +173,7 @@ impl Step {
             "create" | "resize" | "delete" | "snapshot" | "rollback" | "clone" => {
                 Action::Volumes { change: self.take_volume_change(verb)?, refused: self.refused.take() == Some(true) }
             }
-            "add" | "replace" | "remove" | "clear" | "convert" | "scrub" => {
+            "add" | "replace" | "remove" | "clear" | "convert" | "scrub" | "give-up" => {
                 Action::Members { change: self.take_member_change(verb)?, refused: self.refused.take() == Some(true) }
             }
             "settle" => Action::Settle,
@@ -282,6 +284,7 @@ impl Step {
             "remove" => MemberChange::Remove { disk: self.take_disk()? },
             "clear" => MemberChange::Clear { disk: self.take_disk()? },
             "convert" => MemberChange::Convert(parse_layout(&need(&mut self.layout, "layout")?, self.copies.take())?),
+            "give-up" => MemberChange::GiveUp,
             _ => MemberChange::Scrub,
         })
     }

@@ -6,6 +6,7 @@ use tokio::sync::MutexGuard;
 use super::{Coordinator, Ledger};
 use crate::api::{Error, Result};
 use crate::protocol::Attachment;
+use crate::protocol::Severity;
 use crate::protocol::volumes::{Cost, Message, Order};
 
 /// Dirty blocks allowed even with no cache.
@@ -86,10 +87,16 @@ impl Coordinator {
         if !self.ledger().leaves_the_cleaner_room(written) {
             self.order(Order::Reclaim).await?;
         }
-        if self.ledger().leaves_the_cleaner_room(written) {
+        let has_room = self.ledger().leaves_the_cleaner_room(written);
+        let was_refusing = std::mem::replace(&mut self.ledger().is_refusing_for_pinned, !has_room);
+        if has_room {
             return Ok(());
         }
-        let why = "the pool's free space is held by data that cannot be read; see `status`";
+        let why = "the pool's free space is held by data that cannot be read; add a disk, trim or delete something, \
+                   or give that data up with `pool give-up`";
+        if !was_refusing {
+            self.env.event(Severity::Error, format!("writes fail, because {why}"));
+        }
         Err(Error::Unavailable(why.to_owned()))
     }
 

@@ -53,6 +53,8 @@ struct Ledger {
     /// As of the last checkpoint.
     space: Space,
     has_unreadable_pages: bool,
+    /// The last write that needed room which unreadable data holds was refused, and the log has said so.
+    is_refusing_for_pinned: bool,
     unsaved: VecDeque<Unsaved>,
     unsaved_weight: u64,
     unsaved_cost: Cost,
@@ -154,6 +156,7 @@ impl Coordinator {
             directory: start.directory,
             space: start.space,
             has_unreadable_pages: start.has_unreadable_pages,
+            is_refusing_for_pinned: false,
             unsaved: VecDeque::new(),
             unsaved_weight: 0,
             unsaved_cost: Cost::default(),
@@ -201,9 +204,12 @@ impl Coordinator {
     }
 
     /// Asks the cache, and asks its successor if it dies first. One that keeps dying takes all the managers with it.
+    ///
+    /// The answer of a cache that has died since does not count: its successor may hold as dirty what it wrote back.
     async fn ask_cache<T>(&self, message: impl Fn(Reply<T>) -> protocol::cache::Message) -> T {
         for _ in 0..CACHE_DEATHS {
-            if let Some(answer) = self.cache().try_ask(&message).await {
+            let cache = self.cache();
+            if let Some(answer) = cache.try_ask(&message).await.filter(|_| cache.scope().is_alive()) {
                 return answer;
             }
         }

@@ -5,7 +5,6 @@
 
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::encode;
 use holdfast_pool::model::checkpoint;
 use holdfast_pool::planted;
 
@@ -43,7 +42,7 @@ async fn try_commit(parity: &Parity, commit: Commit) -> Result<()> {
 async fn write_manifest(parity: &Parity, map: &Bytes) -> Result<StoredBlob> {
     for _ in 0..ATTEMPTS {
         let (manifest, upsets) = parity.update(|pool| (checkpoint::manifest(pool, map.clone()), pool.upsets()));
-        let stored = write_blob(parity, encode(&manifest).into()).await?;
+        let stored = write_blob(parity, manifest.encode().into()).await?;
         parity.update(|pool| checkpoint::manifest_written(pool, &stored.blocks));
         parity.breakpoints.reach(&parity.env, Step::BeforeSync).await;
         sync_members(parity).await;

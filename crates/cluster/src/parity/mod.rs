@@ -33,6 +33,7 @@ use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs};
 pub(crate) use publish::publish;
 
 use crate::api::{Error, Result};
+use crate::protocol::Pace;
 use crate::protocol::disk::{self, DiskError, Link, Patience};
 use crate::protocol::parity::{Goal, Message};
 use crate::protocol::{Breakpoints, Env, Notice};
@@ -51,6 +52,8 @@ pub(crate) struct Parity {
     is_in_charge: Cell<bool>,
     breakpoints: Breakpoints,
     progress: RefCell<report::Progress>,
+    /// As the last pass of the repair worker left it.
+    pace: Cell<Pace>,
 }
 
 impl Service for Parity {
@@ -129,6 +132,7 @@ impl Parity {
         breakpoints: Breakpoints,
     ) -> Rc<Self> {
         Rc::new(Self {
+            pace: Cell::new(Pace::new(&env)),
             env,
             scope,
             disks,

@@ -14,7 +14,6 @@ use tracing::Instrument;
 use super::Parity;
 use super::bands::read_window;
 use super::read::{note_read_errors, restore};
-use crate::protocol::Pace;
 use crate::protocol::disk::Patience;
 
 pub(super) async fn carry_out(parity: &Parity, order: Order) {
@@ -43,7 +42,7 @@ async fn pass(parity: &Parity, id: SegmentId, is_scrub: bool) {
 
 /// Checks every row, restores wrong cells and writes the targets.
 async fn solve_and_write(parity: &Parity, pass: &mut Pass) -> Outcome {
-    let (mut top, mut pace) = (0, Pace::new(&parity.env));
+    let (mut top, mut pace) = (0, parity.pace.get());
     while top < pass.segment.rows {
         pace.begin();
         let (mut window, cells) = read_window(parity, &pass.segment, top).await;
@@ -70,6 +69,7 @@ async fn solve_and_write(parity: &Parity, pass: &mut Pass) -> Outcome {
             return Outcome::Interrupted;
         }
         let rest = pace.rest(&parity.env);
+        parity.pace.set(pace);
         if !rest.is_zero() {
             tokio::time::sleep(rest).await;
         }

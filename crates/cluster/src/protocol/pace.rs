@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::Env;
 
+#[derive(Clone, Copy)]
 pub(crate) struct Pace {
     began: Instant,
     requests: u64,

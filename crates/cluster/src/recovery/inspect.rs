@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use futures_util::future::join_all;
-use holdfast_format::{Manifest, MapState, Record, decode};
+use holdfast_format::{Manifest, MapState, Record};
 use holdfast_pool::members::MemberState;
 use holdfast_pool::model::{Pool, Settings, quorum};
 
@@ -15,7 +15,7 @@ use crate::parity::{Parity, read_blob};
 use crate::volumes::VolumeState;
 
 const WAYS_OUT: &str = "Bring the missing members back, copy out what can be read with `up --read-only`, or go on \
-                        without what is lost with `up --accept-loss`. Those two may show blocks as they were before \
+                        without them with `up --accept-loss`. Those two may show blocks as they were before \
                         the latest flushed writes";
 
 /// A pool as found on its disks, with nothing written.
@@ -115,7 +115,7 @@ async fn load(attempt: &Attempt, parity: &Parity) -> Option<VolumeState> {
     }
     let (mut manifest, mut map) = (Manifest::default(), MapState::default());
     if let Some(blob) = root.manifest {
-        manifest = decode(&read_blob(parity, blob).await.ok()?.0).ok()?;
+        manifest = Manifest::decode(&read_blob(parity, blob).await.ok()?.0).ok()?;
         map = MapState::decode(&manifest.map).ok()?;
     }
     if !parity.update(|pool| pool.load(manifest)) {

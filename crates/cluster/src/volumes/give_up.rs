@@ -1,7 +1,7 @@
 //! Giving up what cannot be read. Only the operator's command leads here.
 //!
-//! Everything is read once more first, and only what `status` listed goes. A crash leaves each block and page either
-//! given up or as it was.
+//! Everything is read once more first. Only what `status` listed goes, unless it said that its list is partial. A
+//! crash leaves each block and page either given up or as it was.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +11,7 @@ use super::committer::Committer;
 use super::losses::{self, blocks_within};
 use super::merge::Edit;
 use super::scan::Place;
-use super::{VolumeState, apply, census, cleaner};
+use super::{VolumeState, apply, census, cleaner, journal};
 use crate::api::{Error, Refusal, Result};
 use crate::protocol::Severity;
 use crate::protocol::parity::{Message, ReadFault};
@@ -32,7 +32,7 @@ pub(super) async fn give_up(committer: &mut Committer, most_bytes: u64) -> Resul
     }
     let (is_list_full, blocks) = {
         let losses = &committer.state().losses;
-        (losses.is_full(), losses.blocks().iter().copied().collect::<Vec<_>>())
+        (losses.may_lack_unreadable(), losses.blocks().iter().copied().collect::<Vec<_>>())
     };
     give_up_pages(committer).await?;
     if is_list_full {
@@ -49,6 +49,11 @@ pub(super) async fn give_up(committer: &mut Committer, most_bytes: u64) -> Resul
 
 /// Drops the pages that still cannot be read, with all that is under them.
 pub(super) async fn give_up_pages(committer: &mut Committer) -> Result<()> {
+    if !committer.state().losses.has_pages() {
+        return Ok(());
+    }
+    // The journal may repeat entries of those pages. An opening would bring them back, with their blocks freed.
+    journal::empty(committer).await?;
     let mut places: Vec<Place> = committer.state().losses.pages().collect();
     let faults = committer.pages(&places).await.into_iter().map(Result::err).collect::<Vec<_>>();
     if faults.contains(&Some(ReadFault::Outage)) {

@@ -16,7 +16,7 @@ use super::{VolumeState, Volumes};
 use crate::api::LostRange;
 use crate::protocol::{Directory, Listing, Severity};
 
-/// The most blocks, and the most ranges, that are listed.
+/// The most that are listed of unreadable blocks, of blocks that have been given up, and of ranges.
 pub(super) const MOST_LISTED: usize = 1 << 14;
 
 /// The blocks of a family whose lookup needs a page with these keys.
@@ -26,10 +26,16 @@ pub(super) fn blocks_within(family: FamilyId, keys: &Range<Key>) -> Range<u64> {
     if start < end { start.block()..(end.block() + 1).min(Key::END_BLOCK) } else { 0..0 }
 }
 
+fn is_mark(block: LostBlock) -> bool {
+    block.address == Value::LOST.address()
+}
+
 #[derive(Default)]
 pub(super) struct Losses {
     /// Blocks that could not be read or have been given up. Stored with each checkpoint.
     blocks: BTreeSet<LostBlock>,
+    /// How many of those have been given up. They are counted apart, so that they crowd out no new loss.
+    marks: usize,
     /// Pages of the map that could not be read, and the keys under each.
     pages: BTreeMap<Pointer, Range<Key>>,
     /// For each view, the blocks that read as errors. Writes take theirs out, so that they cost no new listing.
@@ -44,36 +50,45 @@ pub(super) struct Losses {
 
 impl Losses {
     pub fn new(blocks: BTreeSet<LostBlock>) -> Self {
-        Self { blocks, is_stale: true, has_page_returned: true, ..Self::default() }
+        let marks = blocks.iter().filter(|&&block| is_mark(block)).count();
+        Self { blocks, marks, is_stale: true, has_page_returned: true, ..Self::default() }
     }
 
     pub fn blocks(&self) -> &BTreeSet<LostBlock> {
         &self.blocks
     }
 
+    pub fn may_lack_unreadable(&self) -> bool {
+        self.blocks.len() - self.marks >= MOST_LISTED
+    }
+
     /// Whether there may be lost blocks that are not listed.
     pub fn is_full(&self) -> bool {
-        self.blocks.len() >= MOST_LISTED
+        self.may_lack_unreadable() || self.marks >= MOST_LISTED
     }
 
     /// Says whether that is news.
     pub fn note_block(&mut self, block: LostBlock) -> bool {
-        let is_new = !self.is_full() && self.blocks.insert(block);
+        let has_room = if is_mark(block) { self.marks < MOST_LISTED } else { !self.may_lack_unreadable() };
+        let is_new = has_room && self.blocks.insert(block);
+        self.marks += usize::from(is_new && is_mark(block));
         self.is_stale |= is_new;
         is_new
     }
 
     /// The map no longer has this block. Says whether it was listed.
     pub fn forget_block(&mut self, block: LostBlock) -> bool {
-        let was_full = self.is_full();
         let was_listed = self.blocks.remove(&block);
-        self.may_lack_marks |= was_full && was_listed && block.address == Value::LOST.address();
+        if was_listed && is_mark(block) {
+            self.may_lack_marks |= self.marks >= MOST_LISTED;
+            self.marks -= 1;
+        }
         was_listed
     }
 
     /// A block has been read. Says whether it was listed.
     pub fn block_is_readable(&mut self, block: LostBlock) -> bool {
-        let was_listed = self.blocks.remove(&block);
+        let was_listed = self.forget_block(block);
         self.is_stale |= was_listed;
         was_listed
     }
@@ -103,7 +118,7 @@ impl Losses {
     /// Forgets whatever lies outside these segments, since every row of the others has been solved.
     pub fn keep_only_within(&mut self, damaged: &BTreeSet<SegmentId>) {
         let before = (self.blocks.len(), self.pages.len());
-        self.blocks.retain(|it| it.address == Value::LOST.address() || damaged.contains(&it.address.segment()));
+        self.blocks.retain(|&it| is_mark(it) || damaged.contains(&it.address.segment()));
         self.pages.retain(|pointer, _| damaged.contains(&pointer.address.segment()));
         self.is_stale |= before != (self.blocks.len(), self.pages.len());
         self.has_page_returned |= before.1 != self.pages.len();
@@ -172,9 +187,16 @@ pub(super) async fn refresh(volumes: &Volumes) {
             }
         }
     }
-    let losses = &mut volumes.state().losses;
+    let VolumeState { losses, deferred, .. } = &mut *volumes.state();
     for (view, keys) in directory.iter().flat_map(|view| losses.pages.values().map(move |keys| (view, keys))) {
         list(&mut listed, view, blocks_within(view.family, keys));
+    }
+    let unreadable: BTreeSet<_> = losses.blocks.iter().map(|block| block.address).collect();
+    let is_unreadable = |pointer: Pointer| unreadable.contains(&pointer.address);
+    for write in deferred.iter() {
+        if let Some(listed) = listed.get_mut(&write.view).filter(|_| !write.data.is_some_and(is_unreadable)) {
+            listed.remove(write.blocks);
+        }
     }
     let count = |listed: &Listed| listed.values().flat_map(RangeSet::iter).map(|it| it.end - it.start).sum::<u64>();
     let (before, after) = (count(&losses.listed), count(&listed));
@@ -248,4 +270,20 @@ async fn list_lost_range(
         listed.entry(view).or_default().extend(ranges);
     }
     is_needed
+}
+
+#[cfg(test)]
+mod tests {
+    use holdfast_format::{Address, LayerId};
+
+    use super::*;
+
+    #[test]
+    fn blocks_that_were_given_up_crowd_out_no_new_loss() {
+        let at = |block: usize, address| LostBlock { key: Key::new(FamilyId(0), block as u64, LayerId(1)), address };
+        let mut losses = Losses::new((0..MOST_LISTED).map(|block| at(block, Value::LOST.address())).collect());
+        assert!(losses.is_full() && !losses.note_block(at(MOST_LISTED, Value::LOST.address())));
+        assert!(losses.note_block(at(MOST_LISTED, Address::new(SegmentId(1), 0, 1))) && !losses.may_lack_unreadable());
+        assert!(losses.forget_block(at(0, Value::LOST.address())) && losses.may_lack_marks && !losses.is_full());
+    }
 }

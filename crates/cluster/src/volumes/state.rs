@@ -174,6 +174,7 @@ impl VolumeState {
         let replaced = self.deferred.remove(write.view, &write.blocks).into_iter();
         self.released.extend(replaced.filter(|&old| Some(old) != write.data).map(|old| old.address));
         self.deferred.insert(write);
+        self.losses.is_stale = true;
         self.format = FORMAT_VERSION;
     }
 

@@ -17,7 +17,7 @@ fn spoil(rack: &Rack, is_chosen: impl Fn(&[u8]) -> bool) {
 }
 
 #[test]
-fn a_write_under_a_lost_map_page_heals_it_and_harms_nothing_beside_it() {
+fn a_write_under_a_lost_map_page_outlasts_giving_it_up_and_harms_nothing_beside_it() {
     simulate(async |rack| {
         let cluster = start(&rack, MIRROR, &["a", "b"]).await;
         fill(&create(&cluster, "v", 16 * MIB).await, 1).await.unwrap();
@@ -38,6 +38,9 @@ fn a_write_under_a_lost_map_page_heals_it_and_harms_nothing_beside_it() {
         assert_eq!(v.read(4096, 4096).await, Err(Error::Lost));
         let lost = cluster.status().await.unwrap().lost;
         assert_eq!((lost.len(), lost[0].volume.as_str(), lost[0].offset), (1, "v", 4096));
+        cluster.change(Change::GiveUp { most_bytes: lost[0].length }).await.unwrap();
+        assert_eq!(v.read(0, 4096).await.unwrap().concat(), [2; 4096]);
+        assert_eq!(cluster.status().await.unwrap().lost, lost);
         fill(&v, 4).await.unwrap();
         assert_in_order(&cluster).await;
         assert!(holds(&v, 4).await && cluster.status().await.unwrap().lost.is_empty());

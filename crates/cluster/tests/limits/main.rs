@@ -5,7 +5,9 @@ mod hints;
 mod history;
 mod outages;
 mod shortcut;
+mod slow;
 mod space;
+mod unreadable;
 
 use std::rc::Rc;
 

@@ -1,4 +1,4 @@
-//! What a disk that is only away may still hold is not given up in haste.
+//! What a disk that is only away may still hold is given up only by the operator.
 
 use std::time::Duration;
 
@@ -29,22 +29,32 @@ async fn rebuild_past_a_bad_block(rack: &Rack) -> (Cluster, Medium) {
     (cluster, away)
 }
 
+async fn give_up(cluster: &Cluster) {
+    cluster.change(Change::GiveUp { most_bytes: u64::MAX }).await.unwrap();
+    cluster.settle().await.unwrap();
+}
+
 #[test]
-fn a_row_beyond_repair_is_whole_again_if_its_disk_comes_back_soon() {
+fn a_row_beyond_repair_is_whole_again_when_its_disk_comes_back_after_a_week() {
     simulate(async |rack| {
         let (cluster, away) = rebuild_past_a_bad_block(&rack).await;
+        tokio::time::sleep(Duration::from_secs(7 * 86_400)).await;
         rack.insert("c", away);
-        tokio::time::sleep(Duration::from_secs(5)).await;
+        tokio::time::sleep(Duration::from_secs(35)).await;
         assert_in_order(&cluster).await;
         assert!(holds(&attach(&cluster, "v").await, 1).await && cluster.status().await.unwrap().lost.is_empty());
     });
 }
 
 #[test]
-fn the_rebuild_goes_on_without_that_row_if_the_disk_stays_away() {
+fn the_rebuild_finishes_all_else_and_the_disk_leaves_once_that_row_is_given_up() {
     simulate(async |rack| {
         let (cluster, _) = rebuild_past_a_bad_block(&rack).await;
-        cluster.settle().await.unwrap();
+        let unfinished = cluster.settle().await.unwrap_err();
+        assert!(unfinished.to_string().contains("pool give-up"), "{unfinished}");
+        let waiting = cluster.status().await.unwrap().waiting;
+        assert!(waiting.iter().any(|it| it.disk == "c" && it.bytes <= 8192), "{waiting:?}");
+        give_up(&cluster).await;
         let status = cluster.status().await.unwrap();
         assert!(status.disks.iter().all(|disk| disk.name != "c"), "{status:#?}");
         assert!((4096..=8192).contains(&status.lost.iter().map(|range| range.length).sum::<u64>()), "{status:#?}");
@@ -74,16 +84,32 @@ async fn assert_writable(cluster: &Cluster) {
 }
 
 #[test]
-fn disks_whose_loss_has_been_accepted_are_not_waited_for() {
+fn a_pool_opened_without_too_many_disks_can_give_up_their_data_and_go_on() {
     simulate(async |rack| {
         let (cluster, _) = accept_the_loss_of_two(&rack).await;
         let (volume, began) = (attach(&cluster, "v").await, tokio::time::Instant::now());
         assert_eq!(volume.read(0, 32 << 20).await, Err(Error::Lost));
+        give_up(&cluster).await;
         volume.zero(0, volume.size(), true).await.unwrap();
         cluster.settle().await.unwrap();
-        let events = cluster.status().await.unwrap().events;
-        assert!(events.iter().any(|event| event.text.contains("a page of the block map")), "{events:#?}");
+        assert_eq!(cluster.status().await.unwrap().lost, []);
         assert!(began.elapsed() < Duration::from_secs(30) && holds(&create(&cluster, "w", MIB).await, 0).await);
+    });
+}
+
+#[test]
+fn opening_without_too_many_disks_gives_nothing_up() {
+    simulate(async |rack| {
+        let (cluster, away) = accept_the_loss_of_two(&rack).await;
+        let volume = attach(&cluster, "v").await;
+        assert_eq!(volume.read(0, 32 << 20).await, Err(Error::Lost));
+        assert_writable(&cluster).await;
+        tokio::time::sleep(Duration::from_secs(3600)).await;
+        rack.insert("c", away);
+        tokio::time::sleep(Duration::from_secs(35)).await;
+        for offset in [0, 24 * MIB] {
+            assert!(volume.read(offset, 24 << 20).await.unwrap().concat().iter().all(|&byte| byte == 1));
+        }
     });
 }
 
@@ -95,8 +121,9 @@ fn such_disks_are_replaced_without_a_wait() {
         for name in ["c", "d"] {
             let disk = DiskSpec { size: Some(64 * MIB), ..disk(name, &format!("new {name}")) };
             cluster.change(Change::ReplaceDisk { disk, overwrite: false }).await.unwrap();
-            cluster.settle().await.unwrap();
+            assert!(matches!(cluster.settle().await, Err(Error::Unavailable(_))));
         }
+        give_up(&cluster).await;
         assert!(began.elapsed() < Duration::from_secs(30), "{:?}", began.elapsed());
         assert!(cluster.status().await.unwrap().disks.iter().all(|disk| disk.state == DiskState::Online));
     });

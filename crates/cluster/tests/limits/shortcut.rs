@@ -40,9 +40,12 @@ fn a_write_is_seen_counted_and_survives_a_death_and_after_a_flush_a_cut() {
         assert_eq!(peek(&volume), Some(1));
         cluster.kill(Target::Cache, Death::Kill, Moment::AfterMessages(0)).await.unwrap();
         rest().await;
+        assert_eq!(peek(&volume), None);
+        assert_eq!(volume.read(0, BLOCK).await.unwrap().concat(), block_of(1));
+        rest().await;
         assert_eq!(peek(&volume), Some(1));
         let stats = cluster.stats().await.unwrap();
-        assert_eq!((stats.recoveries, stats.reads.operations, stats.writes.bytes), (1, 3, BLOCK as u64));
+        assert_eq!((stats.recoveries, stats.reads.operations, stats.writes.bytes), (0, 4, BLOCK as u64));
 
         assert!(volume.write_now(0, &block_of(2)));
         volume.flush().await.unwrap();

@@ -51,8 +51,8 @@ pub enum Error {
     /// The pool, or the file system under one of its disks, is full.
     #[error("{0}")]
     NoSpace(String),
-    /// The range is damaged beyond the pool's redundancy. Overwriting it heals it.
-    #[error("the data is damaged beyond repair")]
+    /// The range, or the map's page for it, cannot be read or rebuilt. It works again if its disks recover.
+    #[error("the data cannot be read or rebuilt")]
     Lost,
     /// Too many disks are away. The pool resumes when they return.
     #[error("{0}")]

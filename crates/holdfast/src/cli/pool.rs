@@ -1,6 +1,6 @@
 //! `holdfast pool`.
 
-use holdfast_cluster::{Change, Error, Health, Status};
+use holdfast_cluster::{Change, Error, Health, Refusal, Status};
 use holdfast_text::{format_size, parse_layout};
 
 use super::terminal::count;
@@ -51,18 +51,22 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
 }
 
 fn give_up(globals: &Globals, host: &Host, link: &mut Link) -> Result<()> {
-    let before = status_when_settled(host, link)?;
-    let bytes = before.lost.iter().map(|range| range.length).sum();
-    if bytes > 0 {
+    status_when_settled(host, link)?;
+    // Agreeing to no loss completes the list, and frees only what deleted volumes have left behind.
+    let is_costly = match apply(link, Change::GiveUp { most_bytes: 0 }) {
+        Err(Failure::Engine(Error::Refused { reason: Refusal::Conflict, .. })) => true,
+        other => other.map(|_| false)?,
+    };
+    if is_costly {
+        let before = link.status()?;
         status::say_lost(&before.lost)?;
-        globals.confirm(&cost(&before, bytes))?;
+        globals.confirm(&cost(&before))?;
+        apply(link, Change::GiveUp { most_bytes: lost_bytes(&before) })?;
     }
-    // With nothing listed this frees only what deleted volumes have left behind.
-    apply(link, Change::GiveUp { most_bytes: bytes })?;
     let after = status_when_settled(host, link)?;
-    match bytes {
+    match lost_bytes(&after) {
         0 => say!("Every volume and snapshot can be read, so no data was given up.")?,
-        _ => say!("Gave up {}. Overwrite it from a backup.", format_size(after.lost.iter().map(|it| it.length).sum()))?,
+        bytes => say!("Gave up {}. Overwrite it from a backup.", format_size(bytes))?,
     }
     status::say_summary(&after)
 }
@@ -76,13 +80,17 @@ fn status_when_settled(host: &Host, link: &mut Link) -> Result<Status> {
     }
 }
 
-fn cost(status: &Status, bytes: u64) -> String {
+fn lost_bytes(status: &Status) -> u64 {
+    status.lost.iter().map(|range| range.length).sum()
+}
+
+fn cost(status: &Status) -> String {
     let more = if status.lost_is_partial { ", and more that is not listed," } else { "" };
     let disks: Vec<String> = status.waiting.iter().map(|it| format!("disk `{}` at {}", it.disk, it.path)).collect();
     let hope = if disks.is_empty() { "a disk".to_owned() } else { disks.join(" or ") };
     format!(
         "this destroys {} in {}{more} for good, although it might read again if {hope} recovers",
-        format_size(bytes),
+        format_size(lost_bytes(status)),
         count(status.lost.len(), "range")
     )
 }

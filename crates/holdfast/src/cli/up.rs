@@ -36,7 +36,7 @@ pub struct Args {
     /// Create the pool although its disks hold something else, or a pool was seen here before
     #[arg(long)]
     force: bool,
-    /// Open for writing although disks are too few or stale, and give up what only the others hold
+    /// Open for writing although disks are too few or stale; flushed writes that only the others hold are lost
     #[arg(long)]
     accept_loss: bool,
     /// Of histories that have diverged, keep the one on this disk and give up the others

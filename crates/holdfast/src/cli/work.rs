@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 
-use holdfast_cluster::{Change, DiskStatus, Error, Health, LostRange, Status};
+use holdfast_cluster::{Change, DiskState, DiskStatus, Error, Health, LostRange, Status};
 use serde::Serialize;
 
 use super::terminal::{self, Progress, count, say_json};
@@ -130,7 +130,11 @@ fn say_scrub(report: &ScrubReport, status: &Status) -> Result<()> {
     if !report.finished {
         return say!("Scrubbing. {GOES_ON}");
     }
-    say!("Scrub finished. Read errors: {read_errors}, checksum errors: {checksum_errors}, repairs: {repairs}.")?;
+    let verdict = match status.disks.iter().any(|disk| disk.state == DiskState::Missing && disk.allocated_bytes > 0) {
+        true => "Scrubbed the disks that are present. The others follow when they return",
+        false => "Scrub finished",
+    };
+    say!("{verdict}. Read errors: {read_errors}, checksum errors: {checksum_errors}, repairs: {repairs}.")?;
     status::say_summary(status)?;
     if report.lost.is_empty() { Ok(()) } else { status::say_lost(report.lost) }
 }

@@ -95,10 +95,20 @@ impl Locations {
 mod tests {
     use std::collections::BTreeSet;
 
+    use holdfast_format::{Label, PoolId, Role};
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::model::testing::records;
+    use crate::members::new_record;
+
+    fn records(names: &[&str]) -> Vec<Member> {
+        let record = |(name, id): (&&str, u32)| {
+            let label =
+                Label { pool: PoolId(1), member: MemberId(id), size_blocks: 2048, slab_blocks: 16, log_blocks: 16 };
+            new_record(name, label, Role::Data)
+        };
+        names.iter().zip(0..).map(record).collect()
+    }
 
     fn listed(paths: &[&str]) -> Vec<Listed> {
         paths.iter().map(|&path| Listed { name: path.to_owned(), path: path.to_owned() }).collect()

@@ -50,7 +50,8 @@ pub fn manifest(pool: &mut Pool, map: Bytes) -> Manifest {
     let failed = dropped.into_iter().filter(is_due).map(|column| (column.member, column.slab));
     let retired = pool.members.iter().flat_map(|it| it.slabs.retired().iter().map(|&slab| (it.id(), slab)));
     let (stripes, scrub) = (pool.segments.stripes, pool.scrub.next());
-    Manifest { retired: retired.chain(failed).collect(), segments, stripes, scrub, map }
+    let scrub_missed = pool.scrub.missed().filter(|&(member, _)| pool.members.by_id(member).is_some()).collect();
+    Manifest { retired: retired.chain(failed).collect(), segments, stripes, scrub, map, scrub_missed }
 }
 
 /// The manifest has been written into these blocks. The root keeps them alive, and not a count.
@@ -61,6 +62,10 @@ pub fn manifest_written(pool: &mut Pool, blocks: &[Address]) {
 
 /// Points the next root at a manifest that has been synced.
 pub fn advance_root(pool: &mut Pool, manifest: Blob, blocks: &[Address], contents: Contents) {
+    if contents.format > pool.terms.root.format {
+        let text = format!("the pool moves to format {}, which earlier releases refuse to open", contents.format);
+        pool.report(Severity::Warning, text);
+    }
     let fresh_log_id = pool.nonce();
     let (root, ids) = (&mut pool.terms.root, blocks.iter().map(|address| address.segment()).collect::<BTreeSet<_>>());
     let record = |id| pool.segments.get(id).expect("the manifest's segments exist").record.clone();

@@ -131,6 +131,7 @@ fn lose(pool: &mut Pool, link: LinkId, why: &str, has_stalled: bool, now: Uptime
     for segment in pool.segments.take_uncommitted(id) {
         mark(pool, segment, id, ColumnState::Stale);
     }
+    super::quorum::member_left(pool, id);
     pool.memory.disturbed_at = Some(now);
     links_changed(pool);
 }

@@ -22,6 +22,8 @@ pub struct Handover {
     pub errors: BTreeMap<MemberId, (Errors, DiskHealth)>,
     /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
     pub unwritable: BTreeSet<(MemberId, Slab)>,
+    /// The members that the operator chose to go on without. One that comes and goes does not stop the pool again.
+    pub dispensable: BTreeSet<MemberId>,
     pub locations: Locations,
     /// When a disk last went away.
     pub disturbed_at: Option<Uptime>,

@@ -126,7 +126,10 @@ impl Pool {
 
     /// Takes in the manifest, and says whether it agrees with itself and with the members.
     pub fn load(&mut self, manifest: Manifest) -> bool {
-        (self.segments.stripes, self.scrub) = (manifest.stripes, Scrub::resume(manifest.scrub));
+        (self.segments.stripes, self.scrub) = (manifest.stripes, Scrub::resume(manifest.scrub, manifest.scrub_missed));
+        for member in self.members.iter().filter(|member| member.is_online()) {
+            self.scrub.member_returned(member.id());
+        }
         self.segments.extend(manifest.segments);
         if !self.segments.claim_stored(&mut self.members, self.sizing.slab_rows) {
             return false;

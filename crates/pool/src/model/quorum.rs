@@ -3,9 +3,10 @@
 //! A pool writes only while it can see every log record, and no segment lacks more columns than it has parity. A
 //! segment that is already known to be damaged is excused. Going on without it costs nothing, since it stays as it is.
 
-use holdfast_format::Role;
+use holdfast_format::{MemberId, Role};
 
 use super::Pool;
+use crate::health::Finding;
 use crate::members::{LinkId, MemberState};
 use crate::segments::Entry;
 
@@ -36,8 +37,24 @@ pub fn shows_damage(pool: &Pool, links: &[LinkId]) -> bool {
 
 /// Lets the pool go on with the members that are present. What they cannot show waits for the others.
 pub fn go_on_without_the_absent(pool: &mut Pool) {
-    for entry in pool.segments.iter_mut().filter(|entry| entry.live > 0 && entry.margin(&pool.members) < 0) {
-        entry.note(crate::health::Finding::ReadFailed);
-    }
+    pool.memory.dispensable = pool.members.iter().filter(|it| !it.is_online()).map(MemberState::id).collect();
+    excuse_segments(pool, |_| true);
     pool.terms.voters.clear();
+}
+
+/// A member has gone away. Excuses the segments that lack only members that the operator chose to go on without.
+pub(super) fn member_left(pool: &mut Pool, member: MemberId) {
+    if pool.memory.dispensable.contains(&member) {
+        let dispensable = pool.memory.dispensable.clone();
+        excuse_segments(pool, |member| dispensable.contains(&member));
+    }
+}
+
+fn excuse_segments(pool: &mut Pool, may_lack: impl Fn(MemberId) -> bool) {
+    let members = &pool.members;
+    for entry in pool.segments.iter_mut().filter(|entry| entry.live > 0 && entry.margin(members) < 0) {
+        if entry.columns.iter().all(|column| Entry::is_sound(column, members) || may_lack(column.member)) {
+            entry.note(Finding::ReadFailed);
+        }
+    }
 }

@@ -27,7 +27,7 @@ fn members(names: &[&str]) -> Vec<MemberState> {
     names.iter().enumerate().map(member).collect()
 }
 
-pub fn records(names: &[&str]) -> Vec<Member> {
+fn records(names: &[&str]) -> Vec<Member> {
     members(names).into_iter().map(|member| member.record).collect()
 }
 

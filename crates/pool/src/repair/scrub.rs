@@ -21,8 +21,13 @@ pub struct Scrub {
 
 impl Scrub {
     /// Goes on from the place that the manifest records.
-    pub fn resume(next: Option<SegmentId>) -> Self {
-        Self { next, ..Self::default() }
+    pub fn resume(next: Option<SegmentId>, missed: Vec<(MemberId, SegmentId)>) -> Self {
+        Self { next, missed: missed.into_iter().collect(), ..Self::default() }
+    }
+
+    /// The members that have yet to be checked, each from a segment on.
+    pub fn missed(&self) -> impl Iterator<Item = (MemberId, SegmentId)> {
+        self.missed.iter().map(|(&member, &first)| (member, first))
     }
 
     /// The first segment that is still to be checked, while a scrub is under way.

@@ -63,6 +63,11 @@ impl Ledger {
         }
     }
 
+    /// The operator is about to give up data that the status lists, which may be intact.
+    pub fn giving_up(&mut self) {
+        self.destroyed = true;
+    }
+
     pub fn redundancy(&self) -> usize {
         self.redundancy
     }
