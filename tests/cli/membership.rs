@@ -174,13 +174,14 @@ fn giving_up_says_what_it_costs_and_asks_first() {
     let (mut pool, data) = (stopped(&small("mirror", 2)), pattern(1, 4 * MIB));
     pool.write("vm", &data);
     assert!(pool.ok("pool give-up").contains("no data was given up"));
-    (0..2).for_each(|disk| assert!(spoil(&pool, disk, &data[8192..]) > 0));
+    assert!(spoil(&pool, 0, &data[8192..]) > 0);
+    fs::remove_file(pool.disk(1)).unwrap();
     pool.up();
     pool.fails("scrub --wait", 1, &["vm", "8192"]);
     assert!(pool.log().lines().any(|line| line.contains("ERROR") && line.contains("cannot be")), "{}", pool.log());
     assert_eq!(pool.status()["waiting"][0]["bytes"], 4096);
 
-    pool.fails("pool give-up", 2, &["4 KiB", "for good", "`d0`", "--yes"]);
+    pool.fails("pool give-up", 2, &["4 KiB", "for good", "`d1`", "--yes"]);
     assert_eq!(pool.status()["waiting"][0]["bytes"], 4096);
     assert!(pool.ok("pool give-up --yes").contains("Gave up 4 KiB"));
     let status = pool.status();

@@ -5,9 +5,8 @@ use tokio::sync::MutexGuard;
 
 use super::{Coordinator, Ledger};
 use crate::api::{Error, Result};
-use crate::protocol::Attachment;
-use crate::protocol::Severity;
 use crate::protocol::volumes::{Cost, Message, Order};
+use crate::protocol::{Attachment, Severity};
 
 /// Dirty blocks allowed even with no cache.
 const LEAST_DIRTY_BLOCKS: u64 = 2048;

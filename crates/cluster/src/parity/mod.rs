@@ -33,10 +33,9 @@ use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs};
 pub(crate) use publish::publish;
 
 use crate::api::{Error, Result};
-use crate::protocol::Pace;
 use crate::protocol::disk::{self, DiskError, Link, Patience};
 use crate::protocol::parity::{Goal, Message};
-use crate::protocol::{Breakpoints, Env, Notice};
+use crate::protocol::{Breakpoints, Env, Notice, Pace};
 use crate::runtime::{Scope, Service, answer};
 
 pub(crate) struct Parity {

@@ -44,10 +44,15 @@ pub(crate) async fn publish(parity: &Parity, mut successor: Option<(MemberId, Li
                 return Err(Error::Unavailable("the new disk failed at the end of a replacement".to_owned()));
             }
         }
-        if write_roots(parity, &targets, &root).await && parity.update(|it| checkpoint::root_written(it, &recipients)) {
-            if let Some(on_seen) = parity.env.options.on_seen.as_ref().filter(|_| is_new_term) {
-                on_seen(LastSeen { pool_id: pool_id.0, generation });
-            }
+        if !write_roots(parity, &targets, &root).await {
+            continue;
+        }
+        // A term is noted before it is anchored too. A crash in between would otherwise let a member that it leaves
+        // out be opened alone, and diverge.
+        if let Some(on_seen) = parity.env.options.on_seen.as_ref().filter(|_| is_new_term) {
+            on_seen(LastSeen { pool_id: pool_id.0, generation });
+        }
+        if parity.update(|pool| checkpoint::root_written(pool, &recipients)) {
             return Ok(());
         }
     }

@@ -86,12 +86,13 @@ mod tests {
     #[test]
     fn a_later_write_splits_a_deferred_trim_and_all_of_it_survives_being_stored() {
         let view = ViewId(1);
-        let data = Some(Pointer { address: Address::new(SegmentId(1), 0, 1), checksum: Checksum(7) });
+        let pointer = Pointer { address: Address::new(SegmentId(1), 0, 1), checksum: Checksum(7) };
+        let data = Some(pointer);
         let writes = [(0..1 << 30, None), (5..6, data)].map(|(blocks, data)| DeferredWrite { view, blocks, data });
         let mut deferred = Deferred::new(Deferred::new(writes.into()).unwrap().iter().collect()).unwrap();
         let found: Vec<_> = deferred.within(view, &(4..9)).into_iter().map(|it| (it.blocks, it.data)).collect();
         assert_eq!(found, [(4..5, None), (5..6, data), (6..9, None)]);
-        assert_eq!(deferred.remove(view, &(0..u64::MAX)), [data.unwrap()]);
+        assert_eq!(deferred.remove(view, &(0..u64::MAX)), [pointer]);
         assert!(deferred.is_empty() && Deferred::new(vec![DeferredWrite { view, blocks: 0..2, data }]).is_none());
     }
 }

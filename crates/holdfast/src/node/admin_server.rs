@@ -35,16 +35,25 @@ impl AdminServer {
         Ok(Self { stopping, acceptor })
     }
 
-    /// Waits until no other process is using the pool through this one.
+    /// Waits until no other process is using the pool through this one, and from that instant greets no more.
     pub async fn outlast_guests(&self) {
         if timeout(Duration::from_secs(5), self.stopping.closed()).await.is_err() {
             tracing::warn!("done, but keeping the pool open for another command that is using it");
+        }
+        while !self.stopping.is_closed() {
             self.stopping.closed().await;
+        }
+        self.stop_accepting();
+    }
+
+    fn stop_accepting(&self) {
+        if let Some(acceptor) = &self.acceptor {
+            acceptor.abort();
         }
     }
 
     pub async fn shutdown(self) {
-        self.acceptor.iter().for_each(JoinHandle::abort);
+        self.stop_accepting();
         self.stopping.send_replace(true);
         let _ = timeout(GRACE, self.stopping.closed()).await;
     }

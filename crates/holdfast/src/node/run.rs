@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::mpsc::SyncSender;
 
 use futures_util::future::select_all;
+use holdfast_cluster::DiskState;
 use holdfast_nbd::{Limits, Server};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc::UnboundedReceiver;
@@ -55,6 +56,11 @@ async fn host(plan: &mut Plan) -> Result<Ending> {
     let reserved = (plan.opening.role == Role::Server).then(|| Reserved::new(&plan.topology)).transpose()?;
     let service = Rc::new(open::open(&plan.home, &plan.topology, &plan.opening).await?);
     service.write_back.follow().await?;
+    if plan.opening.role == Role::Server {
+        for disk in service.cluster.status().await?.disks.iter().filter(|disk| disk.state == DiskState::Missing) {
+            tracing::warn!("disk `{}` is missing: {}", disk.name, disk.detail);
+        }
+    }
     let ending = serve(plan, &service, reserved, &mut signals).await;
     service.mounts.unmount_all().await;
     let _ = service.write_back.follow().await;
