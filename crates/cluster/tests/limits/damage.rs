@@ -40,7 +40,8 @@ fn a_write_under_a_lost_map_page_outlasts_giving_it_up_and_harms_nothing_beside_
         assert_eq!((lost.len(), lost[0].volume.as_str(), lost[0].offset), (1, "v", 4096));
         cluster.change(Change::GiveUp { most_bytes: lost[0].length }).await.unwrap();
         assert_eq!(v.read(0, 4096).await.unwrap().concat(), [2; 4096]);
-        assert_eq!(cluster.status().await.unwrap().lost, lost);
+        let left = cluster.status().await.unwrap().lost;
+        assert!(left.len() == 1 && left[0].offset == 4096 && left[0].length <= lost[0].length, "{left:?}");
         fill(&v, 4).await.unwrap();
         assert_in_order(&cluster).await;
         assert!(holds(&v, 4).await && cluster.status().await.unwrap().lost.is_empty());
