@@ -1,14 +1,20 @@
 //! The product against outside NBD clients and servers, and under heavy load.
 //!
-//! Needs root, for a loop device, and Debian's qemu-utils, libnbd-bin, fio, nbdkit, e2fsprogs and mount.
+//! Needs root, for loop devices and mounts, and Debian's qemu-utils, libnbd-bin, fio, nbdkit, e2fsprogs, fdisk, gdisk,
+//! parted, fuse3 and mount.
 
 #[path = "../support/mod.rs"]
 mod support;
 
+mod devices;
+mod full_host;
+mod hung_host;
 mod images;
+mod kernel;
 mod load;
 mod members;
 mod reshaping;
+mod reused;
 
 use std::process::Command;
 

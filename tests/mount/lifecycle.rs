@@ -147,3 +147,18 @@ fn a_user_without_root_mounts_and_unmounts() {
     succeed(&mut as_user("grep -q \"$PWD/mnt \" /proc/self/mounts; ./holdfast fs unmount mnt"));
     assert!(!succeed(&mut as_user("cat /proc/self/mounts")).contains(fs.pool.path("mnt").to_str().unwrap()));
 }
+
+#[test]
+fn a_kill_loses_nothing_that_has_returned_with_or_without_an_unmount() {
+    let mut fs = Mounted::new(64);
+    for (round, ending) in ["true", "sync -f .", "cd ..; umount mnt"].into_iter().enumerate() {
+        let server = fs.pool.server().id();
+        let script = format!("for n in $(seq 50); do seq $n 9000 > {round}.$n; done; {ending}; kill -9 {server}");
+        succeed(&mut fs.shell(&script));
+        fs.pool.kill();
+        fs.pool.up();
+        fs.mount("vol", "mnt");
+        succeed(&mut fs.shell(&format!("for n in $(seq 50); do seq $n 9000 | cmp - {round}.$n; done")));
+    }
+    fs.check();
+}

@@ -4,6 +4,9 @@
 mod support;
 
 mod capacity;
+mod harmed_members;
+mod host;
+mod kills;
 mod member_server;
 mod members;
 mod released;

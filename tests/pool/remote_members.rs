@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use crate::member_server::{Member, MemberServer};
-use crate::support::{MIB, Pool, Topology, text};
+use crate::support::{MIB, Pool, Topology, eventually, text};
 
 fn topology(layout: &str, server: &MemberServer, address: usize) -> Topology {
     Topology::new(layout).members(server.uris(address)).volume("vol", 8 * MIB)
@@ -74,4 +74,26 @@ fn a_process_that_was_frozen_does_not_write_over_its_successor() {
     successor.connect("vol").verify(2);
     successor.run(&["scrub", "--wait"]);
     assert_eq!(successor.status()["health"], "healthy");
+}
+
+#[test]
+fn a_member_that_falls_silent_again_and_again_is_never_taken_out() {
+    let server = MemberServer::start(3, 24 * MIB);
+    let pool = Pool::started(&topology("raid5", &server, 0).setting("io_timeout = \"1s\""));
+    let volume = pool.connect("vol");
+    for version in 1..=4 {
+        server.members[1].set_silent(true);
+        volume.write(0, 256, version).and(volume.flush()).unwrap();
+        server.members[1].set_silent(false);
+        assert!(eventually(|| pool.disk_status("d1")["state"] != "missing"));
+        assert_ne!(pool.disk_status("d1")["state"], "failed");
+        pool.wait_for_health("healthy");
+    }
+}
+
+#[test]
+fn an_absent_socket_gets_no_advice_about_files() {
+    let mut pool = Pool::new(&Topology::new("linear").members(["nbd+unix:///?socket=absent.sock".to_owned()]));
+    let refusal = text(&pool.try_up(&[]).expect_err("it opened"));
+    assert!(refusal.contains("NBD server") && !refusal.contains("file"), "{refusal}");
 }

@@ -1,6 +1,7 @@
 //! A pool in a temporary folder.
 
 use std::io::Read;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
@@ -16,12 +17,19 @@ use super::{Connection, PATIENCE, Process, Topology, eventually, succeed, text};
 pub struct Pool {
     server: Option<Process>,
     folder: TempDir,
+    runtime: TempDir,
 }
 
 impl Pool {
     /// Writes the topology, and starts nothing.
     pub fn new(topology: &Topology) -> Self {
-        let pool = Self { server: None, folder: tempfile::Builder::new().prefix("holdfast-").tempdir().unwrap() };
+        Self::within(&std::env::temp_dir(), topology)
+    }
+
+    /// As [`Self::new`], in a folder below `parent`.
+    pub fn within(parent: &Path, topology: &Topology) -> Self {
+        let folder = |parent| tempfile::Builder::new().prefix("holdfast-").tempdir_in(parent).unwrap();
+        let pool = Self { server: None, folder: folder(parent), runtime: folder(Path::new("/dev/shm")) };
         std::fs::write(pool.path("cluster.toml"), topology.text()).unwrap();
         pool
     }
@@ -34,6 +42,11 @@ impl Pool {
 
     pub fn folder(&self) -> &Path {
         self.folder.path()
+    }
+
+    /// What its commands get as `HOLDFAST_RUNTIME_DIR`.
+    pub fn runtime(&self) -> &Path {
+        self.runtime.path()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -66,8 +79,12 @@ impl Pool {
 
     /// Yields the output of an `up` that exits instead of serving.
     pub fn try_up(&mut self, options: &[&str]) -> Result<(), Output> {
+        self.try_serve(Process::start(self.command(&["up"]).args(options)))
+    }
+
+    /// As [`Self::try_up`], for an `up` that the caller has started.
+    pub fn try_serve(&mut self, mut server: Process) -> Result<(), Output> {
         assert!(self.server.is_none(), "the pool is up already");
-        let mut server = Process::start(self.command(&["up"]).args(options));
         let settled = eventually(|| server.exit_status().is_some() || self.greets());
         assert!(settled, "`up` neither serves nor exits:\n{}", server.log());
         if server.exit_status().is_some() {
@@ -102,7 +119,7 @@ impl Pool {
     /// The binary with these arguments, in the pool's folder.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_holdfast"));
-        command.current_dir(self.folder()).args(arguments);
+        command.current_dir(self.folder()).env("HOLDFAST_RUNTIME_DIR", self.runtime()).args(arguments);
         command
     }
 
@@ -123,6 +140,11 @@ impl Pool {
         let status = self.status();
         let disk = status["disks"].as_array().unwrap().iter().find(|disk| disk["name"] == name);
         disk.unwrap_or_else(|| panic!("there is no disk {name} in {status:#}")).clone()
+    }
+
+    /// How much of their host's space the first so many disks take.
+    pub fn host_bytes(&self, disks: usize) -> u64 {
+        (0..disks).map(|index| self.disk(index).metadata().unwrap().blocks() * 512).sum()
     }
 
     pub fn wait_for_health(&self, health: &str) {

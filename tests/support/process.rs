@@ -18,9 +18,17 @@ pub struct Process {
 
 impl Process {
     pub fn start(command: &mut Command) -> Self {
+        Self::start_with_stderr(command, None)
+    }
+
+    /// Its standard error goes to `elsewhere` instead of being kept, if that is given.
+    pub fn start_with_stderr(command: &mut Command, elsewhere: Option<Stdio>) -> Self {
         let description = format!("{command:?}");
         let [stdout, stderr] = [(); 2].map(|()| tempfile::tempfile().unwrap());
-        command.stdin(Stdio::null()).stdout(stdout.try_clone().unwrap()).stderr(stderr.try_clone().unwrap());
+        command
+            .stdin(Stdio::null())
+            .stdout(stdout.try_clone().unwrap())
+            .stderr(elsewhere.unwrap_or_else(|| stderr.try_clone().unwrap().into()));
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {description}: {error}"));
         Self { child, description, stdout, stderr }
     }

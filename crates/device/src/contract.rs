@@ -4,7 +4,8 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_util::future::LocalBoxFuture;
+use futures_util::FutureExt;
+use futures_util::future::{LocalBoxFuture, ready};
 
 /// One operation. The engine's offsets and lengths are multiples of 4 KiB.
 ///
@@ -17,12 +18,39 @@ pub enum Op {
     Write { offset: u64, buffers: Vec<Bytes>, durable: bool, uncached: bool },
     /// Makes stable every write that completed before this was submitted.
     Flush,
+    /// Gives the space under these bytes back to the host or the drive. They may read as anything afterwards.
+    Discard { offset: u64, length: u64 },
+    /// Has the host set space aside for these bytes, and changes none of them. A failure may leave a part set aside.
+    Allocate { offset: u64, length: u64 },
 }
 
-/// The bytes read; empty for a write or a flush.
+impl Op {
+    /// The bytes that it covers, unless it is a flush.
+    pub fn span(&self) -> Option<Range<u64>> {
+        let (offset, length) = match self {
+            Self::Read { offset, length, .. } => (offset, *length as u64),
+            Self::Write { offset, buffers, .. } => (offset, buffers.iter().map(|buffer| buffer.len() as u64).sum()),
+            Self::Discard { offset, length } | Self::Allocate { offset, length } => (offset, *length),
+            Self::Flush => return None,
+        };
+        Some(*offset..offset.saturating_add(length))
+    }
+}
+
+/// What kind of disk a device is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Traits {
+    /// The most that a write of one byte may rewrite, or zero if that is not known.
+    pub sector_bytes: u32,
+    pub can_discard: bool,
+    /// It takes its space from a host as it is written, and [`Op::Allocate`] takes it earlier.
+    pub can_allocate: bool,
+}
+
+/// The bytes read; empty for any other operation.
 pub type Completion = LocalBoxFuture<'static, Result<Bytes, DeviceError>>;
 
-/// An open disk. Dropping it releases any lock on it.
+/// An open disk. No method blocks, and neither does dropping it, which soon releases any lock on it.
 pub trait Device {
     /// Size in bytes, as of opening.
     fn size(&self) -> u64;
@@ -33,6 +61,15 @@ pub trait Device {
     /// Starts an operation. Operations in flight together may land in any order. Once the future has resolved,
     /// the operation has no further effect. The caller polls it to its end, however long a hung disk takes.
     fn submit(&self, op: Op) -> Completion;
+
+    fn traits(&self) -> Traits {
+        Traits::default()
+    }
+
+    /// Yields the present size, or fails if the disk has gone. It sends the disk nothing, so a sleeping one sleeps on.
+    fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {
+        ready(Ok(self.size())).boxed_local()
+    }
 
     /// Whether the host keeps in its memory what has lately been read or written.
     fn is_cached(&self) -> bool {
@@ -65,12 +102,20 @@ pub enum DeviceError {
 /// How to open a disk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
+    /// For reading, whoever else has it. It takes no lock.
+    Peek,
     /// For reading, shared with other readers only.
     Read,
     /// For reading and writing, exclusively.
     Write,
     /// As `Write`, first creating an absent file (and its folders) of this size, durably.
     Create { size: u64 },
+}
+
+impl Mode {
+    pub fn is_writable(self) -> bool {
+        matches!(self, Self::Write | Self::Create { .. })
+    }
 }
 
 /// Why a disk could not be opened.
@@ -80,6 +125,8 @@ pub enum OpenError {
     Absent,
     #[error("it is open elsewhere")]
     Busy,
+    #[error("it is mounted, or held by md or LVM")]
+    Claimed,
     #[error("{0}")]
     Failed(String),
 }
@@ -89,5 +136,10 @@ pub trait Provider {
     fn open(&self, location: &str, mode: Mode) -> LocalBoxFuture<'static, Result<Rc<dyn Device>, OpenError>>;
 
     /// Undoes a `Mode::Create` that made a file, when the operation that wanted it is refused.
-    fn discard(&self, location: &str);
+    fn undo_create(&self, location: &str) -> LocalBoxFuture<'static, ()>;
+
+    /// Resolves when the device that was last dropped at this location has been closed.
+    fn closed(&self, _location: &str) -> LocalBoxFuture<'static, ()> {
+        ready(()).boxed_local()
+    }
 }

@@ -5,6 +5,8 @@
 
 mod contract;
 pub mod host;
+mod memory;
 pub mod sim;
 
-pub use contract::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider};
+pub use contract::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider, Traits};
+pub use memory::{RingMemory, RingStore};

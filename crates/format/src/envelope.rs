@@ -1,7 +1,7 @@
 //! The version and checksum around each record that is found by its place and not through a pointer.
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize};
 use twox_hash::XxHash3_64;
 
 use crate::{BLOCK, field};
@@ -20,6 +20,16 @@ pub enum DecodeError {
     Damaged,
     #[error("the record has format version {0}, which is newer than this program")]
     Newer(u32),
+}
+
+/// A field after the end of a record of version 1, where its first readers do not look. It may be absent.
+#[derive(Serialize)]
+pub(crate) struct Trailing<T>(pub T);
+
+impl<'de, T: Deserialize<'de> + Default> Deserialize<'de> for Trailing<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(Self(T::deserialize(deserializer).unwrap_or_default()))
+    }
 }
 
 /// A record's bare bytes.

@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::{seal, unseal};
+use crate::envelope::{Trailing, seal, unseal};
 use crate::{BLOCK_BYTES, DecodeError, MemberId, PoolId, Slab};
 
-/// The room for one copy of the root.
+/// The room for one copy of the root. A root leaves the last block of it free, for the spare label.
 pub const ROOT_BYTES: u64 = 64 << 10;
 
 /// The first and the last block of a member.
@@ -26,6 +26,8 @@ impl Label {
     pub const MAX_LOG_BLOCKS: u32 = 1 << 10;
     pub const STAMP_OFFSET: u64 = BLOCK_BYTES;
     pub const LOG_OFFSET: u64 = 2 * BLOCK_BYTES + ROOT_BYTES;
+    /// A third copy lies here, where an empty partition table does not reach. It may be absent.
+    pub const SPARE_OFFSET: u64 = Self::LOG_OFFSET - BLOCK_BYTES;
 
     pub fn encode(&self) -> Vec<u8> {
         seal(Self::MAGIC, 0, self)
@@ -81,17 +83,28 @@ pub struct OwnerStamp {
     pub owner: u64,
 }
 
-impl OwnerStamp {
+/// The second block of a member.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct StampBlock {
+    pub stamp: OwnerStamp,
+    /// The generation of the pool's root when this member's labels or roots were found damaged. It keeps the evidence
+    /// from their repair until a later root, which lists the member as suspect, has reached the member.
+    pub damaged_at: Option<u64>,
+}
+
+impl StampBlock {
     const MAGIC: [u8; 4] = *b"HFow";
 
     pub fn encode(&self, pool: PoolId) -> Vec<u8> {
-        seal(Self::MAGIC, pool.0, self)
+        seal(Self::MAGIC, pool.0, &(self.stamp, Trailing(self.damaged_at)))
     }
 
     pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, DecodeError> {
-        unseal(Self::MAGIC, pool.0, bytes)
+        unseal(Self::MAGIC, pool.0, bytes).map(|(stamp, Trailing(damaged_at))| Self { stamp, damaged_at })
     }
+}
 
+impl OwnerStamp {
     /// Whether another process has opened the pool since `ours` did.
     pub fn supersedes(&self, ours: &Self) -> bool {
         self.owner != ours.owner && self.openings > ours.openings

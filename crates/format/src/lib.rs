@@ -12,19 +12,20 @@ mod log;
 mod manifest;
 mod page;
 mod pointer;
+pub mod ring;
 mod root;
 mod summary;
 
 pub use catalog::{Catalog, DeferredWrite, Family, Layer, LostBlock, LostRange, MapState, View, VolumeRecord};
 pub use envelope::{DecodeError, FIRST_FORMAT, FORMAT_VERSION, decode, encode};
 pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Term, ViewId};
-pub use label::{Label, OwnerStamp, ROOT_BYTES};
+pub use label::{Label, OwnerStamp, ROOT_BYTES, StampBlock};
 pub use layout::Layout;
 pub use log::{LogRecord, Piece, Pieces, Record};
 pub use manifest::{Column, ColumnState, Manifest, Segment};
 pub use page::{ENTRY_BYTES, PAGE_ENTRIES, PAGE_MAGIC, Page, decode_entry, encode_entry};
 pub use pointer::{Address, Blob, Checksum, POINTER_BYTES, Pointer, Value, checksum};
-pub use root::{Errors, Member, PastTerm, Role, Root};
+pub use root::{Errors, Member, PastTerm, Role, Root, Suspicion};
 pub use summary::{BAND_BLOCKS, Owner, Summary};
 
 /// The unit of checksums, of the map and of all disk I/O.

@@ -32,7 +32,7 @@ impl Piece {
         Self { block: from, count: to - from, data: self.data.as_ref().map(|data| data.slice(bytes(from)..bytes(to))) }
     }
 
-    fn is_sane(&self) -> bool {
+    pub(crate) fn is_sane(&self) -> bool {
         let within = self.count > 0 && self.block.saturating_add(self.count) <= Key::END_BLOCK;
         within && self.data.as_ref().is_none_or(|data| data.len() as u64 == self.count * BLOCK_BYTES)
     }

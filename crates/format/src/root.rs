@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::{FIRST_FORMAT, FORMAT_VERSION, seal_as, unseal_up_to};
+use crate::envelope::{FIRST_FORMAT, FORMAT_VERSION, Trailing, seal_as, unseal_up_to};
 use crate::{Blob, Checksum, DecodeError, Layout, Lsn, MemberId, OwnerStamp, PoolId, Segment, Term};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -86,6 +86,26 @@ pub struct Member {
     /// Its data is being rebuilt elsewhere because it is away or failed.
     pub healing: bool,
     pub errors: Errors,
+    /// Stored after the root's other fields.
+    #[serde(skip)]
+    pub suspicion: Suspicion,
+}
+
+/// Whether a member may hold wrong bytes that nobody has read yet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub enum Suspicion {
+    #[default]
+    None,
+    /// It is suspect, and a scrub has to start from the first segment, whatever the manifest says.
+    Raised,
+    /// It is suspect until the scrub in the manifest has finished.
+    Scrubbing,
+}
+
+impl Member {
+    pub fn is_suspect(&self) -> bool {
+        self.suspicion != Suspicion::None
+    }
 }
 
 impl Root {
@@ -113,12 +133,20 @@ impl Root {
     }
 
     pub fn encode(&self, pool: PoolId) -> Vec<u8> {
-        seal_as(self.format, Self::MAGIC, pool.0, self)
+        if !self.members.iter().any(Member::is_suspect) {
+            return seal_as(self.format, Self::MAGIC, pool.0, self);
+        }
+        let suspicions: Vec<Suspicion> = self.members.iter().map(|member| member.suspicion).collect();
+        seal_as(self.format, Self::MAGIC, pool.0, &(self, Trailing(suspicions)))
     }
 
     pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, DecodeError> {
-        let (format, root) = unseal_up_to(FORMAT_VERSION, Self::MAGIC, pool.0, bytes)?;
-        let root = Self { format, ..root };
+        let (format, (root, Trailing::<Vec<Suspicion>>(suspicions))) =
+            unseal_up_to(FORMAT_VERSION, Self::MAGIC, pool.0, bytes)?;
+        let mut root = Self { format, ..root };
+        for (member, suspicion) in root.members.iter_mut().zip(suspicions) {
+            member.suspicion = suspicion;
+        }
         let counters = [root.generation, root.commit, root.stamp.openings, root.lsn.0];
         let sane = !matches!(root.layout, Layout::Mirror { copies: ..2 | 5.. })
             && counters.iter().all(|&counter| counter < 1 << 62)

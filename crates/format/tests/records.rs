@@ -75,6 +75,7 @@ fn root() -> Root {
         failed: false,
         healing: false,
         errors: Errors::default(),
+        suspicion: Suspicion::None,
     };
     Root {
         name: "tank".to_owned(),

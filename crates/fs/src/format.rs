@@ -35,5 +35,5 @@ pub async fn format(store: &(impl Store + Clone), owner: Owner, now: Time, seed:
     let root = disk.take_inode().await?;
     disk.put_inode(&Inode::new(root, Kind::Directory, 0o755, owner, now)).await?;
     disk.commit().await?;
-    Ok(disk.pipeline.start_flush().await?.await?)
+    Ok(disk.store.flush().await?)
 }

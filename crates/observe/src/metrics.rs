@@ -123,8 +123,8 @@ fn disks(out: &mut Exposition, sample: &Sample) {
     }
     out.family("disk_state", "gauge", "1 for the disk's present state, 0 for the others.");
     for (labels, disk) in &states {
-        use DiskState::{Failed, Leaving, Missing, Online, Rebuilding, Spare};
-        for state in [Online, Rebuilding, Leaving, Spare, Missing, Failed] {
+        use DiskState::{Failed, Leaving, Missing, Online, Rebuilding, Spare, Suspect};
+        for state in [Online, Rebuilding, Leaving, Spare, Missing, Failed, Suspect] {
             out.value("", &format!("{labels},{}", label("state", &word(state))), u8::from(disk.state == state));
         }
     }

@@ -1,6 +1,7 @@
 //! An allocator of small numbers, for slabs and segment ids.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 /// Hands out the lowest number that is not in use.
 #[derive(Debug, Clone, Default)]
@@ -13,6 +14,16 @@ pub(crate) struct Slots {
 impl Slots {
     pub fn in_use(&self) -> u32 {
         self.end - self.gaps.len() as u32
+    }
+
+    pub fn is_free(&self, slot: u32) -> bool {
+        slot >= self.end || self.gaps.contains(&slot)
+    }
+
+    /// The free numbers below `limit`, the highest first.
+    pub fn free_from_the_top(&self, limit: u32) -> impl Iterator<Item = Range<u32>> {
+        let above = (self.end < limit).then_some(self.end..limit);
+        above.into_iter().chain(self.gaps.iter().rev().map(|&gap| gap..gap + 1))
     }
 
     pub fn take(&mut self) -> u32 {

@@ -75,7 +75,7 @@ impl Timing for HardDisk {
         let (offset, length) = match op {
             Op::Read { offset, length, .. } => (*offset, *length),
             Op::Write { offset, buffers, .. } => (*offset, buffers.iter().map(|buffer| buffer.len()).sum()),
-            Op::Flush => (0, 0),
+            Op::Flush | Op::Discard { .. } | Op::Allocate { .. } => (0, 0),
         };
         let now = now.as_micros() as u64 * TICKS_PER_MS / 1000;
         // Timers report a completion up to a millisecond late. An operation that follows within that time was

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::doubt::{Answers, Premises, Question, Span};
-use super::{BLOCK, Tick};
+use super::{BLOCK, Loss, Tick};
 use crate::pattern::describe;
 
 pub static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
@@ -101,13 +101,17 @@ impl Block {
         !self.former.is_empty()
     }
 
-    /// `survivors` asks which of the volume's batches was the last to survive.
-    pub fn crash(&mut self, survivors: Question) {
-        let all = self.now.drain(..).chain(self.former.drain(..).map(|former| former.version));
+    /// `survivors` asks which of the volume's batches was the last to survive. Yields whether a later crash can still
+    /// change the block: until the pool has been opened again, a power cut takes what only the process's end has spared.
+    pub fn crash(&mut self, loss: Loss, survivors: Question) -> bool {
+        let acknowledged = self.former.iter().rposition(|former| former.replaced < Tick::NEVER);
+        let spared = acknowledged.filter(|_| loss == Loss::Process).map_or(0, |newest| newest + 1);
+        let all = self.now.drain(..).chain(self.former.drain(spared..).map(|former| former.version));
         self.now = distinct(all.map(|mut version| {
             let answer = std::mem::replace(&mut version.last_batch, Span::ANY);
             version.given(survivors, answer)
         }));
+        !self.former.is_empty()
     }
 
     /// The block as a snapshot or clone gets it.

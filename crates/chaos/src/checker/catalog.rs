@@ -7,7 +7,7 @@ use twox_hash::XxHash3_64;
 use super::block::{Effect, ZEROS};
 use super::doubt::Answers;
 use super::image::{Image, pieces};
-use super::{BLOCK, Edit, Listing, Outcome, Request, Tick, Violation, VolumeChange, WriteKind};
+use super::{BLOCK, Edit, Listing, Loss, Outcome, Request, Tick, Violation, VolumeChange, WriteKind};
 
 /// A snapshot being taken. It may hold any of the writes submitted before it returned, each whole or not at all.
 struct Capture {
@@ -64,8 +64,8 @@ impl Catalog {
         Ok(())
     }
 
-    pub fn crash(&mut self) {
-        self.images.values_mut().for_each(|image| image.crash(self.answers.ask()));
+    pub fn crash(&mut self, loss: Loss) {
+        self.images.values_mut().for_each(|image| image.crash(loss, self.answers.ask()));
     }
 
     pub fn allow_older_versions(&mut self) {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::block::{Block, Effect, Patch, ZEROS};
 use super::doubt::{Answers, Question};
-use super::{BLOCK, Edit, Tick};
+use super::{BLOCK, Edit, Loss, Tick};
 
 #[derive(Default)]
 pub struct Image {
@@ -64,10 +64,8 @@ impl Image {
         self.unflushed.retain(|number| self.blocks.get_mut(number).is_some_and(|block| block.flush(asked, batches)));
     }
 
-    pub fn crash(&mut self, survivors: Question) {
-        for number in std::mem::take(&mut self.unflushed) {
-            self.blocks.entry(number).or_default().crash(survivors);
-        }
+    pub fn crash(&mut self, loss: Loss, survivors: Question) {
+        self.unflushed.retain(|number| self.blocks.get_mut(number).is_some_and(|block| block.crash(loss, survivors)));
     }
 
     pub fn resize(&mut self, size: u64) {

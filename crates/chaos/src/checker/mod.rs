@@ -38,6 +38,15 @@ struct Record {
     ended: Option<(Tick, Outcome)>,
 }
 
+/// What a crash takes away.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Loss {
+    /// Only the process. Every write that was acknowledged survives.
+    Process,
+    /// The machine's memory too, and with it whatever was not durable.
+    Power,
+}
+
 /// A broken promise, in words.
 pub type Violation = String;
 
@@ -71,13 +80,12 @@ impl Checker {
         self.end(ticket, Outcome::Done)
     }
 
-    /// The process has ended, and with it whatever was not durable.
-    pub fn crash(&mut self) -> Result<(), Violation> {
+    pub fn crash(&mut self, loss: Loss) -> Result<(), Violation> {
         for record in &mut self.open {
             record.ended.get_or_insert((Tick::NEVER, Outcome::Unanswered));
         }
         self.replay()?;
-        self.catalog.crash();
+        self.catalog.crash(loss);
         Ok(())
     }
 

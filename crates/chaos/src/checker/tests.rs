@@ -81,7 +81,7 @@ fn a_crash_leaves_each_block_flushed_or_later() {
         write(checker, 2, 0, WriteKind::Plain, Outcome::Done);
         flush(checker, Outcome::Failed);
         submit(checker, 3, 0, WriteKind::Plain);
-        checker.crash().unwrap();
+        checker.crash(Loss::Power).unwrap();
     };
     allows(history, "v", &[&[1, 1], &[3, 1], &[2, 3]], &[&[0, 1], &[3, 0]]);
 }
@@ -91,7 +91,11 @@ fn a_flush_does_not_cover_a_write_acknowledged_after_it_was_asked() {
     let history = |checker: &mut Checker| {
         let write = submit(checker, 1, 0, WriteKind::Plain);
         let flush = checker.submit(Request::Flush { volume: "v".into() });
-        checker.end(write, Outcome::Done).and(checker.end(flush, Outcome::Done)).and(checker.crash()).unwrap();
+        checker
+            .end(write, Outcome::Done)
+            .and(checker.end(flush, Outcome::Done))
+            .and(checker.crash(Loss::Power))
+            .unwrap();
     };
     allows(history, "v", &[&[0, 0], &[1, 0]], &[&[2, 2]]);
 }
@@ -100,9 +104,9 @@ fn a_flush_does_not_cover_a_write_acknowledged_after_it_was_asked() {
 fn what_was_read_after_a_crash_stays() {
     let history = |checker: &mut Checker| {
         write(checker, 1, 0, WriteKind::Plain, Outcome::Done);
-        checker.crash().unwrap();
+        checker.crash(Loss::Power).unwrap();
         assert!(finds(checker, "v", &[1, 0]));
-        checker.crash().unwrap();
+        checker.crash(Loss::Power).unwrap();
     };
     allows(history, "v", &[&[1, 0]], &[&[0, 0], &[1, 1]]);
 }
@@ -112,7 +116,7 @@ fn batches_survive_whole_and_in_order() {
     let history = |checker: &mut Checker| {
         write(checker, 1, 0, WriteKind::Batch, Outcome::Done);
         submit(checker, 2, 2, WriteKind::Batch);
-        checker.crash().unwrap();
+        checker.crash(Loss::Power).unwrap();
     };
     allows(history, "v", &[&[0, 0, 0, 0], &[1, 1, 0, 0], &[1, 1, 2, 2]], &[&[1, 0], &[0, 0, 2, 2], &[1, 1, 2, 0]]);
 }
@@ -125,7 +129,7 @@ fn a_snapshot_holds_earlier_writes_and_racing_ones_whole() {
         write(checker, 2, 0, WriteKind::Plain, Outcome::Done);
         checker.end(taking, Outcome::Done).unwrap();
         write(checker, 3, 0, WriteKind::Plain, Outcome::Done);
-        checker.crash().unwrap();
+        checker.crash(Loss::Power).unwrap();
     };
     allows(history, "v@s", &[&[1, 1], &[2, 2]], &[&[0, 0], &[1, 2], &[2, 1], &[3, 3]]);
 }
@@ -137,7 +141,7 @@ fn an_interrupted_rollback_is_whole_or_absent() {
         write(checker, 1, 0, WriteKind::Plain, Outcome::Done);
         flush(checker, Outcome::Done);
         checker.submit(Request::Change(VolumeChange::Rollback { volume: "v".into(), snapshot: "s".into() }));
-        checker.crash().and(checker.list(listing(&["v", "v@s"]))).unwrap();
+        checker.crash(Loss::Power).and(checker.list(listing(&["v", "v@s"]))).unwrap();
     };
     allows(history, "v", &[&[0, 0], &[1, 1]], &[&[0, 1], &[1, 0]]);
 }
@@ -147,7 +151,7 @@ fn only_a_snapshot_that_did_not_return_may_be_absent() {
     for (outcome, may_be_absent) in [(Outcome::Done, false), (Outcome::Failed, true)] {
         let mut checker = pool();
         change(&mut checker, snapshot(), outcome);
-        assert_eq!(checker.crash().and(checker.list(listing(&["v"]))).is_ok(), may_be_absent);
+        assert_eq!(checker.crash(Loss::Power).and(checker.list(listing(&["v"]))).is_ok(), may_be_absent);
     }
 }
 

@@ -139,6 +139,8 @@ impl Draft {
             shortcuts: self.one_in(2).then_some(true),
             host_cache: self.one_in(4).then_some(true),
             map_page_entries: None,
+            ring: self.one_in(4).then(|| Size(self.any(&[0, 16 << 10, 64 << 10, 200 << 10]))),
+            discard: self.one_in(8).then_some(false),
         }
     }
 

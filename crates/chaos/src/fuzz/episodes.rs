@@ -53,8 +53,8 @@ impl Draft {
 
     /// Now and then draws the last step's fault out, if it harms no stored byte, and lets part of that time pass.
     fn perhaps_lengthen(&mut self, kind: FaultKind) {
-        use FaultKind::{Hang, ReadError, Slow, Vanish};
-        if !matches!(kind, ReadError | Slow | Hang | Vanish) || !self.one_in(12) {
+        use FaultKind::{Hang, HostFills, ReadError, Sleep, Slow, Vanish};
+        if !matches!(kind, ReadError | Slow | Hang | Vanish | HostFills | Sleep) || !self.one_in(12) {
             return;
         }
         let lasting_ms = self.any_duration_ms();
@@ -134,7 +134,7 @@ impl Draft {
 
     pub fn outage(&mut self) -> Step {
         let again_after_ops = self.one_in(3).then(|| self.small(120));
-        if self.one_in(5) {
+        if self.one_in(3) {
             return Step { again_after_ops, ..Step::new("crash") };
         }
         let writes = self.any(&[None, None, None, Some(Cut::Drop), Some(Cut::Tear), Some(Cut::Keep)]);
@@ -170,20 +170,20 @@ impl Draft {
                 return self.push(Step { target: Some(target), region, count, ..Step::new("damage") });
             }
             _ if lasting => self.any(&FaultKind::ALL),
-            _ => self.any(&[Vanish, Vanish, Hang, Slow, ReadError, WriteError, FlushError, HostFull]),
+            _ => self.any(&[Vanish, Vanish, Hang, Slow, ReadError, WriteError, FlushError, HostFull, HostFills, Sleep]),
         };
         let mut step = Step { target: Some(target), ..Step::new(kind.name()) };
         if kind != Die && (!lasting || !self.one_in(4)) {
-            step.lasting = Some(ms(self.small(if kind == Hang { 12_000 } else { 2000 })));
+            step.lasting = Some(ms(self.small(if matches!(kind, Hang | HostFills | Sleep) { 12_000 } else { 2000 })));
         }
-        if !matches!(kind, Die | Vanish) {
+        if !kind.is_of_whole_disk() {
             step.rate = self.any(&[None, None, Some(0.05), Some(0.3)]);
             step.count = self.one_in(2).then(|| self.small(8));
         }
-        if !matches!(kind, Die | Vanish | FlushError) && self.one_in(3) {
+        if !kind.is_of_whole_disk() && kind != FlushError && self.one_in(3) {
             step.region = Some(self.any(&[Region::Data, Region::Data, Region::Log, Region::Roots, Region::Labels]));
         }
-        step.delay = (kind == Slow).then(|| ms(self.small(600)));
+        step.delay = matches!(kind, Slow | Sleep).then(|| ms(self.small(if kind == Slow { 600 } else { 10_000 })));
         self.push(step);
         self.perhaps_lengthen(kind);
     }

@@ -78,7 +78,7 @@ impl Draft {
         }
         if self.one_in(2) {
             // The pool starts with these disks late or failing, and with nothing of its map in memory.
-            let verb = self.any(&["restart", "restart", "power-cut"]);
+            let verb = self.any(&["restart", "restart", "power-cut", "crash"]);
             self.steps.push(Step::new(verb));
         }
 
@@ -107,8 +107,8 @@ impl Draft {
     }
 
     fn harmless_kind(&mut self) -> FaultKind {
-        use FaultKind::{Hang, ReadError, Slow, Vanish};
-        self.any(&[ReadError, ReadError, ReadError, Vanish, Vanish, Vanish, Slow, Slow, Hang])
+        use FaultKind::{Hang, ReadError, Sleep, Slow, Vanish};
+        self.any(&[ReadError, ReadError, ReadError, Vanish, Vanish, Vanish, Slow, Slow, Hang, Sleep])
     }
 
     /// One block or a run of them, past the labels and roots of even the smallest disk.
@@ -122,7 +122,11 @@ impl Draft {
     fn harmless_fault(&mut self, disk: &str, kind: FaultKind, lasting_ms: u64, shared_range: [Size; 2]) -> Step {
         let mut step =
             Step { target: Some(format!("disk:{disk}")), lasting: Some(ms(lasting_ms)), ..Step::new(kind.name()) };
-        if kind == FaultKind::Vanish {
+        if kind == FaultKind::Sleep {
+            let timeout_ms = self.io_timeout.as_millis() as u64;
+            step.delay = Some(ms(self.log_uniform(timeout_ms / 2..=8 * timeout_ms)));
+        }
+        if kind.is_of_whole_disk() {
             return step;
         }
         match self.within(0..=7) {

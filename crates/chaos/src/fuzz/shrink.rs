@@ -78,6 +78,8 @@ fn simpler(scenario: &Scenario) -> Vec<Scenario> {
     with(&|it| it.pool.shortcuts = None);
     with(&|it| it.pool.map_page_entries = None);
     with(&|it| it.pool.host_cache = None);
+    with(&|it| it.pool.ring = None);
+    with(&|it| it.pool.discard = None);
     let plainer: [fn(&mut Step); 6] = [
         |step| step.after = None,
         |step| step.again_after_ops = None,

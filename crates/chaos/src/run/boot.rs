@@ -3,6 +3,7 @@
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use holdfast_cluster::{Error, Options, Refusal, Tuning, Volume};
 use holdfast_device::sim::{Cut, Fault, FaultKind};
 use rand::RngExt;
@@ -10,7 +11,7 @@ use tokio::time::sleep;
 
 use super::Promise;
 use super::director::{Director, Flow, Stop, broken};
-use crate::checker::{Outcome, Request};
+use crate::checker::{Loss, Outcome, Request};
 use crate::pattern;
 use crate::scenario::{CacheMode, Counter, Outage, Pool, Region};
 use crate::stage::{Process, Stage, Tap};
@@ -32,9 +33,13 @@ impl Director<'_> {
             write_through: pool.mode == CacheMode::WriteThrough,
             io_timeout: pool.io_timeout(),
             heal_after: pool.heal_after.map_or(defaults.heal_after, |span| span.0),
+            discard: pool.discard.unwrap_or(defaults.discard),
             create: self.capacity_bytes == 0,
             last_seen: *self.last_seen.lock().unwrap_or_else(PoisonError::into_inner),
-            on_seen: Some(Arc::new(move |now| *seen.lock().unwrap_or_else(PoisonError::into_inner) = Some(now))),
+            on_seen: Some(Arc::new(move |now| {
+                *seen.lock().unwrap_or_else(PoisonError::into_inner) = Some(now);
+                std::future::ready(()).boxed()
+            })),
             seed: Some(self.rng.random()),
             tuning: Tuning {
                 min_disk_bytes: Some(Pool::MIN_DISK_BYTES),
@@ -52,7 +57,7 @@ impl Director<'_> {
     pub async fn start(&mut self, read_only: bool, hidden: Vec<String>) -> Flow<Result<(), Error>> {
         let mut tap = Tap::new(&self.stage);
         (tap.hidden, tap.ignores_locks) = (hidden, self.frozen.is_some());
-        let (process, started) = Process::spawn(Options { read_only, ..self.options() }, tap);
+        let (process, started) = Process::spawn(Options { read_only, ..self.options() }, tap, self.stage.ram.clone());
         self.process = Some(process);
         self.record.process_started();
         match self.scene.within(self.scene.patience, "opening the pool", started).await {
@@ -140,7 +145,7 @@ impl Director<'_> {
     /// Ends every process at once, with no flush.
     pub async fn end_processes(&mut self, cut: Option<Cut>) -> Flow {
         self.stage.halted.set(true);
-        self.forget_clients();
+        self.forget_clients(cut);
         self.take_counts().await;
         let frozen = self.frozen.take();
         let clusters = self.scene.cluster.take().into_iter().chain(frozen.iter().map(|frozen| frozen.cluster.clone()));
@@ -151,10 +156,11 @@ impl Director<'_> {
         Ok(self.stage.black_out(processes, cut).await?)
     }
 
-    fn forget_clients(&mut self) {
+    fn forget_clients(&mut self, cut: Option<Cut>) {
         self.clients.abort();
-        self.scene.check(|checker| checker.crash());
-        self.trails.values().for_each(|trail| trail.borrow_mut().crash());
+        let loss = if cut.is_some() { Loss::Power } else { Loss::Process };
+        self.scene.check(|checker| checker.crash(loss));
+        self.trails.values().for_each(|trail| trail.borrow_mut().crash(loss));
     }
 
     /// Shuts down, cuts the power to prove that all was durable, does something to the disks and starts again.
@@ -191,7 +197,7 @@ impl Director<'_> {
         }
         let (cluster, volume) = (self.cluster(), self.clients.any_writable());
         self.take_counts().await;
-        self.forget_clients();
+        self.forget_clients(None);
         self.scene.cluster.take();
         self.frozen = self.process.take().inspect(Process::freeze).map(|process| Frozen { process, cluster, volume });
         self.boot().await

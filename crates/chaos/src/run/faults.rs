@@ -26,10 +26,10 @@ impl Director<'_> {
         let io_timeout = self.scenario.pool.io_timeout();
         let kind = match fault.kind {
             FaultKind::Die => Some(Kind::Dead),
-            FaultKind::HostFull => Some(Kind::Full),
+            FaultKind::HostFull | FaultKind::HostFills => Some(Kind::Full),
             FaultKind::ReadError => Some(Kind::Unreadable),
-            FaultKind::Slow if fault.delay * 20 <= io_timeout => None,
-            FaultKind::Slow | FaultKind::Hang => Some(Kind::Slow),
+            FaultKind::Slow | FaultKind::Sleep if fault.delay * 20 <= io_timeout => None,
+            FaultKind::Slow | FaultKind::Sleep | FaultKind::Hang => Some(Kind::Slow),
             kind if kind.is_silent() => Some(Kind::Damaged(Reach::of(reach))),
             _ => Some(Kind::Away),
         };

@@ -83,6 +83,7 @@ fn run_once(scenario: &Scenario, seed: u64, real: bool, cut_after: u64) -> (Repo
         let runtime = if real { builder.enable_all() } else { builder.enable_time().start_paused(true) }.build()?;
         LocalSet::new().block_on(&runtime, async {
             let stage = if real { Stage::real(seed)? } else { Stage::simulated(seed) };
+            let stage = stage.with_ram(scenario.pool.ring_bytes());
             let stage = if scenario.pool.host_cache == Some(true) { stage.with_host_cache() } else { stage };
             stage.has_shortcuts.set(scenario.pool.shortcuts == Some(true));
             std::io::Result::Ok(Director::new(scenario, Rc::new(stage), seed, cut_after).run().await)

@@ -92,6 +92,8 @@ impl Director<'_> {
         let Some(cluster) = self.scene.cluster.borrow().clone() else { return };
         let asking = futures_util::future::try_join(cluster.stats(), cluster.status());
         let Ok(Ok((stats, status))) = tokio::time::timeout(Duration::from_secs(5), asking).await else { return };
+        let host_bytes = status.disks.iter().map(|disk| self.stage.allocated_bytes(&self.stage.disk_at(&disk.path)));
+        self.scene.counters.borrow_mut().insert(Counter::HostBytes, host_bytes.sum());
         let record = &mut self.record;
         for disk in &status.disks {
             for (counter, count) in [

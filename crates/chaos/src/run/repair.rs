@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use holdfast_cluster::{DiskState, DiskStatus, Health, Status};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Promise;
 use super::director::{Director, Flow, broken};
@@ -59,6 +59,9 @@ impl Director<'_> {
     /// Unless the ledger excuses a loss, this must leave the pool healthy.
     pub async fn repair(&mut self) -> Flow {
         self.heal(None);
+        if let Some(until) = self.stage.faults.delayed_until() {
+            sleep_until(until).await;
+        }
         let beyond = self.scene.ledger.borrow().excuses_loss();
         let mut last_word = String::new();
         for _ in 0..if beyond { 2 } else { ROUNDS } {

@@ -28,8 +28,8 @@ impl Stalls {
     /// Ignores a fault that delays nothing.
     pub fn add(&mut self, id: FaultId, fault: &Fault, io_timeout: Duration) {
         let stall = match fault.kind {
-            FaultKind::Slow if fault.delay < io_timeout => Stall::Delay(fault.delay),
-            FaultKind::Slow => Stall::Late,
+            FaultKind::Slow | FaultKind::Sleep if fault.delay < io_timeout => Stall::Delay(fault.delay),
+            FaultKind::Slow | FaultKind::Sleep => Stall::Late,
             FaultKind::Hang => Stall::Hang,
             _ => return,
         };

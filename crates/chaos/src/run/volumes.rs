@@ -110,11 +110,7 @@ impl Director<'_> {
         let source = |name: &str| self.trails.get(name).cloned();
         match change {
             VolumeChange::Snapshot { volume, .. } if !self.trails.contains_key(&change.image()) => {
-                let trail = source(volume)?;
-                if self.scene.ledger.borrow().excuses_errors() {
-                    trail.borrow_mut().doubt();
-                }
-                let snapshot = trail.borrow_mut().begin_snapshot();
+                let snapshot = source(volume)?.borrow_mut().begin_snapshot();
                 self.trails.insert(change.image(), snapshot);
             }
             VolumeChange::Clone { name, .. } if self.clients.volume(name).is_none() => {

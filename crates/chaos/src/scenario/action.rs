@@ -204,16 +204,16 @@ impl Step {
         if kind != FaultKind::Die {
             fault.duration = self.lasting.take().map(|span| span.0);
         }
-        if !matches!(kind, FaultKind::Die | FaultKind::Vanish) {
+        if !kind.is_of_whole_disk() {
             let open_ended = self.rate.is_some() || fault.duration.is_some();
             fault.count = self.take_count()?.or(fault.count.filter(|_| !open_ended));
             fault.rate = self.rate.take().unwrap_or(fault.rate);
         }
-        if !matches!(kind, FaultKind::Die | FaultKind::Vanish | FaultKind::FlushError) {
+        if !kind.is_of_whole_disk() && kind != FaultKind::FlushError {
             fault.range = self.range.take().map(|[start, end]| start.0..end.0);
             region = self.region.take();
         }
-        if kind == FaultKind::Slow {
+        if matches!(kind, FaultKind::Slow | FaultKind::Sleep) {
             fault.delay = self.delay.take().map_or(fault.delay, |span| span.0);
         }
         match (&fault.range, region) {

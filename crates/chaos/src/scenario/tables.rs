@@ -43,6 +43,9 @@ pub struct Pool {
     pub host_cache: Option<bool>,
     /// Some blocks can be read without waiting, and clients try the engine's shortcut first.
     pub shortcuts: Option<bool>,
+    /// The memory that there is for the replay ring.
+    pub ring: Option<Size>,
+    pub discard: Option<bool>,
 }
 
 impl Pool {
@@ -56,6 +59,12 @@ impl Pool {
     pub fn extra_map_bytes(&self, data_bytes: u64) -> u64 {
         // Pages are split in halves, and each level has a page for each half-full page's worth of the level below.
         self.map_page_entries.map_or(0, |entries| data_bytes / (entries as u64 / 2 - 1))
+    }
+
+    /// By default, room for two of the pool's checkpoints.
+    pub fn ring_bytes(&self) -> u64 {
+        let all: u64 = self.disks.iter().map(|size| size.0).sum();
+        self.ring.map_or((all / 20).max(600 << 10), |size| size.0)
     }
 
     pub fn io_timeout(&self) -> Duration {

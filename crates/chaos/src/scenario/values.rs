@@ -86,6 +86,7 @@ pub enum Counter {
     RebuiltBytes,
     CleanedBlocks,
     Recoveries,
+    HostBytes,
 }
 
 /// The word that stands for a value in a file.

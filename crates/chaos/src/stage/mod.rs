@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use std::hash::Hasher;
 use std::rc::Rc;
 
-use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, PageCache, Rack};
+use holdfast_device::sim::{Cut, Faults, FaultyProvider, Medium, PageCache, Rack, Ram};
 use holdfast_device::{Device, Provider};
 pub use process::Process;
 use rand::{RngExt, SeedableRng};
@@ -33,6 +33,8 @@ type OpenDisk = (String, Rc<dyn Device>);
 
 pub struct Stage {
     pub faults: Faults,
+    /// It keeps the replay ring until the power fails.
+    pub ram: Rc<Ram>,
     /// From the instant the process is to end until it has been dropped, no operation goes on.
     pub halted: Cell<bool>,
     /// The stage has halted in the middle of whatever the director is doing.
@@ -81,8 +83,13 @@ impl Stage {
     }
 
     fn new(seed: u64, rack: Rack, files: Option<Rc<Files>>, faults: Faults, provider: FaultyProvider) -> Self {
+        let measured = rack.clone();
+        let allocated =
+            move |disk: &str, bytes| measured.with_medium(disk, |it| it.allocated_bytes(bytes)).unwrap_or(0);
+        let provider = provider.with_allocation(allocated);
         Self {
             faults,
+            ram: Rc::new(Ram::new(0)),
             halted: Cell::new(false),
             tripped: Flag::default(),
             fuse: Cell::new(None),
@@ -98,6 +105,10 @@ impl Stage {
             origin: Instant::now(),
             rng: RefCell::new(ChaCha8Rng::seed_from_u64(seed ^ 3)),
         }
+    }
+
+    pub fn with_ram(self, bytes: u64) -> Self {
+        Self { ram: Rc::new(Ram::new(bytes as usize)), ..self }
     }
 
     /// Puts a page cache above the faults. Real files have their host's already, and get no other.
@@ -131,6 +142,11 @@ impl Stage {
         self.rack.with_medium(disk, |medium| medium.size())
     }
 
+    /// How much of its host's space a disk takes.
+    pub fn allocated_bytes(&self, disk: &str) -> u64 {
+        self.rack.with_medium(disk, |medium| medium.allocated_bytes(0..medium.size())).unwrap_or(0)
+    }
+
     /// Never shrinks the disk.
     pub fn grow(&self, disk: &str, size: u64) -> std::io::Result<()> {
         self.rack.with_medium(disk, |medium| medium.resize(size.max(medium.size())));
@@ -156,6 +172,7 @@ impl Stage {
     pub async fn black_out(&self, processes: Vec<Process>, cut: Option<Cut>) -> std::io::Result<()> {
         if let Some(cut) = cut {
             self.rack.power_cut(cut);
+            self.ram.power_cut();
             if let Some(cache) = &self.host_cache {
                 cache.forget_all();
             }

@@ -5,6 +5,7 @@ use std::future::pending;
 use std::rc::Rc;
 
 use holdfast_cluster::{Cluster, Error, Options};
+use holdfast_device::sim::Ram;
 use tokio::sync::oneshot;
 use tokio::task::LocalSet;
 
@@ -20,7 +21,7 @@ pub struct Process {
 
 impl Process {
     /// The receiver gets nothing if starting panics. Dropping it gives up on the start.
-    pub fn spawn(options: Options, tap: Tap) -> (Self, oneshot::Receiver<Result<Cluster, Error>>) {
+    pub fn spawn(options: Options, tap: Tap, ram: Rc<Ram>) -> (Self, oneshot::Receiver<Result<Cluster, Error>>) {
         let (mut started, receiver) = oneshot::channel();
         let (frozen, thawed, writes) = (Rc::<Flag>::default(), Rc::<Flag>::default(), tap.writes.clone());
         let flags = (frozen.clone(), thawed.clone());
@@ -30,7 +31,7 @@ impl Process {
                 let cluster = tokio::select! {
                     biased;
                     () = started.closed() => return,
-                    cluster = Cluster::start(options, Rc::new(tap)) => cluster,
+                    cluster = Cluster::start_with_ring(options, Rc::new(tap), ram) => cluster,
                 };
                 drop(started.send(cluster));
             });

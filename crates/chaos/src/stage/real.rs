@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, Shared};
 use holdfast_device::host::HostProvider;
 use holdfast_device::sim::{BLOCK, Rack, Timing};
-use holdfast_device::{Completion, Device, Mode, Op, OpenError, Provider};
+use holdfast_device::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider, Traits};
 use tempfile::TempDir;
 
 const BLOCK_BYTES: u64 = BLOCK as u64;
@@ -88,9 +88,9 @@ impl Provider for Shadowed {
         .boxed_local()
     }
 
-    fn discard(&self, disk: &str) {
-        self.0.host.discard(disk);
-        self.0.shadows.discard(disk);
+    fn undo_create(&self, disk: &str) -> LocalBoxFuture<'static, ()> {
+        self.0.shadows.remove(disk);
+        self.0.host.undo_create(disk)
     }
 }
 
@@ -110,15 +110,27 @@ impl Device for Pair {
         self.real.depth()
     }
 
+    fn traits(&self) -> Traits {
+        self.real.traits()
+    }
+
+    fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {
+        self.real.look()
+    }
+
     fn submit(&self, op: Op) -> Completion {
         let real = self.real.submit(op.clone());
         let real = match &op {
             Op::Read { .. } => return real,
-            Op::Flush => real,
-            Op::Write { offset, buffers, .. } => {
-                let end = offset + buffers.iter().map(|buffer| buffer.len() as u64).sum::<u64>();
+            Op::Flush | Op::Allocate { .. } => real,
+            Op::Write { .. } | Op::Discard { .. } => {
+                // What a discard leaves is never read.
+                let bytes = op.span().filter(|_| matches!(op, Op::Write { .. })).unwrap_or_default();
                 let mut touched = self.files.touched.borrow_mut();
-                touched.entry(self.disk.clone()).or_default().extend(offset / BLOCK_BYTES..end / BLOCK_BYTES);
+                touched
+                    .entry(self.disk.clone())
+                    .or_default()
+                    .extend(bytes.start / BLOCK_BYTES..bytes.end / BLOCK_BYTES);
                 let (real, mut writing) = (real.shared(), self.files.writing.borrow_mut());
                 writing.retain(|write| write.peek().is_none());
                 writing.push(real.clone());

@@ -8,7 +8,7 @@ use std::task::Poll;
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, poll_fn};
 use holdfast_device::sim::{BLOCK, Medium};
-use holdfast_device::{Completion, Device, Mode, Op, OpenError, Provider};
+use holdfast_device::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider, Traits};
 use rand::RngExt;
 use twox_hash::XxHash3_64;
 
@@ -47,16 +47,18 @@ impl Provider for Tap {
         };
         async move {
             let device = opening.await?;
-            let (size, depth, slot) = (device.size(), device.depth(), stage.open.borrow().len());
+            let (size, depth, traits, slot) =
+                (device.size(), device.depth(), device.traits(), stage.open.borrow().len());
             stage.open.borrow_mut().push(Some((disk, device)));
-            Ok(Rc::new(Tapped { stage: Rc::downgrade(&stage), slot, size, depth, writes }) as Rc<dyn Device>)
+            Ok(Rc::new(Tapped { stage: Rc::downgrade(&stage), slot, size, depth, traits, writes }) as Rc<dyn Device>)
         }
         .boxed_local()
     }
 
-    fn discard(&self, path: &str) {
-        if let Some(stage) = running(&self.stage) {
-            stage.provider.discard(&stage.disk_at(path));
+    fn undo_create(&self, path: &str) -> LocalBoxFuture<'static, ()> {
+        match running(&self.stage) {
+            Some(stage) => stage.provider.undo_create(&stage.disk_at(path)),
+            None => pending().boxed_local(),
         }
     }
 }
@@ -67,6 +69,7 @@ struct Tapped {
     slot: usize,
     size: u64,
     depth: usize,
+    traits: Traits,
     writes: Rc<Cell<u64>>,
 }
 
@@ -86,6 +89,15 @@ impl Device for Tapped {
 
     fn depth(&self) -> usize {
         self.depth
+    }
+
+    fn traits(&self) -> Traits {
+        self.traits
+    }
+
+    fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {
+        let open = running(&self.stage).and_then(|stage| stage.open.borrow()[self.slot].clone());
+        open.map_or_else(|| pending().boxed_local(), |(_, device)| device.look())
     }
 
     fn is_cached(&self) -> bool {
@@ -123,6 +135,11 @@ impl Device for Tapped {
                 }
             }
             Op::Flush => stage.trace(disk, &[]),
+            Op::Discard { offset, length } => {
+                stage.trace(disk, &[*offset, *length, 0, 0]);
+                self.writes.set(self.writes.get() + 1);
+            }
+            Op::Allocate { offset, length } => stage.trace(disk, &[*offset, *length, 0, 1]),
         }
         let (slot, flush_mark) = (self.slot, matches!(op, Op::Flush).then(|| stage.unflushed.borrow().mark()));
         let mut completion = device.submit(op);

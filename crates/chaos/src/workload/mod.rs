@@ -126,7 +126,6 @@ impl Clients {
         let mut attachments = self.shelf.attachments.borrow_mut();
         for (_, gone) in attachments.extract_if(.., |name, _| chosen(name)) {
             gone.detaching.set(true);
-            gone.trail.iter().for_each(|trail| trail.borrow_mut().doubt());
         }
     }
 

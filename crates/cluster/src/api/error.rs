@@ -26,7 +26,7 @@ pub enum Error {
     #[error("the pool has {missing_bytes} bytes too little space; delete or trim something, or add a disk")]
     NoSpace { missing_bytes: u64 },
     /// The file system under a member is full. Writes resume when it has room.
-    #[error("the host has no space left under disk `{disk}`; writes resume when it has")]
+    #[error("the host has no space left under disk `{disk}`; free some there, or delete or trim something in the pool")]
     HostFull { disk: String },
     /// Damage beyond the redundancy.
     #[error("the data cannot be read or rebuilt; `status` lists what is lost")]

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use holdfast_format::Layout;
 pub use holdfast_pool::model::changes::MAX_DISKS;
 use serde::{Deserialize, Serialize};
@@ -30,6 +31,8 @@ pub struct LastSeen {
     pub pool_id: u64,
     pub generation: u64,
 }
+
+pub type OnSeen = dyn Fn(LastSeen) -> BoxFuture<'static, ()> + Send + Sync;
 
 /// The order in which a disk actor serves its queue.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -68,6 +71,8 @@ pub struct Options {
     pub write_through: bool,
     pub io_timeout: Duration,
     pub heal_after: Duration,
+    /// Give the space of freed slabs back to the host or the drive.
+    pub discard: bool,
     /// Create the pool if every member is absent or blank.
     pub create: bool,
     /// Serve what can be read, and write nothing.
@@ -78,10 +83,12 @@ pub struct Options {
     pub accept_loss: bool,
     /// Of diverged histories, keep the one on this disk.
     pub prefer: Option<String>,
+    /// The disks that are members again although they show signs of another use.
+    pub take_back: Vec<String>,
     pub last_seen: Option<LastSeen>,
-    /// Called on the engine's thread, before any write is acknowledged, whenever the set of disks in use changes;
-    /// and at shutdown.
-    pub on_seen: Option<Arc<dyn Fn(LastSeen) + Send + Sync>>,
+    /// Called before any write is acknowledged whenever the set of disks in use changes, and at shutdown. It must not
+    /// block. What it yields is waited for, but no longer than `io_timeout`.
+    pub on_seen: Option<Arc<OnSeen>>,
     /// Seeds ids and nonces for the simulator, and must differ at each start. `None` asks the system.
     pub seed: Option<u64>,
     pub tuning: Tuning,
@@ -98,11 +105,13 @@ impl Options {
             write_through: false,
             io_timeout: Duration::from_secs(5),
             heal_after: Duration::from_secs(600),
+            discard: true,
             create: true,
             read_only: false,
             force: false,
             accept_loss: false,
             prefer: None,
+            take_back: Vec::new(),
             last_seen: None,
             on_seen: None,
             seed: None,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Health {
-    /// Every member is online and every live block has its full redundancy.
+    /// Every member is online, none is suspect, and every live block has its full redundancy.
     Healthy,
     Degraded,
     /// The pool cannot write.
@@ -60,6 +60,8 @@ pub enum DiskState {
     Missing,
     /// Taken out after too many errors. It is still read as a last resort.
     Failed,
+    /// Online, and perhaps holding wrong bytes. A scrub is checking it.
+    Suspect,
 }
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]

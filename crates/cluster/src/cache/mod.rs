@@ -19,7 +19,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clean::Clean;
 use dirty::Dirty;
-use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId, ZEROS};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId, ZEROS, ring};
 use streams::Streams;
 
 use crate::api::Result;
@@ -206,7 +206,9 @@ impl Cache {
 }
 
 fn most_pages(env: &Env) -> u64 {
-    env.options.cache_bytes / PAGE_COST
+    // The replay ring is paid for out of the cache.
+    let ring_bytes = env.ring_blocks.get().map_or(0, |&blocks| ring::bytes_for(blocks) as u64);
+    (env.options.cache_bytes - ring_bytes.min(env.options.cache_bytes / 2)) / PAGE_COST
 }
 
 /// Lays the dirty runs over the mapped ones.

@@ -6,12 +6,7 @@ use tokio::sync::MutexGuard;
 use super::{Coordinator, Ledger};
 use crate::api::{Error, Result};
 use crate::protocol::volumes::{Cost, Message, Order};
-use crate::protocol::{Attachment, Severity};
-
-/// Dirty blocks allowed even with no cache.
-const LEAST_DIRTY_BLOCKS: u64 = 2048;
-/// With this much unreserved space, a client may count on its next writes being let in.
-const ROOMY_BLOCKS: u64 = 32_768;
+use crate::protocol::{Attachment, LEAST_DIRTY_BLOCKS, Severity};
 
 impl Ledger {
     fn has_room(&self, weight: u64, limit: u64) -> bool {
@@ -27,19 +22,15 @@ impl Ledger {
 impl Coordinator {
     /// The most that one checkpoint takes. While it is written, as much again can gather.
     pub(super) fn batch_blocks(&self) -> u64 {
-        let dirty_limit = (self.env.options.cache_bytes / BLOCK_BYTES).max(LEAST_DIRTY_BLOCKS);
-        self.ledger().space.limits.batch.min(dirty_limit / 2)
+        let dirty_limit = match self.env.ring_blocks.get() {
+            Some(&ring_blocks @ 1..) => ring_blocks,
+            _ => (self.env.options.cache_bytes / BLOCK_BYTES).max(LEAST_DIRTY_BLOCKS),
+        };
+        self.ledger().space.limits.batch.min(dirty_limit / 2).max(1)
     }
 
-    pub(super) fn show_room(&self) {
-        let ledger = self.ledger();
-        let (limits, promised) = (ledger.space.limits, ledger.space.promised + ledger.unsaved_cost.unreserved);
-        let max_batch_bytes = limits.batch.clamp(64, 1024) * BLOCK_BYTES;
-        self.env.gauge.set(
-            promised + ROOMY_BLOCKS <= limits.capacity,
-            promised <= limits.capacity,
-            max_batch_bytes as usize,
-        );
+    pub(super) fn show_longest_batch(&self) {
+        self.env.gauge.raise((self.ledger().space.limits.batch.clamp(64, 1024) * BLOCK_BYTES) as usize);
     }
 
     /// Yields the admission lock, which the caller holds until the write has been entered, and the most that it can cost.
@@ -59,8 +50,12 @@ impl Coordinator {
             has_room && ledger.halted.is_none()
         })
         .await?;
-        if pieces.iter().any(|piece| piece.data.is_some()) && !self.ledger().leaves_the_cleaner_room(weight) {
+        let has_data = pieces.iter().any(|piece| piece.data.is_some());
+        if has_data && !self.ledger().leaves_the_cleaner_room(weight) {
             Box::pin(self.look_for_unpinned_room(weight)).await?;
+        }
+        if has_data && !self.has_host_room(weight, false) {
+            Box::pin(self.find_host_room(weight, frees)).await?;
         }
         let cost = match self.estimate(attachment, pieces)? {
             Some(cost) => cost,
@@ -74,7 +69,10 @@ impl Coordinator {
         let _admission = self.admission.try_lock().ok()?;
         let (weight, limit) = (pieces.iter().map(Piece::weight).sum(), 2 * self.batch_blocks());
         let is_let_in = |ledger: &Ledger| ledger.has_room(weight, limit) && ledger.halted.is_none();
-        if !is_let_in(&self.ledger()) || !self.ledger().leaves_the_cleaner_room(weight) {
+        if !is_let_in(&self.ledger())
+            || !self.ledger().leaves_the_cleaner_room(weight)
+            || !self.has_host_room(weight, false)
+        {
             return None;
         }
         self.estimate(attachment, pieces).ok()?

@@ -94,6 +94,7 @@ impl Coordinator {
         };
         if !has_nothing_to_save {
             self.checkpoint_all().await?;
+            self.end_streaming().await;
             // Every write is durable by now, so failing to mark the stop as clean loses nothing.
             let _ = self.volumes.ask(|reply| Message::Order(Order::Close, reply)).await;
         }

@@ -75,7 +75,6 @@ impl Coordinator {
         {
             cache.tell(cache::Message::Put(record));
         }
-        self.show_room();
     }
 
     pub(super) async fn flush(&self, attachment: &Attachment) -> Result<Answer> {
@@ -136,14 +135,19 @@ impl Coordinator {
 
     pub(super) async fn outwait(&self, why: Error) -> Error {
         let since = self.ledger().stalled_since.unwrap_or_else(Instant::now);
-        tokio::time::sleep(self.env.patience().saturating_sub(since.elapsed())).await;
+        while let left = self.env.outage_patience().saturating_sub(since.elapsed())
+            && !left.is_zero()
+        {
+            tokio::time::sleep(left.min(self.env.options.io_timeout)).await;
+        }
         why
     }
 
     /// Whether the pool has been unable to write for so long that requests no longer wait for it.
     pub(super) fn is_overdue(&self) -> bool {
         let ledger = self.ledger();
-        ledger.halted.is_some() && ledger.stalled_since.is_none_or(|since| since.elapsed() >= self.env.patience())
+        ledger.halted.is_some()
+            && ledger.stalled_since.is_none_or(|since| since.elapsed() >= self.env.outage_patience())
     }
 
     pub(super) fn halt(&self, why: Error, since: Instant) {
@@ -187,6 +191,11 @@ impl Coordinator {
                 Some(since) => {
                     _ = tokio::time::timeout_at(since + CHECKPOINT_AFTER, self.checkpoint_due.notified()).await
                 }
+                None if self.ledger().host.is_streaming => {
+                    if tokio::time::timeout(CHECKPOINT_AFTER, self.checkpoint_due.notified()).await.is_err() {
+                        self.end_streaming().await;
+                    }
+                }
                 None => self.checkpoint_due.notified().await,
             }
         }
@@ -198,6 +207,8 @@ impl Coordinator {
         let last = self.ledger().end_of_batch(blocks);
         match self.ask_cache(|reply| cache::Message::WriteBack(last, reply)).await {
             Ok(checkpoint) => {
+                // The checkpoint may have drawn on the reserve, which must be known before its writes stop counting.
+                self.renew_host_claim(0).await;
                 self.absorb(checkpoint);
                 let ledger = &mut *self.ledger();
                 ledger.unsaved_since = (!ledger.unsaved.is_empty()).then_some(began);
@@ -222,7 +233,7 @@ impl Coordinator {
             (ledger.space, ledger.directory) = (checkpoint.space, checkpoint.directory.clone());
         }
         self.env.notify(Notice::Checkpointed(checkpoint));
-        self.show_room();
+        self.show_longest_batch();
         self.progress.notify_waiters();
     }
 }

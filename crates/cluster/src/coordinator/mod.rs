@@ -2,12 +2,13 @@
 //! decides what is repaired and when.
 //!
 //! A write takes effect in one step with no wait in it: it gets its number, goes to the supervisor, which holds it until
-//! a checkpoint has it, and goes to the cache. So whenever an actor dies, a write has either happened or not.
+//! a checkpoint has it, and goes to the cache. So whenever an actor or the process dies, a write has either happened or not.
 
 mod admission;
 mod cache;
 mod changes;
 mod durability;
+mod host;
 mod locks;
 mod reads;
 mod repairs;
@@ -52,6 +53,7 @@ struct Ledger {
     directory: Arc<Directory>,
     /// As of the last checkpoint.
     space: Space,
+    host: host::HostShare,
     has_unreadable_pages: bool,
     /// The last write that needed room which unreadable data holds was refused, and the log has said so.
     is_refusing_for_pinned: bool,
@@ -155,6 +157,7 @@ impl Coordinator {
         let ledger = Ledger {
             directory: start.directory,
             space: start.space,
+            host: Default::default(),
             has_unreadable_pages: start.has_unreadable_pages,
             is_refusing_for_pinned: false,
             unsaved: VecDeque::new(),
@@ -188,7 +191,7 @@ impl Coordinator {
         for record in replay {
             coordinator.enter(record, Cost::default());
         }
-        coordinator.show_room();
+        coordinator.show_longest_batch();
         coordinator.scope.spawn(coordinator.clone().checkpoint_forever());
         coordinator
     }

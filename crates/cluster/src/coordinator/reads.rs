@@ -56,7 +56,7 @@ impl Coordinator {
             let halted = self.ledger().halted.clone();
             // An outage soon either passes or halts the pool.
             let may_pass = fault == ReadFault::Disturbed || (fault == ReadFault::Outage && !self.is_overdue());
-            if !may_pass || first_failure.get_or_insert_with(Instant::now).elapsed() >= self.env.patience() {
+            if !may_pass || first_failure.get_or_insert_with(Instant::now).elapsed() >= self.env.outage_patience() {
                 // While the pool is halted, nothing tries to get such a block back, so it cannot be called lost.
                 return Err(match halted {
                     None if fault == ReadFault::Outage => Error::Unavailable("too many disks are away".to_owned()),

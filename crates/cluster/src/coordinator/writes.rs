@@ -31,7 +31,7 @@ impl Coordinator {
         }
         drop(hold);
         let last = applied?;
-        if write.fua || self.env.options.write_through {
+        if write.fua || self.env.is_write_through() {
             self.make_durable(last).await?;
         }
         Ok(Answer::Done)
@@ -41,7 +41,7 @@ impl Coordinator {
         let (view, count) = (attachment.view, data.len() as u64 / BLOCK_BYTES);
         self.check(attachment, block * BLOCK_BYTES, data.len() as u64, |_| ()).ok()?;
         let is_plain =
-            !self.env.options.write_through && count <= self.longest_record() && !self.ledger().has_unreadable_pages;
+            !self.env.is_write_through() && count <= self.longest_record() && !self.ledger().has_unreadable_pages;
         if !is_plain || !self.locks.is_free(&Claim::range(view, block..block + count, true)) {
             return None;
         }
@@ -93,6 +93,11 @@ impl Coordinator {
         let count = groups.len();
         for (pieces, index) in groups.into_iter().zip(1..) {
             self.take_effect(Some(id), view, pieces, if index == count { cost } else { Cost::default() });
+        }
+        // A write that is too long for the replay ring is safe only in a checkpoint. No other may pass it meanwhile,
+        // since a replay stops at the first write that is missing.
+        if self.env.ring_blocks.get().is_some_and(|&room| room > 0 && self.ledger().unsaved_weight > room) {
+            Box::pin(self.checkpoint_all()).await?;
         }
         Ok(self.ledger().last)
     }

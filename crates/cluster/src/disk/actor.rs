@@ -5,19 +5,21 @@
 //!
 //! A time-out blames the range before the disk. When an operation is half-way to its limit, the actor reads the label.
 //! If that is answered, or if the same range has timed out before, only the operation fails.
+//!
+//! A discard takes effect before every operation on its range that arrives after it.
 
 use std::cell::{Cell, RefCell};
 use std::pin::pin;
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use holdfast_device::{Device, DeviceError, Op};
-use holdfast_format::{BLOCK, Label, OwnerStamp};
-use tokio::time::{Instant, sleep_until, timeout};
+use holdfast_format::BLOCK;
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::LEASE;
 use super::flights::{Flight, FlightId, Flights, Kind};
+use super::ownership::{Lease, Loss};
 use super::queue::{Merged, Queue};
 use super::supervisor::Site;
 use crate::protocol::Notice;
@@ -30,6 +32,8 @@ const TRIES: u8 = 3;
 const INLINE_BYTES: usize = 64 << 10;
 /// [`Patience::Long`], in multiples of `io_timeout`.
 const LONG_TIMEOUTS: u32 = 12;
+/// How often the host is asked whether it still has the disk.
+const LOOK_EVERY: Duration = Duration::from_secs(5);
 
 struct Waiter {
     arrived: Instant,
@@ -40,6 +44,8 @@ struct Waiter {
 struct State {
     device: Rc<dyn Device>,
     queue: Queue<Waiter>,
+    /// Operations that wait for a discard of their range.
+    held: Vec<Merged<Waiter>>,
     flights: Flights<Waiter>,
     /// Syncs that succeeded beside another that has not ended. The host may report a failure to either of them.
     unconfirmed: Vec<Flight<Waiter>>,
@@ -59,11 +65,8 @@ pub(super) struct Disk {
     /// `None` once the actor has died.
     state: RefCell<Option<State>>,
     dispatch_due: Cell<bool>,
-    /// When the owner stamp was last read, by the clock that stops in a suspend and by the one that does not.
-    owner_checked: Cell<Option<(Instant, SystemTime)>>,
+    lease: Lease,
     probes: Cell<Probes>,
-    /// The pool has counted on it.
-    is_enlisted: Cell<bool>,
 }
 
 impl Service for Disk {
@@ -76,12 +79,14 @@ impl Service for Disk {
             Message::Fence(reply) => {
                 self.with(|state| {
                     state.queue.clear();
+                    state.held.clear();
                     state.fences.push(reply);
                 });
                 self.dispatch();
             }
             Message::Enlist => {
-                self.is_enlisted.set(true);
+                self.site.is_member.set(true);
+                self.site.set_silent(false);
                 self.site.absence.take();
             }
             Message::Eject(why) => self.scope.end(Cause::Faulted(why)),
@@ -92,22 +97,37 @@ impl Service for Disk {
 impl Disk {
     pub fn new(site: Rc<Site>, scope: Rc<Scope>, device: Rc<dyn Device>) -> Rc<Self> {
         let queue = Queue::new(site.env.options.tuning.queue_order);
-        let state = State { device, queue, flights: Flights::new(), unconfirmed: Vec::new(), fences: Vec::new() };
+        let (held, unconfirmed, fences) = Default::default();
+        let state = State { device, queue, held, flights: Flights::new(), unconfirmed, fences };
+        site.is_member.set(false);
         let disk = Rc::new(Self {
             site,
             scope,
             state: RefCell::new(Some(state)),
             dispatch_due: Cell::new(false),
-            owner_checked: Cell::new(None),
+            lease: Lease::default(),
             probes: Cell::default(),
-            is_enlisted: Cell::new(false),
         });
         let dying = disk.clone();
         disk.scope.on_end(move |_| {
             dying.state.take();
             dying.site.stats().queue_depth = 0;
         });
+        disk.scope.spawn(disk.clone().keep_looking());
         disk
+    }
+
+    /// Notices a disk that goes or grows while nothing is asked of it.
+    async fn keep_looking(self: Rc<Self>) {
+        loop {
+            sleep(LOOK_EVERY).await;
+            let Some(look) = self.with(|state| state.device.look()) else { return };
+            match look.await {
+                Ok(size_bytes) => self.site.size_bytes.set(size_bytes),
+                Err(gone @ DeviceError::Gone(_)) => self.scope.end(Cause::Faulted(gone.to_string())),
+                Err(DeviceError::Io(_) | DeviceError::Full) => {}
+            }
+        }
     }
 
     fn with<T>(&self, change: impl FnOnce(&mut State) -> T) -> Option<T> {
@@ -127,7 +147,12 @@ impl Disk {
         {
             return answer(reply, Outcome { result: Ok(bytes.into()), failures: 0 });
         }
-        self.with(|state| state.queue.push(op, Waiter { arrived: Instant::now(), patience, reply }));
+        let waiter = Waiter { arrived: Instant::now(), patience, reply };
+        if matches!(op, Op::Discard { .. }) {
+            self.with(|state| self.launch(state, Merged { op, parts: vec![(0, waiter)] }));
+            return;
+        }
+        self.with(|state| state.queue.push(op, waiter));
         // Dispatching after the mailbox is empty lets the requests in it be sorted and merged.
         if !self.dispatch_due.replace(true) {
             let disk = self.clone();
@@ -140,18 +165,13 @@ impl Disk {
 
     fn dispatch(self: &Rc<Self>) {
         self.with(|state| {
+            for merged in std::mem::take(&mut state.held) {
+                self.launch_or_hold(state, merged);
+            }
             while state.flights.has_room(state.device.depth().max(1))
-                && let Some(Merged { op, parts }) = state.queue.pop()
+                && let Some(merged) = state.queue.pop()
             {
-                let patience = parts.iter().map(|(_, waiter)| waiter.patience).max().unwrap_or(Patience::Usual);
-                let flight = Flight::new(&op, patience, parts);
-                if state.flights.is_in_the_way(&flight) {
-                    self.finish(flight.parts, Err(DiskError::TimedOut), 0);
-                    continue;
-                }
-                self.site.count(&op);
-                let (kind, id) = (flight.kind, state.flights.launch(flight));
-                self.site.see_through(self.clone().fly(state.device.clone(), id, op, kind));
+                self.launch_or_hold(state, merged);
             }
             if !state.fences.is_empty() && !state.flights.has(Kind::Write) && !state.flights.has(Kind::Sync) {
                 state.fences.drain(..).for_each(|fence| answer(fence, ()));
@@ -160,10 +180,32 @@ impl Disk {
         });
     }
 
+    fn launch_or_hold(self: &Rc<Self>, state: &mut State, merged: Merged<Waiter>) {
+        if state.flights.is_being_discarded(&merged.op) { state.held.push(merged) } else { self.launch(state, merged) }
+    }
+
+    fn launch(self: &Rc<Self>, state: &mut State, Merged { op, parts }: Merged<Waiter>) {
+        let patience = parts.iter().map(|(_, waiter)| waiter.patience).max().unwrap_or(Patience::Usual);
+        let flight = Flight::new(&op, patience, parts);
+        if state.flights.is_in_the_way(&flight) {
+            return self.finish(flight.parts, Err(DiskError::TimedOut), 0);
+        }
+        let now = Instant::now();
+        if state.flights.len() == 0 {
+            self.site.idleness.borrow_mut().wake(now);
+        }
+        let spun_up_at = self.site.idleness.borrow().spun_up_at(self.site.env.options.io_timeout);
+        let began = spun_up_at.map_or(now, |it| it.max(now));
+        self.site.count(&op);
+        let (kind, id) = (flight.kind, state.flights.launch(flight));
+        self.site.see_through(self.clone().fly(state.device.clone(), id, op, kind, began));
+    }
+
     /// Carries one operation to its end, even if the actor dies: the device is opened again only after that.
-    async fn fly(self: Rc<Self>, device: Rc<dyn Device>, id: FlightId, op: Op, kind: Kind) {
+    /// Its time counts from `began`.
+    async fn fly(self: Rc<Self>, device: Rc<dyn Device>, id: FlightId, op: Op, kind: Kind, began: Instant) {
         let (mut tries, limit) = (pin!(self.attempt(&*device, id, op, kind)), self.site.env.options.io_timeout);
-        let landing = match timeout(limit / 2, &mut tries).await {
+        let landing = match timeout_at(began + limit / 2, &mut tries).await {
             Ok(landing) => landing,
             Err(_) => tokio::select! {
                 biased;
@@ -171,6 +213,7 @@ impl Disk {
                 () = Box::pin(self.watch(id, limit)) => tries.await,
             },
         };
+        self.site.idleness.borrow_mut().answered(Instant::now());
         if let Some((result, failures)) = landing {
             self.scope.guard(|| self.land(id, result, failures));
         }
@@ -184,7 +227,7 @@ impl Disk {
         op: Op,
         kind: Kind,
     ) -> Option<(Result<Bytes, DeviceError>, u8)> {
-        if matches!(op, Op::Write { .. }) {
+        if matches!(op, Op::Write { .. } | Op::Discard { .. }) && self.scope.is_alive() {
             self.check_owner(device).await;
         }
         let mut failures = 0;
@@ -230,7 +273,8 @@ impl Disk {
     /// An operation has outlasted this much patience.
     fn time_out(self: &Rc<Self>, id: FlightId, outlasted: Patience, limit: Duration, is_answering: bool) {
         let is_disk_to_blame = self.with(|state| {
-            let flight = state.flights.get(id)?;
+            let (may_be_retry, flight) =
+                (self.site.is_member.get() && !self.site.idleness.borrow().follows_pause(), state.flights.get(id)?);
             flight.outlasted = Some(outlasted);
             if flight.patience > outlasted {
                 return None;
@@ -238,9 +282,7 @@ impl Disk {
             let is_range_to_blame = match (flight.kind, outlasted) {
                 (Kind::Sync, _) => false,
                 // A drive that is busy with a bad sector may answer nothing else meanwhile.
-                (_, Patience::Usual) => {
-                    is_answering || (self.is_enlisted.get() && self.site.has_timed_out_before(&flight.bytes))
-                }
+                (_, Patience::Usual) => is_answering || (may_be_retry && self.site.has_timed_out_before(&flight.bytes)),
                 (Kind::Read, Patience::Long) => is_answering,
                 // A recovery must wait for every write, so one that never ends has to take its disk out.
                 (Kind::Write, Patience::Long) => false,
@@ -251,36 +293,21 @@ impl Disk {
             Some(!is_range_to_blame || state.flights.is_clogged())
         });
         if is_disk_to_blame == Some(Some(true)) {
-            self.stall(format!("it did not answer within {limit:?}"));
+            self.scope.end(Cause::Silent(format!("it did not answer within {limit:?}")));
         }
         self.dispatch();
     }
 
-    /// Dies of silence or a failed sync. Before the pool counts on the disk, that does not count against it.
-    fn stall(&self, why: String) {
-        self.scope.end(if self.is_enlisted.get() { Cause::Stalled(why) } else { Cause::Faulted(why) });
-    }
-
-    /// Stops this process from writing if another has opened the pool while it was frozen.
     async fn check_owner(&self, device: &dyn Device) {
-        let env = &self.site.env;
-        let Some((pool, ours)) = self.site.claim.get() else { return };
-        // A seeded run is simulated, and must not depend on the wall clock.
-        let is_fresh = |(at, wall): (Instant, SystemTime)| {
-            at.elapsed() < LEASE && (env.options.seed.is_some() || wall.elapsed().is_ok_and(|it| it < LEASE))
-        };
-        if !self.scope.is_alive() || self.owner_checked.get().is_some_and(is_fresh) {
-            return;
-        }
-        let began = (Instant::now(), SystemTime::now());
-        let Ok(block) = device.submit(Op::Read { offset: Label::STAMP_OFFSET, length: BLOCK, uncached: false }).await
-        else {
-            return;
-        };
-        self.owner_checked.set(Some(began));
-        if OwnerStamp::decode(&block, pool).is_ok_and(|found| found.supersedes(&ours)) {
-            env.notify(Notice::Fenced);
-            self.scope.end(Cause::Closed);
+        match self.lease.renew(&self.site, device).await {
+            Ok(()) => {}
+            Err(Loss::Fenced) => {
+                self.site.env.notify(Notice::Fenced);
+                self.scope.end(Cause::Closed);
+            }
+            Err(Loss::Reused(what)) => {
+                self.scope.end(Cause::Faulted(format!("it has been put to another use, and holds {what}")));
+            }
         }
     }
 
@@ -297,6 +324,7 @@ impl Disk {
                 }
             }
             Ok(bytes) => self.finish(flight.parts, Ok(bytes), failures),
+            Err(DeviceError::Full) if flight.kind != Kind::Sync => self.finish(flight.parts, Err(DiskError::Full), 0),
             Err(DeviceError::Full) => {
                 let unconfirmed = self.with(|state| std::mem::take(&mut state.unconfirmed)).unwrap_or_default();
                 for flight in [flight].into_iter().chain(unconfirmed) {
@@ -309,10 +337,14 @@ impl Disk {
             }
             Err(error) => {
                 self.finish(flight.parts, Err(DiskError::Offline), failures);
-                match error {
-                    DeviceError::Io(why) => self.stall(format!("a sync failed: {why}")),
-                    gone => self.scope.end(Cause::Faulted(gone.to_string())),
-                }
+                self.scope.end(match error {
+                    // Before the pool counts on the disk, that does not count against it.
+                    DeviceError::Io(why) if self.site.is_member.get() => {
+                        Cause::FailedSync(format!("a sync failed: {why}"))
+                    }
+                    DeviceError::Io(why) => Cause::Faulted(format!("a sync failed: {why}")),
+                    gone => Cause::Faulted(gone.to_string()),
+                });
             }
         }
         self.dispatch();

@@ -8,7 +8,6 @@ use std::ops::Range;
 
 use holdfast_device::Op;
 
-use super::queue::span;
 use crate::protocol::disk::Patience;
 
 /// Late operations that do not count towards the device's depth.
@@ -28,6 +27,7 @@ pub(super) enum Kind {
 pub(super) struct Flight<T> {
     pub kind: Kind,
     pub bytes: Range<u64>,
+    is_discard: bool,
     pub patience: Patience,
     /// Those who wait for it, with the length of each one's part. Empty once they have been told that it is late.
     pub parts: Vec<(usize, T)>,
@@ -39,11 +39,11 @@ impl<T> Flight<T> {
     pub fn new(op: &Op, patience: Patience, parts: Vec<(usize, T)>) -> Self {
         let kind = match op {
             Op::Read { .. } => Kind::Read,
-            Op::Write { durable: false, .. } => Kind::Write,
+            Op::Write { durable: false, .. } | Op::Discard { .. } | Op::Allocate { .. } => Kind::Write,
             Op::Write { .. } | Op::Flush => Kind::Sync,
         };
-        let bytes = span(op).map_or(0..0, |(offset, length)| offset..offset + length as u64);
-        Self { kind, bytes, patience, parts, outlasted: None }
+        let (bytes, is_discard) = (op.span().unwrap_or_default(), matches!(op, Op::Discard { .. }));
+        Self { kind, bytes, is_discard, patience, parts, outlasted: None }
     }
 
     fn is_abandoned(&self) -> bool {
@@ -90,6 +90,12 @@ impl<T> Flights<T> {
             Kind::Read => old.outlasted >= Some(new.patience),
             Kind::Write | Kind::Sync => old.kind == Kind::Write,
         })
+    }
+
+    /// Whether an operation has to wait, because a discard that is under way could land on top of it.
+    pub fn is_being_discarded(&self, op: &Op) -> bool {
+        let mut discards = self.flights.values().filter(|old| old.is_discard && !old.is_abandoned());
+        discards.any(|old| op.span().is_some_and(|bytes| overlap(&old.bytes, &bytes)))
     }
 
     pub fn launch(&mut self, flight: Flight<T>) -> FlightId {

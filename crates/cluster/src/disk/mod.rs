@@ -2,6 +2,8 @@
 
 mod actor;
 mod flights;
+mod idleness;
+mod ownership;
 mod queue;
 mod registry;
 mod supervisor;

@@ -27,12 +27,8 @@ pub(super) struct Queue<T> {
 }
 
 /// An operation's offset and length.
-pub(super) fn span(op: &Op) -> Option<(u64, usize)> {
-    match op {
-        Op::Read { offset, length, .. } => Some((*offset, *length)),
-        Op::Write { offset, buffers, .. } => Some((*offset, buffers.iter().map(|buffer| buffer.len()).sum())),
-        Op::Flush => None,
-    }
+fn span(op: &Op) -> Option<(u64, usize)> {
+    op.span().map(|bytes| (bytes.start, (bytes.end - bytes.start) as usize))
 }
 
 impl<T> Queue<T> {

@@ -4,15 +4,15 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use holdfast_device::{Mode, Provider};
-use holdfast_format::{OwnerStamp, PoolId};
+use holdfast_device::{Mode, Op, Provider};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Label, OwnerStamp, PoolId};
 use holdfast_pool::members::LinkId;
 
 use super::DiskSupervisor;
 use crate::api::DiskSpec;
 use crate::protocol::Env;
 use crate::protocol::disk::{Link, Shortcut};
-use crate::protocol::parity::Absences;
+use crate::protocol::parity::PathReports;
 
 pub(crate) struct Registry {
     env: Rc<Env>,
@@ -47,9 +47,26 @@ impl Registry {
         self.disks.borrow().iter().find(|disk| disk.spec().location == location).cloned()
     }
 
-    pub fn absences(&self) -> Absences {
-        let why = |disk: &DiskSupervisor| disk.absence().map(|why| why.to_string());
-        self.disks.borrow().iter().map(|disk| (disk.spec().location.clone(), why(disk))).collect()
+    pub fn reports(&self) -> PathReports {
+        self.disks.borrow().iter().map(|disk| (disk.spec().location.clone(), disk.report())).collect()
+    }
+
+    /// The pools that the labels of a disk name, although another process has it. `None` if they cannot be read.
+    pub async fn peek(&self, location: &str) -> Option<Vec<PoolId>> {
+        let look = async {
+            let (device, mut pools) = (self.provider.open(location, Mode::Peek).await.ok()?, Vec::new());
+            let last = (device.size() / BLOCK_BYTES).checked_sub(1)? * BLOCK_BYTES;
+            for offset in [0, last] {
+                let block = device.submit(Op::Read { offset, length: BLOCK, uncached: true }).await.ok()?;
+                match Label::decode(&block) {
+                    Ok(label) => pools.push(label.pool),
+                    Err(holdfast_format::DecodeError::Newer(_)) => return None,
+                    Err(_) => {}
+                }
+            }
+            Some(pools)
+        };
+        tokio::time::timeout(self.env.options.io_timeout, look).await.ok()?
     }
 
     /// From now on each disk checks before it writes that no other process has superseded this claim.
@@ -93,7 +110,7 @@ impl Registry {
     }
 
     /// Removes a file that was created for a disk which has not become a member.
-    pub fn discard(&self, location: &str) {
-        self.provider.discard(location);
+    pub async fn undo_create(&self, location: &str) {
+        let _ = tokio::time::timeout(self.env.options.io_timeout, self.provider.undo_create(location)).await;
     }
 }

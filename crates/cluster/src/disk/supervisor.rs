@@ -14,9 +14,10 @@ use tokio::time::Instant;
 
 use super::actor::Disk;
 use super::flights::overlap;
-use super::queue::span;
+use super::idleness::Idleness;
 use crate::api::{DiskSpec, DiskStats};
-use crate::protocol::disk::{Ending, Link, Message};
+use crate::protocol::disk::{Departure, Ending, Link, Message};
+use crate::protocol::parity::PathReport;
 use crate::protocol::{Env, Notice};
 use crate::runtime::{Cause, Peer, Scope};
 
@@ -25,6 +26,8 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const EAGER_BACKOFF: Duration = Duration::from_secs(1);
 /// The longest wait for a disk that keeps failing. One that lasts this long starts afresh.
 const LAST_BACKOFF: Duration = Duration::from_secs(30);
+/// The least that the host is given to close a device.
+const CLOSING: Duration = Duration::from_secs(1);
 const TIMED_OUT_RANGES_KEPT: usize = 16;
 
 /// What outlives the actors at one location. The supervisor holds it, and lends it to each of them in turn.
@@ -35,6 +38,13 @@ pub(super) struct Site {
     pub claim: Cell<Option<(PoolId, OwnerStamp)>>,
     /// Why the disk was last of no use. It stands until the pool takes the disk back.
     pub absence: RefCell<Option<OpenError>>,
+    /// The pool counts on the disk's present actor.
+    pub is_member: Cell<bool>,
+    /// The disk has stopped answering, and has been neither taken back nor found to be gone.
+    is_silent: Cell<bool>,
+    /// As of the last look.
+    pub size_bytes: Cell<u64>,
+    pub idleness: RefCell<Idleness>,
     timed_out: RefCell<VecDeque<Range<u64>>>,
     /// Holds the supervising task and the operations in flight.
     scope: Rc<Scope>,
@@ -49,11 +59,18 @@ impl Site {
     }
 
     pub fn count(&self, op: &Op) {
-        let (stats, bytes) = (&mut *self.stats(), span(op).map_or(0, |(_, length)| length as u64));
+        let (stats, bytes) = (&mut *self.stats(), op.span().map_or(0, |bytes| bytes.end - bytes.start));
         match op {
             Op::Read { .. } => (stats.reads, stats.read_bytes) = (stats.reads + 1, stats.read_bytes + bytes),
             Op::Write { .. } => (stats.writes, stats.written_bytes) = (stats.writes + 1, stats.written_bytes + bytes),
             Op::Flush => stats.flushes += 1,
+            Op::Discard { .. } | Op::Allocate { .. } => {}
+        }
+    }
+
+    pub fn set_silent(&self, is_silent: bool) {
+        if self.is_silent.replace(is_silent) != is_silent {
+            self.env.count_silence(is_silent);
         }
     }
 
@@ -111,6 +128,10 @@ impl DiskSupervisor {
             env,
             claim: Cell::default(),
             absence: RefCell::default(),
+            is_member: Cell::new(false),
+            is_silent: Cell::new(false),
+            size_bytes: Cell::new(0),
+            idleness: RefCell::new(Idleness::new(Instant::now())),
             timed_out: RefCell::default(),
             scope: Scope::new(),
             in_flight: Cell::new(0),
@@ -135,6 +156,15 @@ impl DiskSupervisor {
         ejected.or_else(|| self.site.absence.borrow().clone())
     }
 
+    pub fn report(&self) -> PathReport {
+        let sector_bytes = self.link().map_or(0, |link| link.traits.sector_bytes);
+        PathReport {
+            absence: self.absence().map(|why| why.to_string()),
+            size_bytes: self.site.size_bytes.get(),
+            sector_bytes,
+        }
+    }
+
     pub fn stats(&self) -> DiskStats {
         self.site.stats().clone()
     }
@@ -147,6 +177,9 @@ impl DiskSupervisor {
     pub(super) async fn open(self: &Rc<Self>, mode: Mode) -> Option<oneshot::Receiver<Cause>> {
         let limit = self.site.env.options.io_timeout;
         let opened = tokio::time::timeout(limit, self.provider.open(&self.site.spec.location, mode)).await;
+        if !matches!(opened, Ok(Ok(_))) {
+            self.site.set_silent(opened.is_err());
+        }
         match opened.unwrap_or_else(|_| Err(OpenError::Failed(format!("it did not answer within {limit:?}")))) {
             Ok(device) => Some(self.run(device)),
             Err(error) => {
@@ -157,19 +190,27 @@ impl DiskSupervisor {
     }
 
     fn run(self: &Rc<Self>, device: Rc<dyn Device>) -> oneshot::Receiver<Cause> {
-        let (scope, size_bytes) = (Scope::new(), device.size());
+        let (scope, size_bytes, traits) = (Scope::new(), device.size(), device.traits());
+        self.site.size_bytes.set(size_bytes);
         self.set_uncached(!device.is_cached());
         let disk = Disk::new(self.site.clone(), scope.clone(), device);
         let actor = Peer::start(disk.clone(), disk, &scope);
         self.last_link.update(|last| last + 1);
-        let link = Link::new(LinkId(self.last_link.get()), self.spec().location.clone(), size_bytes, actor.mailbox());
+        let link =
+            Link::new(LinkId(self.last_link.get()), self.spec().location.clone(), size_bytes, traits, actor.mailbox());
         self.running.replace(Some(Running { link: link.clone(), actor }));
         let (supervisor, (ended, end)) = (self.clone(), oneshot::channel());
         scope.on_end(move |cause| {
             let site = &supervisor.site;
             supervisor.running.take();
             site.absence.replace(Some(OpenError::Failed(cause.to_string())));
-            link.set_ending(Ending { why: cause.to_string(), has_stalled: matches!(cause, Cause::Stalled(_)) });
+            let how = match cause {
+                Cause::Silent(_) => Departure::Silence,
+                Cause::FailedSync(_) => Departure::FailedSync,
+                _ => Departure::Other,
+            };
+            site.set_silent(how == Departure::Silence);
+            link.set_ending(Ending { why: cause.to_string(), how });
             site.env.stats().actor_deaths += u64::from(matches!(cause, Cause::Killed | Cause::Panicked));
             site.env.notify(Notice::DiskDown(link));
             let _ = ended.send(cause.clone());
@@ -193,12 +234,14 @@ impl DiskSupervisor {
         loop {
             let began = Instant::now();
             let cause = if let Some(end) = end { end.await.ok() } else { None };
-            if began.elapsed() > LAST_BACKOFF {
+            // A disk that was only spinning up is opened again at once, before it falls asleep.
+            let was_waking = matches!(cause, Some(Cause::Silent(_))) && self.site.idleness.borrow().follows_pause();
+            if was_waking || began.elapsed() > LAST_BACKOFF {
                 backoff = FIRST_BACKOFF;
             }
             // A write that is still in flight could otherwise land on space that has been used again.
             self.site.drained().await;
-            if !matches!(cause, Some(Cause::Faulted(_) | Cause::Stalled(_))) {
+            if !matches!(cause, Some(Cause::Faulted(_) | Cause::FailedSync(_) | Cause::Silent(_))) {
                 backoff = backoff.min(EAGER_BACKOFF);
             }
             let due = Instant::now() + backoff;
@@ -225,8 +268,10 @@ impl DiskSupervisor {
         // The device may have been opened again during the wait.
         stop();
         self.set_uncached(false);
+        self.site.set_silent(false);
         self.site.scope.end(Cause::Closed);
         // The aborted tasks drop the device when they are next scheduled.
         tokio::task::yield_now().await;
+        let _ = tokio::time::timeout(patience.max(CLOSING), self.provider.closed(&self.spec().location)).await;
     }
 }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use holdfast_device::Provider;
+use holdfast_device::{Provider, RingStore};
 
 use super::pending::answer_of;
 use super::{Pending, Volume};
@@ -18,7 +18,16 @@ impl Cluster {
     /// Creates or opens the pool, and starts its actors on the current tokio `LocalSet`, which must have timers.
     /// They use no other thread and only tokio's clock, so a paused runtime makes a run repeatable.
     pub async fn start(options: Options, provider: Rc<dyn Provider>) -> Result<Self> {
-        supervisor::start(options, provider).await.map(Self)
+        supervisor::start(options, provider, None).await.map(Self)
+    }
+
+    /// As [`Self::start`], with a replay ring, so that the end of the process loses no acknowledged write.
+    pub async fn start_with_ring(
+        options: Options,
+        provider: Rc<dyn Provider>,
+        rings: Rc<dyn RingStore>,
+    ) -> Result<Self> {
+        supervisor::start(options, provider, Some(rings)).await.map(Self)
     }
 
     /// Attaches to `VOL` or `VOL@SNAP`. `client` names the caller in status and in refusals. A snapshot, or any

@@ -56,11 +56,6 @@ impl Volume {
         Pending::send(&self.0.line, command, answer_of!(Done))
     }
 
-    /// A hint that writes submitted now will not fail for want of space: the pool has 128 MiB to spare, or the volume has all its space reserved.
-    pub fn has_room(&self) -> bool {
-        self.0.gauge.has_room_for(&self.0.attachment)
-    }
-
     /// The current size, which follows a resize.
     pub fn size(&self) -> u64 {
         self.0.attachment.size_bytes()

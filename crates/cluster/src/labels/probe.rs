@@ -2,9 +2,10 @@
 
 use std::fmt;
 
-use futures_util::future::join;
-use holdfast_format::{BLOCK, BLOCK_BYTES, DecodeError, Label, ROOT_BYTES, Root};
+use futures_util::future::{join, join_all};
+use holdfast_format::{BLOCK, BLOCK_BYTES, DecodeError, Label, ROOT_BYTES, Root, StampBlock};
 
+use super::{Part, other_use};
 use crate::protocol::disk::Link;
 
 /// A disk is blank if this much at each end is zeros. File systems, partition tables and RAID labels lie there.
@@ -12,6 +13,8 @@ const BLANK_BYTES: u64 = 1 << 20;
 
 pub(crate) enum Found {
     Member(Box<Copies>),
+    /// It has a member's label, but something else has been put on it since.
+    Reused(&'static str, Box<Copies>),
     Blank,
     /// It holds something else, named here.
     Foreign(&'static str),
@@ -26,6 +29,7 @@ impl fmt::Display for Found {
                 Some(root) => write!(f, "it belongs to another pool, `{}`", root.name),
                 None => write!(f, "it belongs to another pool"),
             },
+            Self::Reused(what, _) => write!(f, "it has been put to another use, and holds {what}"),
             Self::Blank => write!(f, "it is blank"),
             Self::Foreign(what) => write!(f, "it holds {what}"),
             Self::Newer(version) => {
@@ -40,21 +44,36 @@ impl fmt::Display for Found {
 pub(crate) struct Copies {
     pub label: Label,
     pub whole_labels: [bool; 2],
-    roots: [Result<Root, DecodeError>; 2],
+    pub has_spare_label: bool,
+    pub roots: [Result<Root, DecodeError>; 2],
     /// Reading a copy of the root gave an error, so that copy may be whole and newer than any other.
     has_unread_root: bool,
+    /// A copy of its label or its root is damaged, or was so lately that no root says so yet.
+    pub is_damaged: bool,
+    pub other_use: Option<&'static str>,
 }
 
 impl Copies {
     pub async fn read(link: &Link, label: Label) -> Self {
-        let is_whole = async |offset| read_label(link, offset).await == Ok(label);
-        let root = async |offset| Some(Root::decode(&link.read(offset, ROOT_BYTES as usize).await.ok()?, label.pool));
-        let ([first, last], [head, tail]) = (label.label_offsets(), label.root_offsets());
-        let (labels, roots) = join(join(is_whole(first), is_whole(last)), join(root(head), root(tail))).await;
-        let roots: [Option<_>; 2] = roots.into();
-        let has_unread_root = roots.iter().any(Option::is_none);
-        let roots = roots.map(|root| root.unwrap_or(Err(DecodeError::Damaged)));
-        Self { label, whole_labels: labels.into(), roots, has_unread_root }
+        let ([first, last], [head, tail], room) = (label.label_offsets(), label.root_offsets(), ROOT_BYTES as usize);
+        let places = [(first, BLOCK), (last, BLOCK), (head, room), (tail, room), (Label::STAMP_OFFSET, BLOCK)];
+        let read =
+            join_all(places.map(async |(offset, length)| link.read(offset, length).await.unwrap_or_default())).await;
+        let encoded = label.encode();
+        let whole_labels = [read[0] == encoded, read[1] == encoded];
+        let roots = [&read[2], &read[3]].map(|bytes| Root::decode(bytes, label.pool));
+        let damaged_at = StampBlock::decode(&read[4], label.pool).ok().and_then(|block| block.damaged_at);
+        let is_unrecorded = damaged_at.is_some_and(|then| roots.iter().flatten().all(|root| root.generation <= then));
+        let parts: Vec<Part> = places.iter().zip(&read).map(|(&(offset, _), bytes)| Part { offset, bytes }).collect();
+        Self {
+            label,
+            whole_labels,
+            has_spare_label: read[2].ends_with(&encoded),
+            has_unread_root: read[2].is_empty() || read[3].is_empty(),
+            is_damaged: whole_labels.contains(&false) || roots.iter().any(Result::is_err) || is_unrecorded,
+            other_use: other_use(&parts, link.size_bytes),
+            roots,
+        }
     }
 
     pub fn newest(&self) -> Option<&Root> {
@@ -80,7 +99,7 @@ impl Copies {
     pub fn grow(&mut self, size_blocks: u64) {
         if size_blocks > self.label.size_blocks && self.is_newest(0) {
             self.label.size_blocks = size_blocks;
-            (self.whole_labels, self.roots[1]) = ([false; 2], Err(DecodeError::Absent));
+            (self.whole_labels, self.has_spare_label, self.roots[1]) = ([false; 2], false, Err(DecodeError::Absent));
         }
     }
 }
@@ -90,6 +109,7 @@ async fn read_label(link: &Link, offset: u64) -> Result<Label, DecodeError> {
 }
 
 /// The first label decides. Failing that, the last: where one of the `known` members has it, or at the disk's end.
+/// Failing that, the spare.
 pub(crate) async fn probe(link: &Link, known: &[Label]) -> Found {
     let end = link.size_bytes / BLOCK_BYTES * BLOCK_BYTES;
     let mut label = read_label(link, 0).await;
@@ -103,6 +123,9 @@ pub(crate) async fn probe(link: &Link, known: &[Label]) -> Found {
             label = Err(DecodeError::Damaged);
         }
     }
+    if !matches!(label, Ok(_) | Err(DecodeError::Newer(_))) {
+        label = read_label(link, Label::SPARE_OFFSET).await;
+    }
     match label {
         Ok(label) => {
             let copies = Copies::read(link, label).await;
@@ -111,8 +134,12 @@ pub(crate) async fn probe(link: &Link, known: &[Label]) -> Found {
                 _ => None,
             });
             // Taken for a member with no root, it would be overwritten with what the others hold, however old.
-            let is_unknown = copies.has_unread_root && copies.newest().is_none();
-            newer.unwrap_or(if is_unknown { Found::Unreadable } else { Found::Member(Box::new(copies)) })
+            let is_unknown = (copies.has_unread_root && copies.newest().is_none()) || link.ending().is_some();
+            newer.unwrap_or(match copies.other_use {
+                _ if is_unknown => Found::Unreadable,
+                Some(what) => Found::Reused(what, Box::new(copies)),
+                None => Found::Member(Box::new(copies)),
+            })
         }
         Err(DecodeError::Newer(version)) => Found::Newer(version),
         Err(_) => sniff(link, end).await,
@@ -131,14 +158,11 @@ async fn sniff(link: &Link, end: u64) -> Found {
     if head.iter().chain(&tail).fold(0, |any, byte| any | byte) == 0 {
         return Found::Blank;
     }
-    let signatures: [(usize, &[u8], &str); 6] = [
-        (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
-        (0, b"XFSB", "an XFS file system"),
-        (65_600, b"_BHRfS_M", "a btrfs file system"),
-        (0, b"LUKS", "an encrypted volume"),
-        (510, b"\x55\xaa", "a partition table or a boot sector"),
-        (0, b"HFlb", "a damaged label of a pool"),
-    ];
-    let known = signatures.into_iter().find(|(at, magic, _)| head.get(*at..).is_some_and(|it| it.starts_with(magic)));
-    Found::Foreign(known.map_or("other data", |(_, _, what)| what))
+    let parts = [Part { offset: 0, bytes: &head }, Part { offset: end - length, bytes: &tail }];
+    Found::Foreign(match other_use(&parts, link.size_bytes) {
+        Some(what) => what,
+        None if head[510..].starts_with(b"\x55\xaa") => "a partition table or a boot sector",
+        None if head.starts_with(b"HFlb") => "a damaged label of a pool",
+        None => "other data",
+    })
 }

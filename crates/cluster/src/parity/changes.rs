@@ -6,7 +6,7 @@ use holdfast_pool::model::changes::{self, NewDisk, Refusal as Objection};
 use super::Parity;
 use super::rejoin::scrub_labels;
 use crate::api::{Change, DiskSpec, Error, MAX_DISKS, Refusal, Result, check_layout, check_name};
-use crate::labels::{Found, check_size, format_member, probe};
+use crate::labels::{Found, check_sectors, check_size, format_member, probe};
 use crate::protocol::disk::Link;
 use crate::protocol::parity::{MemberChange, Verdict};
 
@@ -75,6 +75,7 @@ async fn vet(parity: &Parity, disk: &DiskSpec, link: &Link, overwrite: bool) -> 
         return Err(Error::Invalid(format!("a disk's path has at most {MAX_LOCATION_BYTES} bytes")));
     }
     check_size(&parity.env.options, disk, link.size_bytes)?;
+    check_sectors(disk, link, overwrite)?;
     let found = probe(link, &[]).await;
     let id = parity.update(|pool| {
         loop {
@@ -112,7 +113,8 @@ async fn vet(parity: &Parity, disk: &DiskSpec, link: &Link, overwrite: bool) -> 
 async fn format<'a>(parity: &Parity, disk: &'a DiskSpec, link: Link, label: Label) -> Result<NewDisk<'a>> {
     let stamp = parity.pool().terms.root.stamp;
     format_member(disk, &link, label, stamp).await?;
-    let new = NewDisk { name: &disk.name, path: &disk.location, label, link: link.id };
+    let new =
+        NewDisk { name: &disk.name, path: &disk.location, label, link: link.id, is_sparse: link.traits.can_allocate };
     parity.links.borrow_mut().insert(link.id, link);
     Ok(new)
 }

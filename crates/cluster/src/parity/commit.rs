@@ -41,14 +41,14 @@ async fn try_commit(parity: &Parity, commit: Commit) -> Result<()> {
 /// Writes the manifest, and syncs it together with everything that it refers to.
 async fn write_manifest(parity: &Parity, map: &Bytes) -> Result<StoredBlob> {
     for _ in 0..ATTEMPTS {
-        let (manifest, upsets) = parity.update(|pool| (checkpoint::manifest(pool, map.clone()), pool.upsets()));
+        let manifest = parity.update(|pool| checkpoint::manifest(pool, map.clone()));
         let stored = write_blob(parity, manifest.encode().into()).await?;
         parity.update(|pool| checkpoint::manifest_written(pool, &stored.blocks));
         parity.breakpoints.reach(&parity.env, Step::BeforeSync).await;
         sync_members(parity).await;
         parity.check_running()?;
         parity.check_quorum()?;
-        if parity.pool().upsets() == upsets {
+        if checkpoint::is_manifest_current(&parity.pool(), &stored.blocks) {
             return Ok(stored);
         }
     }

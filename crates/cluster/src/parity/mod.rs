@@ -9,6 +9,7 @@ mod bands;
 mod blob;
 mod changes;
 mod commit;
+mod host;
 mod log;
 mod prefetch;
 mod publish;
@@ -26,14 +27,15 @@ use std::rc::Rc;
 pub(crate) use blob::read_blob;
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::{Column, MemberId, SegmentId};
+use holdfast_format::{BLOCK_BYTES, Column, MemberId, SegmentId};
 use holdfast_pool::members::LinkId;
 use holdfast_pool::model::faults::{self, Event};
 use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs};
 pub(crate) use publish::publish;
+use tokio::sync::Notify;
 
 use crate::api::{Error, Result};
-use crate::protocol::disk::{self, DiskError, Link, Patience};
+use crate::protocol::disk::{self, Departure, DiskError, Link, Patience};
 use crate::protocol::parity::{Goal, Message};
 use crate::protocol::{Breakpoints, Env, Notice, Pace};
 use crate::runtime::{Scope, Service, answer};
@@ -53,6 +55,8 @@ pub(crate) struct Parity {
     progress: RefCell<report::Progress>,
     /// As the last pass of the repair worker left it.
     pace: Cell<Pace>,
+    /// Slabs have been freed, or the reserve has changed.
+    host_work_due: Notify,
 }
 
 impl Service for Parity {
@@ -75,12 +79,19 @@ impl Service for Parity {
             Message::Commit(commit, reply) => {
                 scope.serve(self, reply, async move |it| commit::commit(it, commit).await)
             }
-            Message::Recycle => self.update(checkpoint::recycle),
+            Message::Recycle => {
+                self.update(checkpoint::recycle);
+                self.host_work_due.notify_one();
+            }
+            Message::Reserve(claimant, blocks, reply) => {
+                scope.serve(self, reply, async move |it| host::reserve(it, claimant, blocks).await)
+            }
+            Message::DiscardFreed(reply) => scope.serve(self, reply, async |it| host::discard_freed(it).await),
             Message::Log(records, reply) => scope.serve(self, reply, async move |it| log::log(it, records).await),
             Message::SpaceReport(reply) => answer(reply, report::space(&self.pool(), self.is_halted())),
             Message::Victims(goal, reply) => {
                 let victims = self.pool().victims().best(goal);
-                if goal == Goal::Reshape {
+                if goal != Goal::Space {
                     self.update(|pool| victims.iter().for_each(|victim| pool.segments.seal(victim.id)));
                 }
                 answer(reply, victims);
@@ -110,9 +121,9 @@ impl Service for Parity {
                 scope.start(async move { rejoin::rejoin(&parity, link).await });
             }
             Message::DiskDown(link) => self.lose(&link),
-            Message::Report(absences, reply) => {
+            Message::Report(paths, reply) => {
                 let (halted, progress) = (self.halted.borrow(), &mut self.progress.borrow_mut());
-                answer(reply, report::status(&self.pool(), halted.as_ref(), &absences, progress));
+                answer(reply, report::status(&self.pool(), halted.as_ref(), &paths, progress));
             }
             Message::Audit(census, reply) => scope.serve(self, reply, async move |it| audit::audit(it, &census).await),
             Message::Breakpoint(step) => self.breakpoints.set(step),
@@ -141,6 +152,7 @@ impl Parity {
             is_in_charge: Cell::new(false),
             breakpoints,
             progress: RefCell::default(),
+            host_work_due: Notify::new(),
         })
     }
 
@@ -149,6 +161,11 @@ impl Parity {
         self.halted.replace(halted);
         self.is_in_charge.set(true);
         self.env.notify(Notice::HandOver(Box::new(self.pool().handover())));
+    }
+
+    /// Starts the work that it does of its own accord. The pool must have been published.
+    pub fn start_tending(self: &Rc<Self>) {
+        self.scope.spawn(host::tend(self.clone()));
     }
 
     /// Never held across a wait.
@@ -187,7 +204,56 @@ impl Parity {
     }
 
     /// Sends an operation at once. When awaited, tells the model how it went. `segment` is where, if it is in one.
+    ///
+    /// A write that finds the host full draws on the reserve. If that does not help, the pool halts.
     fn io(
+        &self,
+        member: MemberId,
+        link: Link,
+        op: Op,
+        patience: Patience,
+        segment: Option<SegmentId>,
+    ) -> impl Future<Output = Result<Bytes, DiskError>> + use<'_> {
+        let write = matches!(op, Op::Write { .. }).then(|| (link.clone(), op.clone()));
+        let first_try = self.try_io(member, link, op, patience, segment);
+        async move {
+            let mut result = first_try.await;
+            if result == Err(DiskError::Full) {
+                if let Some((link, op)) = write {
+                    result = Box::pin(self.write_from_reserve(member, link, op, patience, segment)).await;
+                }
+                if result == Err(DiskError::Full) {
+                    self.halt(self.host_full(member));
+                }
+            }
+            result
+        }
+    }
+
+    async fn write_from_reserve(
+        &self,
+        member: MemberId,
+        link: Link,
+        op: Op,
+        patience: Patience,
+        segment: Option<SegmentId>,
+    ) -> Result<Bytes, DiskError> {
+        let mut rows = op.span().map_or(1, |bytes| (bytes.end - bytes.start) / BLOCK_BYTES);
+        while host::give_room(self, member, rows).await {
+            match self.try_io(member, link.clone(), op.clone(), patience, segment).await {
+                Err(DiskError::Full) => rows = rows.saturating_mul(2).min(1 << 40),
+                result => return result,
+            }
+        }
+        Err(DiskError::Full)
+    }
+
+    fn host_full(&self, member: MemberId) -> Error {
+        Error::HostFull { disk: self.pool().members.by_id(member).map(|it| it.record.name.clone()).unwrap_or_default() }
+    }
+
+    /// As [`Self::io`], but a full host is left to the caller.
+    fn try_io(
         &self,
         member: MemberId,
         link: Link,
@@ -202,13 +268,8 @@ impl Parity {
             if outcome.failures > 0 {
                 self.apply(Event::IoErrors { member, segment, is_read, count: outcome.failures.into() });
             }
-            match outcome.result {
-                Err(DiskError::Offline) => self.lose(&link),
-                Err(DiskError::Full) => {
-                    let disk = self.pool().members.by_id(member).map(|it| it.record.name.clone()).unwrap_or_default();
-                    self.halt(Error::HostFull { disk });
-                }
-                Ok(_) | Err(DiskError::Io | DiskError::TimedOut) => {}
+            if outcome.result == Err(DiskError::Offline) {
+                self.lose(&link);
             }
             outcome.result
         }
@@ -224,9 +285,9 @@ impl Parity {
 
     /// Takes note that a disk's actor has died.
     fn lose(&self, link: &Link) {
-        let ending = link.ending().map(|ending| (ending.why.clone(), ending.has_stalled));
-        let (why, has_stalled) = ending.unwrap_or_else(|| ("its actor has ended".to_owned(), false));
-        self.apply(Event::LinkLost { link: link.id, why, has_stalled });
+        let ending = link.ending().map(|ending| (ending.why.clone(), ending.how));
+        let (why, how) = ending.unwrap_or_else(|| ("its actor has ended".to_owned(), Departure::Other));
+        self.apply(Event::LinkLost { link: link.id, why, how });
         self.links.borrow_mut().remove(&link.id);
     }
 

@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use holdfast_device::Op;
-use holdfast_format::{MemberId, ROOT_BYTES};
+use holdfast_format::{BLOCK_BYTES, MemberId, ROOT_BYTES};
 use holdfast_pool::members::{LinkId, Recipient};
 use holdfast_pool::model::checkpoint;
 
@@ -29,7 +29,7 @@ pub(crate) async fn publish(parity: &Parity, mut successor: Option<(MemberId, Li
         let (root, recipients, begins_term) = parity.update(checkpoint::next_root);
         let (pool_id, generation) = (parity.pool().id, root.generation);
         let root = Bytes::from(root.encode(pool_id));
-        if root.len() as u64 > ROOT_BYTES || recipients.is_empty() {
+        if root.len() as u64 > ROOT_BYTES - BLOCK_BYTES || recipients.is_empty() {
             return Err(Error::Unavailable("the root cannot be written".to_owned()));
         }
         let with_link = |it: &Recipient| (*it, parity.link_of(it.member).expect("a recipient is online"));
@@ -49,8 +49,8 @@ pub(crate) async fn publish(parity: &Parity, mut successor: Option<(MemberId, Li
         }
         // A term is noted before it is anchored too. A crash in between would otherwise let a member that it leaves
         // out be opened alone, and diverge.
-        if let Some(on_seen) = parity.env.options.on_seen.as_ref().filter(|_| is_new_term) {
-            on_seen(LastSeen { pool_id: pool_id.0, generation });
+        if is_new_term {
+            parity.env.note_seen(LastSeen { pool_id: pool_id.0, generation }).await;
         }
         if parity.update(|pool| checkpoint::root_written(pool, &recipients)) {
             return Ok(());

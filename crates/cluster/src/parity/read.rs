@@ -162,7 +162,7 @@ async fn reconstruct(parity: &Parity, wants: &[(Address, Proof)], failed: &[usiz
             parity.apply(Event::RowFailed(id));
         }
         let disturbed_at = parity.pool().memory().disturbed_at;
-        let is_disturbed = disturbed_at.is_some_and(|at| parity.env.now().since(at) < parity.env.patience());
+        let is_disturbed = disturbed_at.is_some_and(|at| parity.env.now().since(at) < parity.env.outage_patience());
         for index in indices {
             // A pool that is opened read-only makes do with the disks that it has.
             if !shows_damage && !parity.env.options.read_only {
@@ -205,7 +205,7 @@ async fn reconstruct_window(
             blocks[index] = Ok(right);
         } else if cells.iter().all(Option::is_some) {
             let member = segment.columns[address.column()].member;
-            parity.apply(Event::WrongBytes { member, count: 1, is_proven: false });
+            parity.apply(Event::WrongBytes { member, segment: id, count: 1, is_proven: false });
             blocks[index] = Err(ReadFault::Corrupt);
         }
     }
@@ -244,23 +244,24 @@ pub(super) async fn restore(parity: &Parity, segment: &Segment, wrong: Vec<Wrong
         if column.state != ColumnState::Good || !is_current(parity, segment.id, column) {
             continue;
         }
-        parity.apply(Event::WrongBytes { member: column.member, count: 1, is_proven: true });
+        parity.apply(Event::WrongBytes { member: column.member, segment: segment.id, count: 1, is_proven: true });
         if let Some((link, offset)) = parity.locate(column, row).filter(|_| !parity.is_halted()) {
             let op = Op::Write { offset, buffers: vec![right], durable: false, uncached: false };
             writes.push((column, link.clone(), parity.io(column.member, link, op, Patience::Usual, Some(segment.id))));
         }
     }
-    let mut restored: BTreeMap<MemberId, (_, u64)> = BTreeMap::new();
+    // A cell that could not be put right would otherwise be forgotten, so its column is moved.
+    let mut restored: BTreeMap<MemberId, (_, Column, u64)> = BTreeMap::new();
     for (column, link, write) in writes {
         match write.await {
-            Ok(_) => restored.entry(column.member).or_insert((link, 0)).1 += 1,
-            Err(error) if error.is_local() => note_unreadable(parity, segment.id, column, error),
-            Err(_) => {}
+            Ok(_) => restored.entry(column.member).or_insert((link, column, 0)).2 += 1,
+            Err(error) => note_unreadable(parity, segment.id, column, error),
         }
     }
-    for (member, (link, count)) in restored {
-        if parity.sync(member, link, Op::Flush).await.is_ok() {
-            parity.apply(Event::Restored { member, count });
+    for (member, (link, column, count)) in restored {
+        match parity.sync(member, link, Op::Flush).await {
+            Ok(_) => parity.apply(Event::Restored { member, count }),
+            Err(error) => note_unreadable(parity, segment.id, column, error),
         }
     }
 }

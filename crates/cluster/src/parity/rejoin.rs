@@ -25,8 +25,8 @@ async fn try_rejoin(parity: &Parity, link: &Link) -> Result<(), String> {
     }
     // This also shows that the disk takes writes, before a client has to wait to find out.
     if !parity.is_halted() {
-        let stamp = parity.pool().terms.root.stamp;
-        stamp_member(link, &copies, stamp).await.map_err(|_| "it fails writes".to_owned())?;
+        let root = parity.pool().terms.root.clone();
+        stamp_member(link, &copies, &root).await.map_err(|_| "it fails writes".to_owned())?;
     }
     let member = copies.label.member;
     if parity.pool().members.by_id(member).is_none_or(|member| member.is_online()) {
@@ -38,7 +38,8 @@ async fn try_rejoin(parity: &Parity, link: &Link) -> Result<(), String> {
     parity.links.borrow_mut().insert(link.id, link.clone());
     link.enlist();
     let (commit, first_copy) = (copies.newest().map(|root| root.commit), copies.first_to_write());
-    parity.apply(Event::Returned(Return { member, link: link.id, path: link.location.clone(), commit, first_copy }));
+    let (path, is_damaged, is_sparse) = (link.location.clone(), copies.is_damaged, link.traits.can_allocate);
+    parity.apply(Event::Returned(Return { member, link: link.id, path, commit, first_copy, is_damaged, is_sparse }));
     Ok(())
 }
 
@@ -68,8 +69,13 @@ pub(super) async fn scrub_labels(parity: &Parity) {
     let labels: Vec<Label> = parity.pool().members.iter().map(|member| member.label).collect();
     for label in labels {
         let Some(link) = parity.link_of(label.member) else { continue };
-        let (copies, stamp) = (Copies::read(&link, label).await, parity.pool().terms.root.stamp);
-        if stamp_member(&link, &copies, stamp).await.is_err() {
+        let copies = Copies::read(&link, label).await;
+        if let Some(what) = copies.other_use {
+            link.eject(Found::Reused(what, Box::new(copies)).to_string());
+            continue;
+        }
+        let root = parity.pool().terms.root.clone();
+        if stamp_member(&link, &copies, &root).await.is_err() {
             continue;
         }
         parity.update(|pool| {

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use holdfast_device::Op;
 use holdfast_format::{BLOCK_BYTES, ColumnState, SegmentId, ZEROS};
 use holdfast_pool::model::faults::Event;
+use holdfast_pool::model::host;
 use holdfast_pool::model::repairs::{self, Outcome, Pass};
 use holdfast_pool::planted;
 use holdfast_pool::repair::{Order, Window};
@@ -14,7 +15,7 @@ use tracing::Instrument;
 use super::Parity;
 use super::bands::read_window;
 use super::read::{note_read_errors, restore};
-use crate::protocol::disk::Patience;
+use crate::protocol::disk::{DiskError, Patience};
 
 pub(super) async fn carry_out(parity: &Parity, order: Order) {
     if parity.is_halted() {
@@ -87,13 +88,18 @@ async fn write_targets(parity: &Parity, pass: &mut Pass, top: u32, mut window: W
         };
         let op =
             Op::Write { offset, buffers: std::mem::take(&mut window.right[target.column]), durable: false, uncached };
-        let write = parity.io(target.place.member, link, op, Patience::Usual, Some(pass.segment.id));
+        // The reserve is for clients and for deleting, so a repair waits for the host to have room of its own.
+        let write = parity.try_io(target.place.member, link, op, Patience::Usual, Some(pass.segment.id));
         writes.push((target, write));
     }
     for (target, write) in writes {
         let result = write.await;
         if result.as_ref().is_err_and(|error| error.is_local()) {
             target.place.state = ColumnState::Unwritable;
+        }
+        if result == Err(DiskError::Full) {
+            parity.update(|pool| host::keep_waiting(pool, target.place.member));
+            parity.host_work_due.notify_one();
         }
         is_written &= result.is_ok();
     }

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use holdfast_format::{BLOCK_BYTES, ColumnState, Label, Role};
 use holdfast_pool::members::MemberState;
-use holdfast_pool::model::{Pool, checkpoint, quorum, repairs};
+use holdfast_pool::model::{Pool, checkpoint, host, quorum, repairs};
 use holdfast_pool::repair::fixes;
 use holdfast_pool::segments::Entry;
 
 use crate::api::{DiskState, DiskStatus, Error, Health, Result, Status, Waiting, Work};
-use crate::protocol::parity::{Absences, SpaceReport};
+use crate::protocol::parity::{PathReports, SpaceReport};
 
 const WAYS_OUT: &str = "overwrite or delete what `status` lists as lost, or give it up with `pool give-up`";
 
@@ -39,13 +39,21 @@ pub(super) fn space(pool: &Pool, is_halted: bool) -> SpaceReport {
         floor: space.floor(limits),
         pinned: held_up.map(|entry| space.blocks_of(entry).saturating_sub(entry.live.into())).sum(),
         retries: pool.retries(),
+        host: host::room(pool),
         commit_due: pool.is_commit_due(),
         is_halted,
     }
 }
 
+fn host_full(member: &MemberState) -> Error {
+    Error::HostFull { disk: member.record.name.clone() }
+}
+
 /// `None` while work goes on. Otherwise, whether all that was asked for is done.
 pub(super) fn outcome(pool: &Pool) -> Option<Result<()>> {
+    if let Some(member) = host::blocks_work(pool) {
+        return Some(Err(host_full(member)));
+    }
     if repairs::is_busy(pool) {
         return None;
     }
@@ -67,14 +75,16 @@ pub(super) fn outcome(pool: &Pool) -> Option<Result<()>> {
     Some(Err(Error::Unavailable(format!("{unfinished}: {why}"))))
 }
 
-pub(super) fn status(pool: &Pool, halted: Option<&Error>, absences: &Absences, progress: &mut Progress) -> Status {
+pub(super) fn status(pool: &Pool, halted: Option<&Error>, paths: &PathReports, progress: &mut Progress) -> Status {
     let members = || pool.members.iter().chain(pool.members.departing());
-    let disks: Vec<DiskStatus> = members().map(|member| disk_status(pool, member, absences)).collect();
+    let disks: Vec<DiskStatus> = members().map(|member| disk_status(pool, member, paths)).collect();
     let waiting: Vec<Waiting> = pool.members.iter().filter_map(|member| waiting_for(pool, member)).collect();
     let stopped = halted.filter(|why| **why != Error::ReadOnly).map(Error::to_string).or(quorum::check(pool).err());
+    let stopped = stopped.or_else(|| host::blocks_clients(pool).map(|member| host_full(member).to_string()));
 
     let mut problems: Vec<String> = stopped.iter().map(|why| format!("the pool cannot write: {why}")).collect();
     problems.extend(members().zip(&disks).filter_map(|(member, disk)| disk_problem(member, disk)));
+    problems.extend(host::blocks_work(pool).map(|member| format!("background work waits: {}", host_full(member))));
     problems.extend(waiting.iter().map(|Waiting { disk, path, bytes }| {
         format!(
             "{} KiB wait for disk `{disk}` at {path}, and are tried again until it answers; if it never will, {WAYS_OUT}",
@@ -96,6 +106,7 @@ pub(super) fn status(pool: &Pool, halted: Option<&Error>, absences: &Absences, p
             (None, true) => Health::Healthy,
         },
         problems,
+        notes: pool.members.iter().flat_map(|member| notes_on(pool, member, paths)).collect(),
         capacity_bytes: pool.space().limits().capacity * BLOCK_BYTES,
         disks,
         waiting,
@@ -123,7 +134,7 @@ fn is_rebuilding(pool: &Pool, member: &MemberState) -> bool {
     columns.any(|it| predecessors.contains(&it.member) || (it.member == member.id() && it.state != ColumnState::Good))
 }
 
-fn disk_status(pool: &Pool, member: &MemberState, absences: &Absences) -> DiskStatus {
+fn disk_status(pool: &Pool, member: &MemberState, paths: &PathReports) -> DiskStatus {
     let (record, label, path) = (&member.record, member.label, pool.memory().locations.of(member.id()));
     let state = match record.role {
         _ if !member.is_online() => DiskState::Missing,
@@ -131,11 +142,14 @@ fn disk_status(pool: &Pool, member: &MemberState, absences: &Absences) -> DiskSt
         Role::Spare => DiskState::Spare,
         Role::Leaving => DiskState::Leaving,
         Role::Joining { .. } => DiskState::Rebuilding,
+        Role::Data if record.is_suspect() => DiskState::Suspect,
         Role::Data if is_rebuilding(pool, member) => DiskState::Rebuilding,
         Role::Data => DiskState::Online,
     };
-    let detail = match absences.get(path) {
-        Some(why) if !member.is_online() => why.clone().unwrap_or_else(|| "it is being checked".to_owned()),
+    let detail = match paths.get(path) {
+        Some(report) if !member.is_online() => {
+            report.absence.clone().unwrap_or_else(|| "it is being checked".to_owned())
+        }
         None if !member.is_online() => "the topology does not list it".to_owned(),
         _ if label.slabs() == Label::MAX_SLABS => {
             let bytes = u64::from(Label::MAX_SLABS) * label.slab_bytes();
@@ -168,6 +182,9 @@ fn disk_problem(member: &MemberState, disk: &DiskStatus) -> Option<String> {
         _ => format!("`disk replace {name} PATH`"),
     };
     Some(match disk.state {
+        _ if member.is_writable() && member.record.is_suspect() => {
+            format!("disk `{name}` has been damaged, and is suspect until the running pool has scrubbed it")
+        }
         _ if member.is_writable() => return None,
         _ if matches!(member.record.role, Role::Joining { .. }) => {
             format!("{} is out of service ({detail}); the old disk stays", member.title())
@@ -176,6 +193,23 @@ fn disk_problem(member: &MemberState, disk: &DiskStatus) -> Option<String> {
         DiskState::Failed => format!("disk `{name}` kept failing and is out; {cure}, or `disk clear {name}`"),
         _ => format!("disk `{name}` is missing ({detail}); bring it back, or {cure}"),
     })
+}
+
+fn notes_on(pool: &Pool, member: &MemberState, paths: &PathReports) -> Vec<String> {
+    let report = paths.get(pool.memory().locations.of(member.id())).filter(|_| member.is_online());
+    let (Some(report), label, mut notes) = (report, member.label, Vec::new()) else { return Vec::new() };
+    let (title, sector_bytes) = (member.title(), report.sector_bytes);
+    if (Label { size_blocks: report.size_bytes / BLOCK_BYTES, ..label }).slabs() > label.slabs() {
+        let more = (report.size_bytes - label.size_bytes()) >> 20;
+        notes.push(format!("{title} has grown by {more} MiB, which the pool uses from its next start"));
+    }
+    if u64::from(sector_bytes) > BLOCK_BYTES {
+        notes.push(format!(
+            "{title} has sectors of {sector_bytes} bytes, so a power cut that tears one can damage flushed data; \
+             replace it with a disk whose sectors have {BLOCK_BYTES} bytes at most"
+        ));
+    }
+    notes
 }
 
 fn is_exposed(pool: &Pool, entry: &Entry) -> bool {

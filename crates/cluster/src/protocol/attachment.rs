@@ -10,32 +10,20 @@ use tokio::sync::Notify;
 use super::Listing;
 use crate::api::{Access, Error, Result};
 
-/// The pool's room, for clients on any thread.
+/// The longest batch, for clients on any thread.
 #[derive(Default)]
 pub(crate) struct Gauge {
-    is_roomy: AtomicBool,
-    /// All reservations can be met.
-    is_solvent: AtomicBool,
     max_batch_bytes: AtomicUsize,
 }
 
 impl Gauge {
-    pub fn set(&self, is_roomy: bool, is_solvent: bool, max_batch_bytes: usize) {
-        use std::sync::atomic::Ordering::Release;
-        self.is_roomy.store(is_roomy, Release);
-        self.is_solvent.store(is_solvent, Release);
-        // A client that has asked for the limit can rely on it, although the pool may shrink.
-        if max_batch_bytes > self.max_batch_bytes() {
-            self.max_batch_bytes.store(max_batch_bytes, Release);
-        }
+    /// A client that has asked for the limit can rely on it, although the pool may shrink.
+    pub fn raise(&self, max_batch_bytes: usize) {
+        self.max_batch_bytes.fetch_max(max_batch_bytes, SeqCst);
     }
 
     pub fn max_batch_bytes(&self) -> usize {
         self.max_batch_bytes.load(SeqCst)
-    }
-
-    pub fn has_room_for(&self, attachment: &Attachment) -> bool {
-        self.is_roomy.load(SeqCst) || (self.is_solvent.load(SeqCst) && attachment.is_reserved.load(SeqCst))
     }
 }
 
@@ -68,8 +56,6 @@ pub(crate) struct Attachment {
     pub client: String,
     pub access: Access,
     size_bytes: AtomicU64,
-    /// Every write to it has its space reserved.
-    is_reserved: AtomicBool,
     has_ended: AtomicBool,
     ending: Notify,
     /// How many failures of batches the client has seen, and how many there have been.
@@ -86,7 +72,6 @@ impl Attachment {
             client,
             access,
             size_bytes: AtomicU64::default(),
-            is_reserved: AtomicBool::default(),
             has_ended: AtomicBool::default(),
             ending: Notify::new(),
             failures_seen: AtomicU64::default(),
@@ -99,7 +84,6 @@ impl Attachment {
 
     pub fn follow(&self, listing: &Listing) {
         self.size_bytes.store(listing.size_bytes, SeqCst);
-        self.is_reserved.store(listing.is_thick && listing.is_alone, SeqCst);
     }
 
     pub fn size_bytes(&self) -> u64 {

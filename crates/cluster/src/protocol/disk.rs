@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use holdfast_device::Op;
+use holdfast_device::{Op, Traits};
 use holdfast_pool::members::LinkId;
+pub(crate) use holdfast_pool::model::faults::Departure;
 
 use crate::api::Death;
 use crate::runtime::{Mailbox, Reply};
@@ -16,7 +17,7 @@ pub(crate) enum DiskError {
     Io,
     /// This place on the disk has not answered in time, and the disk as a whole is not to blame.
     TimedOut,
-    /// The host has no room. Unsynced writes may have been dropped.
+    /// The host has no room. If a flush says so, unsynced writes may have been dropped.
     Full,
     /// The actor has died. Unsynced writes may have been dropped.
     Offline,
@@ -64,14 +65,14 @@ pub(crate) trait Shortcut {
 #[derive(Debug, Clone)]
 pub(crate) struct Ending {
     pub why: String,
-    /// The disk went silent or failed a sync while the pool counted on it.
-    pub has_stalled: bool,
+    pub how: Departure,
 }
 
 pub(crate) struct LinkState {
     pub id: LinkId,
     pub location: String,
     pub size_bytes: u64,
+    pub traits: Traits,
     mailbox: Mailbox<Message>,
     /// Set once, by whoever first knows that the actor ends.
     ending: OnceLock<Ending>,
@@ -95,8 +96,8 @@ impl PartialEq for Link {
 }
 
 impl Link {
-    pub fn new(id: LinkId, location: String, size_bytes: u64, mailbox: Mailbox<Message>) -> Self {
-        Self(Arc::new(LinkState { id, location, size_bytes, mailbox, ending: OnceLock::new() }))
+    pub fn new(id: LinkId, location: String, size_bytes: u64, traits: Traits, mailbox: Mailbox<Message>) -> Self {
+        Self(Arc::new(LinkState { id, location, size_bytes, traits, mailbox, ending: OnceLock::new() }))
     }
 
     /// Sends at once.
@@ -118,7 +119,7 @@ impl Link {
     }
 
     pub async fn write_durably(&self, offset: u64, buffers: Vec<Bytes>) -> Result<(), DiskError> {
-        let op = Op::Write { offset, buffers, durable: true, uncached: false };
+        let op = Op::Write { offset, buffers, durable: true, uncached: true };
         self.submit(op, Patience::Usual).await.result.map(drop)
     }
 
@@ -131,14 +132,14 @@ impl Link {
         self.mailbox.try_ask(Message::Fence).await;
     }
 
-    /// From now on a time-out or a failed sync counts against the disk.
+    /// From now on a failed sync counts against the disk.
     pub fn enlist(&self) {
         self.mailbox.tell(Message::Enlist);
     }
 
     /// Ends the actor, because the pool has no use for the disk. Its supervisor opens the device again later.
     pub fn eject(&self, why: String) {
-        self.set_ending(Ending { why: why.clone(), has_stalled: false });
+        self.set_ending(Ending { why: why.clone(), how: Departure::Other });
         self.mailbox.tell(Message::Eject(why));
     }
 

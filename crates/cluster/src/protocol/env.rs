@@ -1,8 +1,9 @@
 //! What every actor is given: the options, the counters, and the way to its supervisor.
 //!
-//! The counters are the only state that actors share and change. No promise depends on them.
+//! The counters are the only state that actors share and change. They decide only how much is cached and how long
+//! requests wait.
 
-use std::cell::{Cell, RefCell, RefMut};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,12 @@ use holdfast_pool::Uptime;
 use tokio::time::Instant;
 
 use super::{Gauge, Notice, Severity};
-use crate::api::{Event, Options, Stats};
+use crate::api::{Event, LastSeen, Options, Stats};
+
+/// Dirty blocks allowed even with no cache.
+pub(crate) const LEAST_DIRTY_BLOCKS: u64 = 2048;
+/// What a request waits for disks that are silent, in multiples of `io_timeout`.
+const SILENT_TIMEOUTS: u32 = 12;
 
 pub(crate) struct Env {
     pub options: Options,
@@ -23,6 +29,10 @@ pub(crate) struct Env {
     pub map_pages: Cell<u64>,
     /// Disks whose blocks the host does not cache.
     pub uncached_disks: Cell<usize>,
+    /// The weight of writes that the replay ring holds, set once before the first write. Zero if none could be made.
+    pub ring_blocks: OnceCell<u64>,
+    /// How many disks are silent, and when one last ceased to be.
+    silence: Cell<(usize, Option<Instant>)>,
     stats: RefCell<Stats>,
     started: Instant,
     notify: Box<dyn Fn(Notice)>,
@@ -37,6 +47,8 @@ impl Env {
             requests: Cell::default(),
             map_pages: Cell::default(),
             uncached_disks: Cell::default(),
+            ring_blocks: OnceCell::new(),
+            silence: Cell::default(),
             stats: RefCell::default(),
             started: Instant::now(),
             notify: Box::new(notify),
@@ -54,6 +66,43 @@ impl Env {
     /// How long requests wait for missing disks before they fail.
     pub fn patience(&self) -> Duration {
         self.options.io_timeout.saturating_mul(2)
+    }
+
+    /// How long requests wait for silent disks, which may be spinning up.
+    pub fn long_patience(&self) -> Duration {
+        self.options.io_timeout.saturating_mul(SILENT_TIMEOUTS)
+    }
+
+    /// Whether a disk is silent, or has answered too lately to be in use again.
+    pub fn has_silent_disk(&self) -> bool {
+        let (silent, ended) = self.silence.get();
+        silent > 0 || ended.is_some_and(|ended| ended.elapsed() < self.patience())
+    }
+
+    /// How long requests wait for the disks that are away now.
+    pub fn outage_patience(&self) -> Duration {
+        if self.has_silent_disk() { self.long_patience() } else { self.patience() }
+    }
+
+    /// A disk has fallen silent, or has ceased to be.
+    pub fn count_silence(&self, is_silent: bool) {
+        self.silence
+            .update(|(silent, ended)| if is_silent { (silent + 1, ended) } else { (silent - 1, Some(Instant::now())) });
+    }
+
+    /// Whether a write is acknowledged only once it is durable. With no room for a ring, nothing else keeps it safe.
+    pub fn is_write_through(&self) -> bool {
+        self.options.write_through || self.ring_blocks.get() == Some(&0)
+    }
+
+    /// Has the host note how new the pool is. A host that hangs only delays the pool.
+    pub async fn note_seen(&self, seen: LastSeen) {
+        if let Some(on_seen) = &self.options.on_seen
+            && tokio::time::timeout(self.options.io_timeout, on_seen(seen)).await.is_err()
+        {
+            let text = "the note beside the topology is slow to be written, so the pool goes on without waiting for it";
+            self.event(Severity::Warning, text.to_owned());
+        }
     }
 
     pub fn has_uncached_disk(&self) -> bool {

@@ -21,7 +21,7 @@ pub(crate) use attachment::{Attached, Attachment, Gauge};
 pub(crate) use breakpoints::{Breakpoints, Step};
 pub(crate) use client::{Answer, Command, Io, RequestId, Responder, Write};
 pub(crate) use directory::{Directory, Listing};
-pub(crate) use env::Env;
+pub(crate) use env::{Env, LEAST_DIRTY_BLOCKS};
 pub(crate) use holdfast_pool::model::Severity;
 pub(crate) use line::{Commands, Line, line};
 pub(crate) use notice::Notice;

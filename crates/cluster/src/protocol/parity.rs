@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use holdfast_format::{Address, Blob, Owner, Pointer, Record, SegmentId};
 use holdfast_pool::model::checkpoint::Contents;
+pub(crate) use holdfast_pool::model::host::{Claimant, HostRoom};
 use holdfast_pool::repair::{Backlog, Order};
 pub(crate) use holdfast_pool::segments::{Census, Goal, Limits, Stream, Victim};
 
@@ -33,8 +34,16 @@ pub(crate) type Blocks = Vec<Result<Bytes, ReadFault>>;
 /// Some of a segment's blocks, and the row at which the rest begin.
 pub(crate) type Owners = (Vec<(Owner, Pointer)>, Option<u32>);
 
-/// For each path that is watched, why its disk was last of no use.
-pub(crate) type Absences = BTreeMap<String, Option<String>>;
+/// What is known of a path that is watched.
+pub(crate) struct PathReport {
+    /// Why its disk was last of no use.
+    pub absence: Option<String>,
+    /// As of the last look, which may be after its opening.
+    pub size_bytes: u64,
+    pub sector_bytes: u32,
+}
+
+pub(crate) type PathReports = BTreeMap<String, PathReport>;
 
 #[derive(Debug, Clone)]
 pub(crate) struct StoredBlob {
@@ -71,6 +80,7 @@ pub(crate) struct SpaceReport {
     pub pinned: u64,
     /// Changes whenever blocks that could not be read may have become readable.
     pub retries: u64,
+    pub host: HostRoom,
     pub commit_due: bool,
     pub is_halted: bool,
 }
@@ -111,6 +121,11 @@ pub(crate) enum Message {
     /// Writes records that follow the last durable write without a gap. One runs at a time.
     Log(Vec<Arc<Record>>, Reply<Logged>),
     SpaceReport(Reply<SpaceReport>),
+    /// Sets a claim on the host's space, in blocks of data, and fills the reserve as far as the host allows. Yields what
+    /// is left for clients, and the error for a write that does not fit. A cleaner's claim that is not met is dropped.
+    Reserve(Claimant, u64, Reply<(HostRoom, Option<Error>)>),
+    /// The cluster is stopping, so what has been freed is discarded now.
+    DiscardFreed(Reply<()>),
     Victims(Goal, Reply<Vec<Victim>>),
     /// Lists a victim's blocks from a row on, live or not.
     Owners(Victim, u32, Reply<Result<Owners, ReadFault>>),
@@ -129,7 +144,7 @@ pub(crate) enum Message {
     Halt(Error, Reply<Error>),
     DiskUp(Link),
     DiskDown(Link),
-    Report(Absences, Reply<Status>),
+    Report(PathReports, Reply<Status>),
     Audit(Census, Reply<Vec<String>>),
     Breakpoint(Step),
 }

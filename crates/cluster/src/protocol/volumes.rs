@@ -33,6 +33,8 @@ pub(crate) enum Order {
     },
     /// Frees some of what has been deleted.
     Reclaim,
+    /// Takes a step towards giving the host space back. It ends with a checkpoint only if there was one to take.
+    RelieveHost,
     /// The cluster is stopping.
     Close,
 }

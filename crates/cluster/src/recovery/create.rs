@@ -11,7 +11,7 @@ use rand_chacha::ChaCha12Rng;
 use super::survey::Probed;
 use crate::api::{DiskSpec, Error, MAX_DISKS, Options, Refusal, Result, check_layout, check_name};
 use crate::disk::Registry;
-use crate::labels::{Found, bad_disk, check_size, format_member, write_failed};
+use crate::labels::{Found, bad_disk, check_sectors, check_size, format_member, write_failed};
 use crate::protocol::disk::Link;
 use crate::protocol::{Env, Severity};
 
@@ -63,7 +63,10 @@ pub(super) async fn create(env: &Env, registry: &Registry, probed: &[Probed], se
             (Ok((_, found)), _) if !matches!(found, Found::Blank) && !options.force => {
                 occupied.push(format!("disk `{}` at {}: {found}", disk.name, disk.location));
             }
-            (Ok((link, _)), _) => check_size(options, disk, link.size_bytes)?,
+            (Ok((link, _)), _) => {
+                check_size(options, disk, link.size_bytes)?;
+                check_sectors(disk, link, options.force)?;
+            }
         }
     }
     if !occupied.is_empty() {
@@ -84,7 +87,7 @@ pub(super) async fn create(env: &Env, registry: &Registry, probed: &[Probed], se
     let result = result.await;
     for watched in created.iter().filter(|_| result.is_err()) {
         registry.close(watched, env.options.io_timeout).await;
-        registry.discard(&watched.spec().location);
+        registry.undo_create(&watched.spec().location).await;
     }
     result
 }
@@ -112,7 +115,9 @@ async fn write_pool(env: &Env, registry: &Registry, mut rng: ChaCha12Rng) -> Res
     try_join_all(disks().map(|((disk, link), label)| format_member(disk, link, label, root.stamp))).await?;
     let root = Bytes::from(root.encode(pool));
     for ((disk, link), label) in disks() {
-        link.write_durably(label.root_offsets()[0], vec![root.clone()]).await.map_err(|it| write_failed(disk, it))?;
+        for offset in label.root_offsets() {
+            link.write_durably(offset, vec![root.clone()]).await.map_err(|it| write_failed(disk, it))?;
+        }
     }
     env.event(Severity::Info, format!("created pool `{}`", options.name));
     Ok(())

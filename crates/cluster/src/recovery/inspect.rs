@@ -8,7 +8,7 @@ use holdfast_pool::members::MemberState;
 use holdfast_pool::model::{Pool, Settings, quorum};
 
 use super::matching::{Disks, labels_of, match_members};
-use super::survey::{Election, Probed, check_usable, elect, identify, survey};
+use super::survey::{Election, Probed, check_usable, elect, identify, survey, take_back_hint};
 use super::{Attempt, replay};
 use crate::api::{Error, Refusal, Result};
 use crate::parity::{Parity, read_blob};
@@ -22,7 +22,7 @@ const WAYS_OUT: &str = "Bring the missing members back, copy out what can be rea
 pub(crate) struct Inspected {
     pub(super) parity: Rc<Parity>,
     pub(super) volumes: VolumeState,
-    /// The log's writes. Empty when this process has had the pool open, since it still holds them.
+    /// The log's writes, without a gap. Empty when this process has had the pool open, since it still holds them.
     pub(super) replay: Vec<Record>,
     /// Why it must not be opened for writing.
     pub objection: Option<Error>,
@@ -41,6 +41,7 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
     let complaints: Vec<String> =
         strangers.map(|it| format!("{}: {}", it.disk.spec().location, it.complaint())).collect();
     let complaints = if complaints.is_empty() { String::new() } else { format!(" ({})", complaints.join("; ")) };
+    let take_back = take_back_hint(&probed);
 
     let mut handover = attempt.handover.clone();
     let (members, disks) = match_members(env, &election, any, probed, &mut handover);
@@ -60,14 +61,12 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
         disks.members.iter().map(|(link, _)| link.clone()),
         attempt.breakpoints.clone(),
     );
-    let Some(volumes) = load(attempt, &parity).await else { return Err(unreadable(&parity.pool(), &complaints)) };
-    // Nothing says how old a member without a root is, so its blocks are checked.
-    if disks.members.iter().any(|(_, copies)| copies.newest().is_none()) {
-        parity.update(|pool| pool.scrub.start());
-    }
+    let Some(volumes) = load(attempt, &parity).await else {
+        return Err(unreadable(&parity.pool(), &complaints, &take_back));
+    };
     let log = if is_first { Some(replay::read_log(&parity).await) } else { None };
 
-    let too_few = |why| Error::refused(Refusal::TooFewMembers, format!("{why}{complaints}. {WAYS_OUT}"));
+    let too_few = |why| Error::refused(Refusal::TooFewMembers, format!("{why}{complaints}. {WAYS_OUT}{take_back}"));
     let stale = || (is_first && is_behind && !is_chosen).then(|| stale(&parity.pool()));
     let log_damage = log.as_ref().filter(|log| log.is_damaged).map(|_| {
         let message = format!("the log of flushed writes is damaged beyond the redundancy{complaints}. {WAYS_OUT}");
@@ -84,9 +83,10 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
 /// Also yields a label of the pool, and what each disk holds.
 async fn hold_election(attempt: &Attempt) -> Result<(Election, holdfast_format::Label, Vec<Probed>)> {
     let Attempt { env, registry, handover, .. } = attempt;
-    let mut probed = survey(registry, &[]).await;
+    let taken_back = if attempt.is_first() { &env.options.take_back[..] } else { &[] };
+    let mut probed = survey(registry, &[], taken_back).await;
     if attempt.is_first() {
-        check_usable(&probed)?;
+        check_usable(&env.options, registry, &probed).await?;
     }
     let gone = || Error::refused(Refusal::TooFewMembers, "none of the pool's members answers".to_owned());
     let pool = handover.claim.map(|(pool, _)| pool).or_else(|| identify(&env.options, &probed)).ok_or_else(gone)?;
@@ -95,7 +95,7 @@ async fn hold_election(attempt: &Attempt) -> Result<(Election, holdfast_format::
     let mut election = elect(pool, &probed, prefer, &handover.history)?;
     // A disk whose first label is damaged has another at its end, and the root says where that is.
     if probed.iter().any(|it| it.seen.is_ok() && it.copies_of(pool).is_none()) {
-        probed = survey(registry, &labels_of(&election.root, any)).await;
+        probed = survey(registry, &labels_of(&election.root, any), taken_back).await;
         election = elect(pool, &probed, prefer, &handover.history)?;
     }
     if handover.claim.is_some_and(|(_, ours)| election.root.stamp.supersedes(&ours)) {
@@ -130,7 +130,7 @@ fn names(pool: &Pool, is_named: impl Fn(&MemberState) -> bool) -> Vec<String> {
 }
 
 /// Why the manifest or the journal could not be read.
-fn unreadable(pool: &Pool, complaints: &str) -> Error {
+fn unreadable(pool: &Pool, complaints: &str, take_back: &str) -> Error {
     let hint = match names(pool, |member| member.record.distrusted) {
         behind if behind.len() < 2 => String::new(),
         behind => format!(
@@ -142,7 +142,7 @@ fn unreadable(pool: &Pool, complaints: &str) -> Error {
         Err(why) => Error::refused(
             Refusal::TooFewMembers,
             format!(
-                "{why}{complaints}{hint}. Bring them back: nothing can be read without them, even with `up --read-only`"
+                "{why}{complaints}{hint}. Bring them back: nothing can be read without them, even with `up --read-only`{take_back}"
             ),
         ),
         Ok(()) => Error::refused(

@@ -9,17 +9,17 @@ use holdfast_format::{Lsn, OwnerStamp, Record};
 use holdfast_pool::planted;
 use tokio::time::Instant;
 
-use super::Attempt;
 use super::inspect::{Inspected, inspect};
+use super::{Attempt, replay};
 use crate::api::{Error, Result};
 use crate::cache::Cache;
 use crate::coordinator::{Below, Coordinator, Start};
 use crate::disk::LEASE;
-use crate::labels::stamp_member;
+use crate::labels::{Copies, erase_other_use, stamp_member};
 use crate::parity::publish;
 use crate::protocol::disk::Link;
 use crate::protocol::volumes::Checkpoint;
-use crate::protocol::{Env, cache, coordinator, parity, volumes};
+use crate::protocol::{Env, Severity, cache, coordinator, parity, volumes};
 use crate::runtime::{Peer, Scope};
 use crate::volumes::Volumes;
 
@@ -31,13 +31,14 @@ pub(crate) struct Managers {
     /// The checkpoint that they started from.
     pub start: Checkpoint,
     pub change_token: u64,
-    /// The writes found in the log.
+    /// The writes found in the log and the replay ring.
     pub logged: Vec<Arc<Record>>,
     /// Why they only read.
     pub halted: Option<Error>,
 }
 
 /// What the supervisor has kept from the generations before.
+#[derive(Default)]
 pub(crate) struct Restart {
     /// The writes that no checkpoint is known to have.
     pub replay: Vec<Arc<Record>>,
@@ -59,6 +60,10 @@ pub(crate) async fn recover(attempt: Attempt, restart: Restart) -> Result<Box<Ma
         tokio::time::sleep(LEASE).await;
         found = inspect(&attempt).await?;
     }
+    let is_opening = attempt.is_first() && (found.objection.is_none() || env.options.read_only);
+    if let Some(rings) = attempt.rings.as_deref().filter(|_| is_opening) {
+        replay::add_ring(env, rings, &found.parity, &mut found.replay).await;
+    }
     let logged: Vec<Arc<Record>> = std::mem::take(&mut found.replay).into_iter().map(Arc::new).collect();
     let held = restart.replay.into_iter().filter(|_| !planted("no-replay"));
     let mut replay: Vec<Arc<Record>> =
@@ -77,6 +82,10 @@ pub(crate) async fn recover(attempt: Attempt, restart: Restart) -> Result<Box<Ma
         halted => halted,
     };
     found.parity.take_charge(halted.clone());
+    for member in found.parity.pool().members.iter().filter(|member| must_claim && member.record.is_suspect()) {
+        let text = format!("{} has been damaged, and is suspect until a scrub has checked it", member.title());
+        env.event(Severity::Warning, text);
+    }
     for (link, why) in found.disks.rejects.drain(..) {
         link.eject(why);
     }
@@ -114,6 +123,7 @@ fn start_lower_managers(
     let limits = parity.pool().space().limits();
     let space = state.space(limits, 0);
     parity.update(|pool| (pool.sizing.used_blocks, pool.sizing.promised_blocks) = (space.used, space.promised));
+    parity.start_tending();
     let parity: parity::Peer = Peer::start(parity.clone(), parity as Rc<dyn parity::Shortcut>, scope);
     // Disks may have come and gone since they were looked at.
     let current = registry.links();
@@ -129,15 +139,21 @@ fn start_lower_managers(
 }
 
 async fn stamp_members(env: &Env, found: &Inspected) {
-    let stamp = found.parity.update(|pool| {
+    let root = found.parity.update(|pool| {
         let stamp = &mut pool.terms.root.stamp;
         if stamp.owner != env.owner {
             *stamp = OwnerStamp { openings: stamp.openings + 1, owner: env.owner };
         }
-        *stamp
+        pool.terms.root.clone()
     });
+    let stamp = async |(link, copies): &(Link, Box<Copies>)| {
+        if copies.other_use.is_some() {
+            erase_other_use(link, copies).await?;
+        }
+        stamp_member(link, copies, &root).await
+    };
     // A member that fails this goes offline, which publishing then finds out.
-    join_all(found.disks.members.iter().map(|(link, copies)| stamp_member(link, copies, stamp))).await;
+    join_all(found.disks.members.iter().map(stamp)).await;
 }
 
 /// Makes this process the pool's writer. The log on the disks is kept until a checkpoint reaches `replay_end`.

@@ -1,6 +1,6 @@
 //! Matches the disks that were found to the members of the elected root, by their labels and whatever their paths.
 
-use holdfast_format::{BLOCK_BYTES, Label, Root};
+use holdfast_format::{BLOCK_BYTES, Label, Root, Suspicion};
 use holdfast_pool::members::{Listed, MemberState, Members, Presence};
 use holdfast_pool::model::Handover;
 
@@ -29,7 +29,8 @@ pub(super) fn match_members(
     probed: Vec<Probed>,
     handover: &mut Handover,
 ) -> (Members, Disks) {
-    let absent = |(record, label)| MemberState::new(record, label, Presence::Away { since: env.now() });
+    let away = Presence::Away { since: env.now(), is_silent: env.has_silent_disk() };
+    let absent = |(record, label)| MemberState::new(record, label, away);
     let mut members = Members::new(root.members.iter().cloned().zip(labels_of(root, any)).map(absent).collect());
     let listed = probed.iter().map(|it| it.disk.spec());
     let listed = listed.map(|spec| Listed { name: spec.name.clone(), path: spec.location.clone() }).collect();
@@ -84,6 +85,9 @@ fn attach(env: &Env, member: &mut MemberState, link: &Link, copies: &mut Copies)
     member.record.distrusted |= copies.newest().is_some_and(|root| root.commit < member.record.synced_commit);
     member.record.size_blocks = copies.label.size_blocks;
     (member.label, member.first_copy) = (copies.label, copies.first_to_write());
-    member.presence = Presence::Online(link.id);
+    (member.presence, member.is_sparse) = (Presence::Online(link.id), link.traits.can_allocate);
+    if copies.is_damaged {
+        member.record.suspicion = Suspicion::Raised;
+    }
     Ok(())
 }

@@ -15,19 +15,22 @@ mod survey;
 
 use std::rc::Rc;
 
+use holdfast_device::RingStore;
 use holdfast_pool::model::Handover;
 pub(crate) use inspect::{fenced, inspect};
 pub(crate) use managers::{Managers, Restart, recover};
-pub(crate) use prepare::prepare;
+pub(crate) use prepare::open;
 
 use crate::disk::Registry;
 use crate::protocol::{Breakpoints, Env};
 use crate::runtime::Scope;
 
 /// What the supervisor gives to one attempt at opening the pool.
+#[derive(Clone)]
 pub(crate) struct Attempt {
     pub env: Rc<Env>,
     pub registry: Rc<Registry>,
+    pub rings: Option<Rc<dyn RingStore>>,
     /// The scope of the managers that may come of it.
     pub scope: Rc<Scope>,
     pub handover: Handover,

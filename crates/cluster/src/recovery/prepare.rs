@@ -1,22 +1,49 @@
 //! The first step of opening: is there a pool on the listed disks, and is it the one that is meant?
 
+use std::time::Duration;
+
 use futures_util::future::join_all;
 use holdfast_device::Mode;
 use holdfast_format::{Member, PoolId, checksum};
 
-use super::create;
-use super::survey::{Probed, check_usable, elect, identify, survey};
+use super::survey::{Probed, check_usable, elect, identify, survey, take_back_hint};
+use super::{Attempt, Managers, Restart, create, recover};
 use crate::api::{DiskSpec, Error, Refusal, Result};
 use crate::disk::Registry;
 use crate::protocol::Env;
 
+const RETRY_EVERY: Duration = Duration::from_millis(500);
+
+/// Opens or creates the pool. While disks are silent it is not refused for lack of them, since they may be spinning up.
+pub(crate) async fn open(attempt: Attempt, seed: [u8; 32]) -> Result<Box<Managers>> {
+    let env = &attempt.env;
+    loop {
+        let opened = match prepare(env, &attempt.registry, seed).await {
+            Ok(()) => recover(attempt.clone(), Restart::default()).await,
+            Err(why) => Err(why),
+        };
+        let may_pass = matches!(
+            opened,
+            Err(Error::Refused {
+                reason: Refusal::NoPool | Refusal::BadDisk | Refusal::TooFewMembers | Refusal::Stale | Refusal::Damaged,
+                ..
+            })
+        );
+        if !may_pass || !env.has_silent_disk() || env.now().0 >= env.long_patience() {
+            return opened;
+        }
+        tokio::time::sleep(RETRY_EVERY).await;
+    }
+}
+
 /// Opens the listed disks, and creates the pool if they hold none.
-pub(crate) async fn prepare(env: &Env, registry: &Registry, seed: [u8; 32]) -> Result<()> {
+async fn prepare(env: &Env, registry: &Registry, seed: [u8; 32]) -> Result<()> {
     let options = &env.options;
     let mode = if options.read_only { Mode::Read } else { Mode::Write };
-    join_all(options.disks.iter().map(|disk| registry.add(disk.clone(), mode))).await;
-    let probed = survey(registry, &[]).await;
-    check_usable(&probed)?;
+    let unopened = options.disks.iter().filter(|disk| registry.at(&disk.location).is_none());
+    join_all(unopened.map(|disk| registry.add(disk.clone(), mode))).await;
+    let probed = survey(registry, &[], &options.take_back).await;
+    check_usable(options, registry, &probed).await?;
     let listing = || {
         probed.iter().map(|it| format!("`{}`: {}", it.disk.spec().name, it.complaint())).collect::<Vec<_>>().join("; ")
     };
@@ -30,15 +57,16 @@ pub(crate) async fn prepare(env: &Env, registry: &Registry, seed: [u8; 32]) -> R
             // A member that is found this way may hold a newer root, which names yet another.
             let mut probed = probed;
             while open_unlisted(env, registry, pool, &probed, mode).await? {
-                probed = survey(registry, &[]).await;
+                probed = survey(registry, &[], &options.take_back).await;
             }
             Ok(())
         }
         (None, Some(_)) if !options.force => {
             let message = format!(
                 "no member of the pool last opened from this folder is here ({}). Bring them back; `up --force` creates \
-                 a new, empty pool",
-                listing()
+                 a new, empty pool{}",
+                listing(),
+                take_back_hint(&probed)
             );
             Err(Error::refused(Refusal::TooFewMembers, message))
         }

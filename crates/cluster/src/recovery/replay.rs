@@ -1,12 +1,15 @@
-//! Reads the log records that follow a root.
+//! Reads the writes that follow a root: those in the log, and those that the last process left in its replay ring.
 
 use std::collections::BTreeMap;
 
 use futures_util::stream::{self, StreamExt};
+use holdfast_device::RingStore;
+use holdfast_format::ring::RingKey;
 use holdfast_format::{BLOCK, BLOCK_BYTES, Label, LogRecord, Lsn, Record};
 
 use crate::parity::Parity;
 use crate::protocol::disk::{DiskError, Link};
+use crate::protocol::{Env, Severity};
 
 pub(super) struct Replay {
     /// The writes after the root's last, without a gap.
@@ -15,8 +18,8 @@ pub(super) struct Replay {
     pub is_damaged: bool,
 }
 
-/// A member's ring, and the blocks of it that could not be read.
-async fn read_ring(link: &Link, blocks: usize) -> (bytes::Bytes, Vec<usize>) {
+/// A member's log, and the blocks of it that could not be read.
+async fn read_member(link: &Link, blocks: usize) -> (bytes::Bytes, Vec<usize>) {
     match link.read(Label::LOG_OFFSET, blocks * BLOCK).await {
         Ok(ring) => return (ring, Vec::new()),
         Err(DiskError::Io) => {}
@@ -46,7 +49,7 @@ pub(super) async fn read_log(parity: &Parity) -> Replay {
     }
     let mut found: BTreeMap<Lsn, Record> = BTreeMap::new();
     let mut unseen = vec![voters; blocks];
-    let read = async |(link, is_voter): (Link, bool)| (read_ring(&link, blocks).await, is_voter);
+    let read = async |(link, is_voter): (Link, bool)| (read_member(&link, blocks).await, is_voter);
     let mut rings = stream::iter(sources).map(read).buffered(4);
     while let Some(((ring, unread), is_voter)) = rings.next().await {
         if is_voter {
@@ -60,4 +63,28 @@ pub(super) async fn read_log(parity: &Parity) -> Replay {
     let records: Vec<Record> =
         found.into_values().zip(root.lsn.0 + 1..).map_while(|(it, lsn)| (it.lsn.0 == lsn).then_some(it)).collect();
     Replay { is_damaged: records.len() < total || unseen.iter().any(|&unseen| unseen >= copies.max(1)), records }
+}
+
+/// Adds to the log's `records` the later ones in the ring. The pool is whole without them, so nothing here refuses it.
+pub(super) async fn add_ring(env: &Env, rings: &dyn RingStore, parity: &Parity, records: &mut Vec<Record>) {
+    let (pool, root) = (parity.pool().id, parity.pool().terms.root.clone());
+    if root.log_id == 0 {
+        return;
+    }
+    let logged = Lsn(root.lsn.0 + records.len() as u64);
+    let (mut found, mut last) = (BTreeMap::new(), logged);
+    for ring in rings.leftovers(pool.0).await {
+        let contents = RingKey::of(&root).decode(&ring, logged);
+        found.extend(contents.records.into_iter().map(|record| (record.lsn, record)));
+        last = last.max(contents.last.unwrap_or(last));
+    }
+    let last = found.last_key_value().map_or(last, |(&lsn, _)| lsn.max(last));
+    records.extend((logged.0 + 1..).map_while(|lsn| found.remove(&Lsn(lsn))));
+    let reached = root.lsn.0 + records.len() as u64;
+    if let lost @ 1.. = last.0.saturating_sub(reached) {
+        let text = format!("the replay ring is damaged, so the last {lost} writes that were not flushed are lost");
+        env.event(Severity::Error, text);
+    } else if reached > logged.0 {
+        env.event(Severity::Info, format!("recovered {} writes that were not flushed", reached - logged.0));
+    }
 }

@@ -36,10 +36,14 @@ impl Probed {
     }
 }
 
-pub(super) async fn survey(registry: &Registry, known: &[Label]) -> Vec<Probed> {
+/// The disks named in `taken_back` count as members although they show signs of another use.
+pub(super) async fn survey(registry: &Registry, known: &[Label], taken_back: &[String]) -> Vec<Probed> {
     let look = async |disk: Rc<DiskSupervisor>| {
         let seen = match disk.link() {
-            Some(link) => Ok((link.clone(), probe(&link, known).await)),
+            Some(link) => match probe(&link, known).await {
+                Found::Reused(_, copies) if taken_back.contains(&disk.spec().name) => Ok((link, Found::Member(copies))),
+                found => Ok((link, found)),
+            },
             None => Err(disk.absence().unwrap_or(OpenError::Absent)),
         };
         Probed { disk, seen }
@@ -47,12 +51,28 @@ pub(super) async fn survey(registry: &Registry, known: &[Label]) -> Vec<Probed> 
     join_all(registry.disks().into_iter().map(look)).await
 }
 
+/// A sentence for the end of a refusal, if members have been put to another use.
+pub(super) fn take_back_hint(probed: &[Probed]) -> String {
+    let reused = probed.iter().filter(|it| matches!(it.seen, Ok((_, Found::Reused(..)))));
+    match reused.map(|it| format!(" --take-back {}", it.disk.spec().name)).collect::<String>() {
+        flags if flags.is_empty() => flags,
+        flags => format!(". If nothing that was put on its members since is needed, `up{flags}` writes over that"),
+    }
+}
+
 /// Refuses what no flag can make safe.
-pub(super) fn check_usable(probed: &[Probed]) -> Result<()> {
+pub(super) async fn check_usable(options: &Options, registry: &Registry, probed: &[Probed]) -> Result<()> {
+    let meant: Vec<PoolId> =
+        identify(options, probed).into_iter().chain(options.last_seen.map(|it| PoolId(it.pool_id))).collect();
     for Probed { disk, seen } in probed {
         let place = format!("disk `{}` at {}", disk.spec().name, disk.spec().location);
         match seen {
             Err(OpenError::Busy) => {
+                // After a renumbering the path may lead to some other disk, which leaves the member merely missing.
+                let pools = if meant.is_empty() { None } else { registry.peek(&disk.spec().location).await };
+                if pools.is_some_and(|pools| !pools.iter().any(|pool| meant.contains(pool))) {
+                    continue;
+                }
                 return Err(Error::refused(
                     Refusal::OpenElsewhere,
                     format!("{place} is open elsewhere; stop the process that uses it"),

@@ -19,8 +19,10 @@ pub(crate) enum Cause {
     Panicked,
     /// A disk that failed, or that the pool has no use for.
     Faulted(String),
-    /// A disk that went silent or failed a sync while the pool counted on it.
-    Stalled(String),
+    /// A disk that failed a sync while the pool counted on it.
+    FailedSync(String),
+    /// A disk that stopped answering.
+    Silent(String),
     /// Ended on purpose by its supervisor.
     Closed,
 }
@@ -30,7 +32,7 @@ impl fmt::Display for Cause {
         f.write_str(match self {
             Self::Killed => "its actor was killed",
             Self::Panicked => "its actor panicked",
-            Self::Faulted(why) | Self::Stalled(why) => why,
+            Self::Faulted(why) | Self::FailedSync(why) | Self::Silent(why) => why,
             Self::Closed => "it was closed",
         })
     }

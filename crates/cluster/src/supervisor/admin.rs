@@ -259,7 +259,7 @@ async fn withdraw(registry: &Registry, offer: Offer, is_member: bool, patience: 
     let Some(watched) = registry.at(&offer.location).filter(|_| !is_member) else { return };
     registry.close(&watched, patience).await;
     if offer.is_created.get() {
-        registry.discard(&offer.location);
+        registry.undo_create(&offer.location).await;
     }
     if offer.was_watched {
         registry.watch(watched.spec().clone());

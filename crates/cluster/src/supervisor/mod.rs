@@ -8,6 +8,7 @@ mod admin;
 mod kills;
 mod reports;
 mod restarts;
+mod ring;
 mod shortcut;
 
 use std::cell::RefCell;
@@ -15,7 +16,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use holdfast_device::Provider;
+use holdfast_device::{Provider, RingMemory, RingStore};
 use holdfast_format::Record;
 use rand::rngs::SysRng;
 use rand::{Rng, SeedableRng};
@@ -42,6 +43,7 @@ enum Input {
     /// Whether a trial has found that the halted pool could be opened again.
     Resumable(bool),
     ManagersEnded,
+    RingMade(Result<Box<dyn RingMemory>, String>),
     /// The disk for an addition or a replacement has been opened, or could not be.
     DiskOffered(Result<Link>),
     /// A request for the status that found no managers.
@@ -74,7 +76,20 @@ struct Ending {
     waiters: Vec<Responder>,
     is_draining: bool,
     close: Option<RequestId>,
+    /// Every write is on the disks, and no other will come.
+    is_saved: bool,
     result: Option<Result<()>>,
+}
+
+/// The writes that no checkpoint has.
+struct Replay {
+    /// For the next managers.
+    buffer: VecDeque<Arc<Record>>,
+    /// For the next process.
+    ring: Rc<RefCell<ring::Ring>>,
+    store: Option<Rc<dyn RingStore>>,
+    /// What `status` says about the ring.
+    note: Option<String>,
 }
 
 struct Supervisor {
@@ -94,7 +109,7 @@ struct Supervisor {
     ending: Ending,
     requests: BTreeMap<RequestId, Request>,
     last_id: RequestId,
-    replay_buffer: VecDeque<Arc<Record>>,
+    replay: Replay,
     directory: Arc<Directory>,
     last_status: Rc<RefCell<Status>>,
     events: Rc<RefCell<reports::Events>>,
@@ -103,7 +118,11 @@ struct Supervisor {
 }
 
 /// Opens the pool and starts the supervisor on this thread.
-pub(crate) async fn start(options: Options, provider: Rc<dyn Provider>) -> Result<Line> {
+pub(crate) async fn start(
+    options: Options,
+    provider: Rc<dyn Provider>,
+    store: Option<Rc<dyn RingStore>>,
+) -> Result<Line> {
     let ((line, commands), (inbox, inputs)) = (line(), mpsc::unbounded_channel());
     let mut rng = match options.seed {
         Some(seed) => ChaCha12Rng::seed_from_u64(seed),
@@ -111,7 +130,13 @@ pub(crate) async fn start(options: Options, provider: Rc<dyn Provider>) -> Resul
             .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))?,
     };
     let (inbox, notices) = (Inbox(inbox.clone()), Inbox(inbox));
-    let env = Rc::new(Env::new(options, rng.next_u64(), move |notice| notices.send(Input::Notice(notice))));
+    let replay = Replay { buffer: VecDeque::new(), ring: Rc::default(), store, note: None };
+    let ring = replay.ring.clone();
+    let notify = move |notice| {
+        ring.borrow_mut().follow(&notice);
+        notices.send(Input::Notice(notice));
+    };
+    let env = Rc::new(Env::new(options, rng.next_u64(), notify));
     let (starter, started) = oneshot::channel();
     let supervisor = Supervisor {
         registry: Rc::new(Registry::new(env.clone(), provider)),
@@ -128,7 +153,7 @@ pub(crate) async fn start(options: Options, provider: Rc<dyn Provider>) -> Resul
         ending: Ending::default(),
         requests: BTreeMap::new(),
         last_id: RequestId(0),
-        replay_buffer: VecDeque::new(),
+        replay,
         directory: Arc::default(),
         last_status: Rc::default(),
         events: Rc::default(),
@@ -208,6 +233,7 @@ impl Supervisor {
             Input::Recovered(result) => self.on_recovery(result),
             Input::Resumable(is_resumable) => self.on_trial(is_resumable),
             Input::ManagersEnded => self.on_managers_ended(),
+            Input::RingMade(result) => self.on_ring_made(result),
             Input::DiskOffered(result) => self.on_disk_offered(result),
             Input::StatusWanted(responder, deadline) => self.status(responder, deadline),
         }
@@ -216,14 +242,14 @@ impl Supervisor {
     fn on_notice(&mut self, notice: Notice) {
         match (notice, &self.managers) {
             (Notice::Applied(id, record), _) => {
-                self.replay_buffer.push_back(record);
+                self.replay.buffer.push_back(record);
                 if let Some(request) = id.and_then(|id| self.requests.get_mut(&id)) {
                     request.is_applied = true;
                 }
             }
             (Notice::Done(id, result), _) => self.complete(id, result),
             (Notice::Checkpointed(checkpoint), _) => {
-                while self.replay_buffer.pop_front_if(|record| record.lsn <= checkpoint.lsn).is_some() {}
+                while self.replay.buffer.pop_front_if(|record| record.lsn <= checkpoint.lsn).is_some() {}
                 self.follow(&checkpoint);
             }
             (Notice::Ready { is_running }, _) => self.on_ready(is_running),
@@ -274,7 +300,7 @@ impl Supervisor {
         request.submissions += 1;
         let work = match &request.work {
             Work::Io(attachment, Io::Write(write)) if request.is_applied => {
-                if !write.fua && !self.env.options.write_through {
+                if !write.fua && !self.env.is_write_through() && self.replay.ring.borrow().is_complete() {
                     return self.complete(id, Ok(Answer::Done));
                 }
                 Work::Io(attachment.clone(), Io::Flush)
@@ -304,7 +330,7 @@ impl Supervisor {
                 answer(responder, result);
             }
             Work::Change { .. } => self.end_change(result, responder),
-            Work::Close => self.ending.result = Some(result.map(drop)),
+            Work::Close => (self.ending.is_saved, self.ending.result) = (result.is_ok(), Some(result.map(drop))),
             Work::Settle | Work::Usage | Work::Audit => answer(responder, result),
         }
     }
@@ -335,10 +361,11 @@ impl Supervisor {
         self.scope.end(Cause::Closed);
         self.admin.detach_all();
         self.requests.clear();
-        if let (true, Some((pool, _)), Some(on_seen)) =
-            (is_clean && !self.restarts.is_fenced, self.restarts.handover.claim, &self.env.options.on_seen)
-        {
-            on_seen(LastSeen { pool_id: pool.0, generation: self.restarts.handover.generation });
+        if let Some((pool, _)) = self.restarts.handover.claim.filter(|_| is_clean && !self.restarts.is_fenced) {
+            if let Some(store) = self.replay.store.as_ref().filter(|_| self.ending.is_saved) {
+                let _ = tokio::time::timeout(self.env.options.io_timeout, store.remove(pool.0)).await;
+            }
+            self.env.note_seen(LastSeen { pool_id: pool.0, generation: self.restarts.handover.generation }).await;
         }
         let is_abort = !is_clean && !self.ending.waiters.is_empty();
         self.registry.close_all(if is_abort { std::time::Duration::ZERO } else { self.env.options.io_timeout }).await;

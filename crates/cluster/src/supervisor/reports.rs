@@ -15,6 +15,8 @@ use crate::runtime::answer;
 pub(super) const STATUS_PATIENCE: Duration = Duration::from_secs(2);
 
 const EVENTS_KEPT: usize = 100;
+const RING_REMOVED: &str = "the replay ring has been deleted, so killing the process would lose the writes that are not \
+                            flushed; restart the cluster";
 
 /// The latest events, oldest first.
 #[derive(Default)]
@@ -42,8 +44,8 @@ impl Supervisor {
     /// Takes the managers' report. If there are none by `deadline`, the last one stands in, marked as not healthy.
     pub(super) fn status(&self, responder: Responder, deadline: Instant) {
         let report = self.managers.as_ref().map(|managers| {
-            let (absences, volumes) = (self.registry.absences(), managers.volumes.mailbox());
-            let begun = managers.parity.try_ask(|reply| parity::Message::Report(absences, reply));
+            let (paths, volumes) = (self.registry.reports(), managers.volumes.mailbox());
+            let begun = managers.parity.try_ask(|reply| parity::Message::Report(paths, reply));
             async move {
                 let begun = Box::new(begun.await?);
                 volumes.try_ask(|reply| volumes::Message::Report(begun, reply)).await
@@ -52,6 +54,10 @@ impl Supervisor {
         let (inbox, events) = (self.inbox.clone(), self.events.clone());
         let clients: Vec<_> = self.admin.attachments().cloned().collect();
         let (env, last, halted) = (self.env.clone(), self.last_status.clone(), self.restarts.halted.clone());
+        let ring_note = match self.replay.ring.borrow().has_been_removed() {
+            true => Some(RING_REMOVED.to_owned()),
+            false => self.replay.note.clone(),
+        };
         self.scope.start(async move {
             let fresh = if let Some(report) = report { report.await } else { None };
             if let Some(fresh) = &fresh {
@@ -71,6 +77,7 @@ impl Supervisor {
                 status.health = Health::Failed;
                 status.problems.insert(0, format!("the pool cannot write: {why}"));
             }
+            status.notes.extend(ring_note);
             for volume in &mut status.volumes {
                 let attached = clients.iter().filter(|it| it.name.split('@').next() == Some(&volume.name));
                 volume.clients = attached.map(|attachment| attachment.client.clone()).collect();

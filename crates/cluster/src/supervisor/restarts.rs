@@ -6,12 +6,14 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use holdfast_device::RingMemory;
+use holdfast_format::ring::weight_in;
 use holdfast_pool::model::Handover;
 use rand::RngExt;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::{Input, Request, Supervisor};
+use super::{Input, Request, Supervisor, ring};
 use crate::api::{Error, Refusal, Result};
 use crate::protocol::{Notice, Severity, coordinator};
 use crate::recovery::{self, Attempt, Managers, Restart};
@@ -40,6 +42,8 @@ pub(super) struct Restarts {
     /// When it last halted, and why.
     last_halt: Option<(Instant, Error)>,
     false_starts: u32,
+    /// The replay ring has been asked for, and the managers that will take requests once it is there.
+    ring_request: Option<Rc<Scope>>,
     pub is_fenced: bool,
     /// The last recovery found nothing to serve.
     has_failed_to_start: bool,
@@ -76,7 +80,8 @@ impl Restarts {
 impl Supervisor {
     fn attempt(&mut self, scope: Rc<Scope>) -> Attempt {
         let (env, registry, handover) = (self.env.clone(), self.registry.clone(), self.restarts.handover.clone());
-        Attempt { env, registry, scope, handover, breakpoints: self.kills.breakpoints(), seed: self.rng.random() }
+        let (rings, breakpoints) = (self.replay.store.clone(), self.kills.breakpoints());
+        Attempt { env, registry, rings, scope, handover, breakpoints, seed: self.rng.random() }
     }
 
     pub(super) fn recover(&mut self) {
@@ -95,14 +100,11 @@ impl Supervisor {
         let veto = (self.restarts.false_starts >= FALSE_STARTS)
             .then(|| Error::Unavailable("the managers keep dying".to_owned()));
         self.restarts.false_starts -= u32::from(veto.is_some());
-        let replay = self.replay_buffer.iter().cloned().collect();
+        let replay = self.replay.buffer.iter().cloned().collect();
         let restart = Restart { replay, veto, stalled_since: self.restarts.stalled_since };
         let (attempt, seed, inbox) = (self.attempt(scope.clone()), self.rng.random(), self.inbox.clone());
         let recover = async move {
-            if is_first {
-                recovery::prepare(&attempt.env, &attempt.registry, seed).await?;
-            }
-            recovery::recover(attempt, restart).await
+            if is_first { recovery::open(attempt, seed).await } else { recovery::recover(attempt, restart).await }
         };
         let span = tracing::info_span!("recovery", number = self.env.stats().recoveries);
         scope.spawn(async move { inbox.send(Input::Recovered(recover.instrument(span).await)) });
@@ -122,8 +124,8 @@ impl Supervisor {
                 return;
             }
         };
-        if self.replay_buffer.is_empty() {
-            self.replay_buffer = std::mem::take(&mut managers.logged).into();
+        if self.replay.buffer.is_empty() {
+            self.replay.buffer = std::mem::take(&mut managers.logged).into();
         }
         self.follow(&managers.start);
         self.kills.deliver(&managers);
@@ -143,10 +145,46 @@ impl Supervisor {
             self.registry.set_urgent(false);
             self.env.event(Severity::Info, "the pool writes again".to_owned());
         }
-        self.is_ready = true;
         if is_running {
             self.restarts.false_starts = 0;
         }
+        match (&self.replay.store, self.restarts.handover.claim) {
+            // What the old ring held has now been checkpointed, so a new one may take its place.
+            (Some(store), Some((pool, _))) if is_running && self.env.ring_blocks.get().is_none() => {
+                if std::mem::replace(&mut self.restarts.ring_request, self.restarts.generation.clone()).is_none() {
+                    let (made, inbox) =
+                        (store.create(pool.0, ring::wanted_bytes(self.env.options.cache_bytes)), self.inbox.clone());
+                    self.scope.spawn(async move { inbox.send(Input::RingMade(made.await)) });
+                }
+            }
+            _ => self.take_requests(),
+        }
+    }
+
+    pub(super) fn on_ring_made(&mut self, made: Result<Box<dyn RingMemory>, String>) {
+        let (size, wanted) =
+            (made.as_ref().map_or(0, |it| it.size()), ring::wanted_bytes(self.env.options.cache_bytes));
+        self.env.ring_blocks.set(weight_in(size)).expect("the ring is made once");
+        let advice =
+            format!("set HOLDFAST_RUNTIME_DIR to a folder in memory with {} MiB free", (2 * wanted).div_ceil(1 << 20));
+        self.replay.note = match made {
+            Ok(memory) => {
+                self.replay.ring.borrow_mut().set_memory(memory);
+                (size < wanted)
+                    .then(|| format!("the replay ring has only {} KiB, which slows long writes; {advice}", size >> 10))
+            }
+            Err(why) => Some(format!("there is no replay ring ({why}), so every write waits for the disks; {advice}")),
+        };
+        if let Some(note) = &self.replay.note {
+            tracing::warn!("{note}");
+        }
+        if self.restarts.ring_request.take().is_some_and(|generation| generation.is_alive()) {
+            self.take_requests();
+        }
+    }
+
+    fn take_requests(&mut self) {
+        self.is_ready = true;
         if let Some(starter) = self.starter.take() {
             answer(starter, Ok(()));
         }
@@ -235,14 +273,14 @@ impl Supervisor {
 
     /// Why requests fail instead of waiting for managers, if they do.
     pub(super) fn hopeless(&self) -> Option<Error> {
-        let is_overdue = self.restarts.stalled_since.is_some_and(|since| since.elapsed() >= self.env.patience());
+        let is_overdue = self.restarts.stalled_since.is_some_and(|since| since.elapsed() >= self.env.outage_patience());
         let has_no_managers = self.restarts.generation.is_none() && self.restarts.has_failed_to_start;
         self.restarts.halted.clone().filter(|_| self.restarts.is_fenced || (is_overdue && has_no_managers))
     }
 
     /// Why a request is not submitted again, if it seems to be what halts or kills the managers.
     pub(super) fn verdict_on(&self, request: &Request) -> Option<Error> {
-        let is_overdue = request.submissions > 3 && request.arrived.elapsed() > self.env.patience() * 2;
+        let is_overdue = request.submissions > 3 && request.arrived.elapsed() > self.env.outage_patience() * 2;
         let halt = self.restarts.last_halt.as_ref().filter(|(at, _)| is_overdue && *at > request.arrived);
         let deaths =
             || (request.submissions > SUBMISSIONS).then(|| Error::Unavailable("the managers keep dying".to_owned()));

@@ -19,7 +19,7 @@ const LOOKUPS: usize = 256;
 
 /// For each goal, a victim that is partly emptied, and the row to go on from.
 #[derive(Default)]
-pub(super) struct Cursors([Option<(Victim, u32)>; 2]);
+pub(super) struct Cursors([Option<(Victim, u32)>; 3]);
 
 /// Which of the live blocks that can be read are moved. All are read, and those that fail are listed as lost.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -16,7 +16,7 @@ use super::cleaner::{Cursors, clean};
 use super::evacuation::Evacuation;
 use super::journal::{self, Sweeps};
 use super::reclaim::reclaim;
-use super::{Volumes, apply, changes, give_up, losses};
+use super::{Volumes, apply, changes, give_up, host, losses};
 use crate::api::{Error, Result};
 use crate::protocol::parity::{Commit, Goal, Message, SpaceReport};
 use crate::protocol::volumes::Order;
@@ -35,6 +35,9 @@ pub(super) struct Committer {
     retries_seen: Option<u64>,
     /// The last checkpoint has freed space that has not been recycled.
     recycle_due: bool,
+    /// Blocks may have died since cleaning last won the host nothing.
+    is_relief_due: bool,
+    pub has_host_claim: bool,
     is_closed: bool,
 }
 
@@ -49,7 +52,18 @@ impl Deref for Committer {
 impl Committer {
     pub fn new(volumes: Rc<Volumes>) -> Self {
         let (sweeps, cursors, evacuation) = Default::default();
-        Self { volumes, sweeps, cursors, evacuation, retries_seen: None, recycle_due: false, is_closed: false }
+        let (recycle_due, is_relief_due, has_host_claim, is_closed) = Default::default();
+        Self {
+            volumes,
+            sweeps,
+            cursors,
+            evacuation,
+            retries_seen: None,
+            recycle_due,
+            is_relief_due,
+            has_host_claim,
+            is_closed,
+        }
     }
 
     pub async fn run(mut self) {
@@ -117,6 +131,7 @@ impl Committer {
 
     async fn execute(&mut self, order: Order) -> Result<()> {
         self.breakpoints.reach(&self.env, Step::BeforeData).await;
+        self.is_relief_due = true;
         match order {
             // A cache that has been restarted asks again for the batch that its predecessor began.
             Order::Batch { pieces, lsn } => {
@@ -135,6 +150,15 @@ impl Committer {
                 reclaim(self).await?;
                 self.commit().await
             }
+            Order::RelieveHost => {
+                if self.space().is_reclaiming {
+                    self.make_room(0, 0).await?;
+                    reclaim(self).await?;
+                    self.commit().await?;
+                }
+                self.is_relief_due = host::relieve(self).await?;
+                Ok(())
+            }
             Order::Close => {
                 self.is_closed = true;
                 // The second root records that the first reached every member, which tells one that went back in time.
@@ -142,6 +166,8 @@ impl Committer {
                     self.make_room(0, 0).await?;
                     self.commit().await?;
                 }
+                self.recycle().await;
+                self.parity.ask(Message::DiscardFreed).await;
                 Ok(())
             }
         }
@@ -177,14 +203,19 @@ impl Committer {
             self.resume_deferred().await?;
             return Ok(true);
         }
-        if self.evacuation.is_under_way() {
+        if std::mem::take(&mut self.is_relief_due) && host::relieve(self).await? {
+            self.is_relief_due = true;
+            return Ok(true);
+        }
+        if self.evacuation.is_under_way() && host::claim_step(self).await {
             let mut evacuation = std::mem::take(&mut self.evacuation);
             evacuation.step(self).await?;
             self.evacuation = evacuation;
             return Ok(true);
         }
         let victims = self.parity.ask(|reply| Message::Victims(Goal::Reshape, reply)).await;
-        if victims.first().is_some_and(|victim| victim.is_damaged) {
+        let is_damaged = victims.first().is_some_and(|victim| victim.is_damaged);
+        if is_damaged && !self.evacuation.is_under_way() {
             self.evacuation = Evacuation::begin(self, victims.into_iter().filter(|victim| victim.is_damaged)).await;
             return Ok(true);
         }
@@ -192,10 +223,12 @@ impl Committer {
             self.make_room(0, 0).await?;
             if reclaim(self).await? {
                 self.commit().await?;
+                self.is_relief_due = true;
             }
             return Ok(true);
         }
-        if victims.is_empty() {
+        if victims.is_empty() || self.evacuation.is_under_way() || !host::claim_step(self).await {
+            host::release(self).await;
             return Ok(false);
         }
         let step = self.limits.get().batch;

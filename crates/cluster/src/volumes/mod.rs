@@ -11,6 +11,7 @@ mod committer;
 mod deferred;
 mod evacuation;
 mod give_up;
+mod host;
 mod journal;
 mod lineage;
 mod losses;

@@ -46,8 +46,8 @@ impl Provider for Watcher {
         async move { Ok(Rc::new(Watched { device: opening.await?, name, tally }) as Rc<dyn Device>) }.boxed_local()
     }
 
-    fn discard(&self, location: &str) {
-        self.rack.discard(location);
+    fn undo_create(&self, location: &str) -> LocalBoxFuture<'static, ()> {
+        self.rack.undo_create(location)
     }
 }
 
@@ -97,7 +97,7 @@ impl Device for Watched {
                 *(if uncached { &mut tally.uncached_writes } else { &mut tally.cached_writes }) += length / BLOCK;
                 self.blocks(offset..offset + length).for_each(|block| _ = tally.cached.remove(&block));
             }
-            Op::Flush => {}
+            Op::Flush | Op::Discard { .. } | Op::Allocate { .. } => {}
         }
         self.device.submit(op)
     }

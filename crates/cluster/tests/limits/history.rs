@@ -81,7 +81,10 @@ fn preferring_a_disk_does_not_excuse_a_stale_one() {
         let seen = std::sync::Arc::new(std::sync::Mutex::new(None::<LastSeen>));
         let note = seen.clone();
         let noting = Options {
-            on_seen: Some(std::sync::Arc::new(move |it| *note.lock().unwrap() = Some(it))),
+            on_seen: Some(std::sync::Arc::new(move |it| {
+                *note.lock().unwrap() = Some(it);
+                Box::pin(async {})
+            })),
             ..options(MIRROR, &["a"])
         };
         try_start(&rack, noting).await.unwrap().shutdown().await.unwrap();

@@ -4,9 +4,13 @@ mod damage;
 mod hints;
 mod history;
 mod outages;
+mod ring;
+mod sectors;
 mod shortcut;
+mod sleep;
 mod slow;
 mod space;
+mod suspects;
 mod unreadable;
 
 use std::rc::Rc;

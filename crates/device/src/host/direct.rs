@@ -1,9 +1,7 @@
 //! What it takes to go past the host's page cache: an open file for that, and memory at aligned addresses.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{self, IoSlice};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
@@ -19,17 +17,8 @@ pub struct Direct {
 }
 
 impl Direct {
-    /// `None` where the file system has no direct I/O.
-    pub fn open(path: &Path, writable: bool) -> Option<Self> {
-        OpenOptions::new().read(true).write(writable).custom_flags(libc::O_DIRECT).open(path).ok().map(Self::new)
-    }
-
     pub fn new(file: File) -> Self {
         Self { file, is_refused: AtomicBool::new(false) }
-    }
-
-    pub fn file(&self) -> &File {
-        &self.file
     }
 
     /// Runs a transfer, or yields `None` if it has to be made through the page cache instead.

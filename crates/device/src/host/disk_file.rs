@@ -3,21 +3,22 @@
 //! Linux reports a failed write-back once to each open file, to whichever sync comes first. So flushes and durable
 //! writes use separate open files, and each kind takes turns: neither can swallow an error meant for another.
 
-use std::fs::{File, OpenOptions, TryLockError};
-use std::io::{self, IoSlice, Seek, SeekFrom};
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::fs::File;
+use std::io::{self, IoSlice};
+use std::num::NonZeroU64;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Instant;
 
 use bytes::Bytes;
-use rustix::fs::{Advice, AtFlags, StatxFlags};
+use rustix::fs::{Advice, FallocateFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use super::direct::{self, Direct};
-use super::{failed, open_error, syscalls};
-use crate::{DeviceError, OpenError};
+use super::presence::{Presence, device_size, links_and_size};
+use super::resident::Resident;
+use super::{failed, opening, syscalls};
+use crate::{DeviceError, Mode, OpenError, Traits};
 
 /// The kernel's limit for one vectored write.
 const MAX_SLICES: usize = 1024;
@@ -30,11 +31,13 @@ pub struct DiskFile {
     unlocked: Arc<File>,
     size: u64,
     regular: bool,
+    traits: Traits,
+    presence: Presence,
     durable_turn: Mutex<()>,
     flusher: Mutex<Flusher>,
     /// Set for good, since a later write can give a truncated file its length back but not its data.
     gone: OnceLock<DeviceError>,
-    reads_without_waiting: AtomicBool,
+    resident: Resident,
 }
 
 struct Flusher {
@@ -43,41 +46,32 @@ struct Flusher {
 }
 
 impl DiskFile {
-    pub fn open(path: &Path, writable: bool) -> Result<Self, OpenError> {
-        let kind = path.metadata().map_err(open_error)?.file_type();
-        if !kind.is_file() && !kind.is_block_device() {
-            let what = if kind.is_dir() { "a folder" } else { "a socket, pipe or character device" };
-            return Err(failed(format!("it is {what}, not a file or a block device")));
+    pub fn open(path: &Path, mode: Mode) -> Result<Self, OpenError> {
+        let opened = opening::open(path, mode)?;
+        let (traits, regular) = (opened.traits(), opened.found.is_file());
+        // These are hints, which some file systems do not take. The kernel's own read-ahead would fetch parity too.
+        let _ = rustix::fs::fadvise(&opened.locked, 0, None, Advice::Random);
+        if !regular && mode.is_writable() {
+            // Another host may have written to the device since this one last read it.
+            let _ = rustix::fs::fadvise(&opened.locked, 0, None, Advice::DontNeed);
         }
-        // On a block device this fails while a file system or another exclusive user has it.
-        let exclusive = if writable && kind.is_block_device() { libc::O_EXCL } else { 0 };
-        let mut options = OpenOptions::new();
-        let flusher = options.read(true).write(writable).open(path).map_err(open_error)?;
-        let unlocked = Arc::new(flusher.try_clone().map_err(failed)?);
-        let mut file = options.custom_flags(exclusive).open(path).map_err(open_error)?;
-        let direct = Direct::open(path, writable);
-        let (this, others) = (identity(&file)?, [Some(&flusher), direct.as_ref().map(Direct::file)]);
-        if others.into_iter().flatten().any(|other| identity(other) != Ok(this)) {
-            return Err(failed("it was replaced while it was being opened"));
-        }
-        match if writable { file.try_lock() } else { file.try_lock_shared() } {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Err(OpenError::Busy),
-            Err(TryLockError::Error(error)) => return Err(failed(format!("cannot lock it: {error}"))),
-        }
-        // The kernel's own read-ahead would fetch parity too. This is a hint, which some file systems do not take.
-        let _ = rustix::fs::fadvise(&file, 0, None, Advice::Random);
         Ok(Self {
-            size: file.seek(SeekFrom::End(0)).map_err(failed)?,
-            file,
-            direct,
-            unlocked,
-            regular: kind.is_file(),
+            size: device_size(&opened.locked).map_err(failed)?,
+            unlocked: Arc::new(opened.flusher.try_clone().map_err(failed)?),
+            presence: Presence::new(path, &opened.found),
+            file: opened.locked,
+            direct: opened.direct.map(Direct::new),
+            regular,
+            traits,
             durable_turn: Mutex::new(()),
-            flusher: Mutex::new(Flusher { file: flusher, last_failure: None }),
+            flusher: Mutex::new(Flusher { file: opened.flusher, last_failure: None }),
             gone: OnceLock::new(),
-            reads_without_waiting: AtomicBool::new(true),
+            resident: Resident::new(mode.is_writable()),
         })
+    }
+
+    pub fn traits(&self) -> Traits {
+        self.traits
     }
 
     pub fn size(&self) -> u64 {
@@ -94,27 +88,20 @@ impl DiskFile {
         self.check_range(offset, length as u64)?;
         let mut read = |file: &File| read_all(file, offset, buffer, length);
         let direct = self.direct.as_ref().filter(|_| uncached).and_then(|it| it.attempt(offset, length, &mut read));
-        direct.unwrap_or_else(|| read(&self.file)).map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => self.lose("it has shrunk"),
-            _ => device_error(error),
-        })
+        let cached = || {
+            if uncached {
+                // The next best thing to going past the cache is to empty it first.
+                let page = rustix::param::page_size() as u64;
+                let (start, end) = (offset / page * page, (offset + length as u64).next_multiple_of(page));
+                let _ = rustix::fs::fadvise(&self.file, start, NonZeroU64::new(end - start), Advice::DontNeed);
+            }
+            read(&self.file)
+        };
+        direct.unwrap_or_else(cached).map_err(|error| self.explain(error))
     }
 
     pub fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
-        if !self.reads_without_waiting.load(Ordering::Relaxed) || self.check_range(offset, length as u64).is_err() {
-            return false;
-        }
-        let start = out.len();
-        out.reserve(length);
-        let outcome = syscalls::read_appending(&self.file, offset, out, length, false);
-        if outcome.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported) {
-            self.reads_without_waiting.store(false, Ordering::Relaxed);
-        }
-        let is_whole = out.len() == start + length;
-        if !is_whole {
-            out.truncate(start);
-        }
-        is_whole
+        self.check_range(offset, length as u64).is_ok() && self.resident.read(&self.file, offset, length, out)
     }
 
     /// With a `scratch` that [`direct::scratch_for`] made, it goes past the page cache if it can.
@@ -144,7 +131,8 @@ impl DiskFile {
         };
         // A plain write that fails would cost its slab, even if the whole disk is only away for a moment. Through the
         // cache, it is the next flush that fails, and the disk catches up later.
-        direct.filter(|outcome| durable || outcome.is_ok()).unwrap_or_else(cached).map_err(device_error)?;
+        let outcome = direct.filter(|outcome| durable || outcome.is_ok()).unwrap_or_else(cached);
+        outcome.map_err(|error| self.explain(error))?;
         if durable { self.check_whole() } else { Ok(()) }
     }
 
@@ -152,12 +140,49 @@ impl DiskFile {
     pub fn flush(&self, submitted: Instant) -> Result<(), DeviceError> {
         let mut flusher = self.flusher.lock().unwrap_or_else(PoisonError::into_inner);
         if let Err(error) = flusher.file.sync_data() {
-            flusher.last_failure = Some((Instant::now(), device_error(error)));
+            flusher.last_failure = Some((Instant::now(), self.explain(error)));
         }
         self.check_whole()?;
         match &flusher.last_failure {
             Some((at, error)) if *at >= submitted => Err(error.clone()),
             _ => Ok(()),
+        }
+    }
+
+    pub fn discard(&self, offset: u64, length: u64) -> Result<(), DeviceError> {
+        self.check_range(offset, length)?;
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        let outcome = match self.regular {
+            true => rustix::fs::fallocate(&self.file, punch, offset, length).map_err(io::Error::from),
+            false => syscalls::discard_blocks(&self.file, offset, length),
+        };
+        outcome.map_err(|error| self.explain(error))
+    }
+
+    pub fn allocate(&self, offset: u64, length: u64) -> Result<(), DeviceError> {
+        self.check_range(offset, length)?;
+        let outcome = rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, offset, length);
+        outcome.map_err(|errno| self.explain(errno.into()))
+    }
+
+    /// Yields the present size, or fails if the disk has gone.
+    pub fn look(&self) -> Result<u64, DeviceError> {
+        self.check_whole()?;
+        let size = device_size(&self.file).map_err(device_error)?;
+        match self.presence.departure() {
+            Some(why) => Err(self.lose(why)),
+            None if size == 0 && self.size > 0 => Err(self.lose("its device was unplugged")),
+            None if size < self.size => Err(self.lose("it has shrunk")),
+            None => Ok(size),
+        }
+    }
+
+    /// An unplugged block device has no size, so it fails reads as a short file would, and writes as a full one would.
+    fn explain(&self, error: io::Error) -> DeviceError {
+        match self.look() {
+            Err(gone @ DeviceError::Gone(_)) => gone,
+            _ if error.kind() == io::ErrorKind::UnexpectedEof => self.lose("it has shrunk"),
+            _ => device_error(error),
         }
     }
 
@@ -225,18 +250,6 @@ fn write_all(file: &File, mut offset: u64, mut rest: &mut [IoSlice<'_>], flags: 
     Ok(())
 }
 
-fn identity(file: &File) -> Result<(u64, u64), OpenError> {
-    file.metadata().map(|metadata| (metadata.dev(), metadata.ino())).map_err(failed)
-}
-
-/// Avoids asking for the times, after which the kernel would have to journal new ones at the next write.
-fn links_and_size(file: &File) -> io::Result<(u64, u64)> {
-    match rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::NLINK | StatxFlags::SIZE) {
-        Ok(status) => Ok((status.stx_nlink.into(), status.stx_size)),
-        Err(_) => file.metadata().map(|metadata| (metadata.nlink(), metadata.len())),
-    }
-}
-
 fn device_error(error: io::Error) -> DeviceError {
     match error.raw_os_error() {
         Some(libc::ENOSPC | libc::EDQUOT) => DeviceError::Full,
@@ -261,7 +274,7 @@ mod tests {
     fn a_direct_write_that_fails_is_left_to_the_flush_unless_it_was_to_be_durable() {
         let file = tempfile::NamedTempFile::new().unwrap();
         file.as_file().set_len(1 << 16).unwrap();
-        let mut disk = DiskFile::open(file.path(), true).unwrap();
+        let mut disk = DiskFile::open(file.path(), Mode::Write).unwrap();
         disk.direct = Some(Direct::new(File::open(file.path()).unwrap()));
         let buffers = [Bytes::from(vec![7; 1 << 16])];
         let write = |durable| disk.write(0, &buffers, durable, Some(&mut direct::scratch_for(&buffers)));
@@ -271,9 +284,21 @@ mod tests {
     }
 
     #[test]
+    fn a_device_that_has_lost_its_size_is_gone_and_not_full() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        file.as_file().set_len(1 << 16).unwrap();
+        let mut disk = DiskFile::open(file.path(), Mode::Write).unwrap();
+        disk.regular = false;
+        let no_space = || disk.explain(io::Error::from_raw_os_error(libc::ENOSPC));
+        assert_eq!(no_space(), DeviceError::Full);
+        file.as_file().set_len(0).unwrap();
+        assert_eq!(no_space(), DeviceError::Gone("its device was unplugged".to_owned()));
+    }
+
+    #[test]
     fn a_failed_flush_fails_those_submitted_before_it() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let disk = DiskFile::open(file.path(), true).unwrap();
+        let disk = DiskFile::open(file.path(), Mode::Write).unwrap();
         let submitted = Instant::now();
         disk.flusher.lock().unwrap().last_failure = Some((Instant::now(), DeviceError::Full));
         assert_eq!(disk.flush(submitted), Err(DeviceError::Full));

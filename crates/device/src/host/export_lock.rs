@@ -12,8 +12,8 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use holdfast_nbd::{Address, Uri};
 use twox_hash::XxHash3_64;
 
-use super::{failed, open_error};
-use crate::OpenError;
+use super::failed;
+use crate::{Mode, OpenError};
 
 const WRITER_SLOT: u8 = 0;
 const READER_SLOTS: std::ops::RangeInclusive<u8> = 1..=32;
@@ -25,9 +25,10 @@ pub struct ExportLock {
 
 impl ExportLock {
     /// Locks the export under every address that its server resolves to, and yields those too. It may block.
-    pub fn acquire(uri: &Uri, exclusive: bool) -> Result<(Self, Vec<Uri>), OpenError> {
+    pub fn acquire(uri: &Uri, mode: Mode) -> Result<(Self, Vec<Uri>), OpenError> {
         let aliases = resolve(uri)?;
-        let names = aliases.iter().map(|alias| lock(XxHash3_64::oneshot(alias.0.to_string().as_bytes()), exclusive));
+        let keys = aliases.iter().map(|alias| XxHash3_64::oneshot(alias.0.to_string().as_bytes()));
+        let names = keys.filter(|_| mode != Mode::Peek).map(|key| lock(key, mode.is_writable()));
         let lock = Self { _names: names.collect::<Result<_, _>>()? };
         Ok((lock, aliases.into_iter().map(|alias| alias.1).collect()))
     }
@@ -38,7 +39,13 @@ fn resolve(uri: &Uri) -> Result<Vec<(Uri, Uri)>, OpenError> {
     let at = |address| Uri { address, export: uri.export.clone() };
     match &uri.address {
         // The canonical path may be too long for a socket's address.
-        Address::Unix(path) => Ok(vec![(at(Address::Unix(path.canonicalize().map_err(open_error)?)), uri.clone())]),
+        Address::Unix(path) => match path.canonicalize() {
+            Ok(path) => Ok(vec![(at(Address::Unix(path)), uri.clone())]),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Err(failed("its socket does not exist, so its NBD server is not running there"))
+            }
+            Err(error) => Err(failed(error)),
+        },
         Address::Tcp { host, port } => {
             let mut aliases = Vec::new();
             for found in (host.as_str(), *port).to_socket_addrs().map_err(failed)? {

@@ -5,10 +5,17 @@ mod direct;
 mod disk_file;
 mod export_lock;
 mod local;
+mod opening;
+mod presence;
 mod read_ahead;
 mod remote;
+mod resident;
+mod runtime_folder;
 mod syscalls;
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -17,7 +24,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use holdfast_nbd::{Address, Uri};
-use tokio::sync::oneshot;
+pub use runtime_folder::RuntimeFolder;
+use tokio::sync::{oneshot, watch};
 
 use crate::{Device, Mode, OpenError, Provider};
 use creation::Creations;
@@ -34,12 +42,14 @@ const LOCK_RETRY_PAUSE: Duration = Duration::from_millis(20);
 pub struct HostProvider {
     base_dir: PathBuf,
     creations: Arc<Creations>,
+    /// For each location, a channel whose sender lives until the device last opened there has been closed.
+    closings: Rc<RefCell<BTreeMap<String, watch::Receiver<()>>>>,
 }
 
 impl HostProvider {
     /// Relative paths, of files and of sockets, start at `base_dir`.
     pub fn new(base_dir: impl Into<PathBuf>) -> Self {
-        Self { base_dir: base_dir.into(), creations: Arc::default() }
+        Self { base_dir: base_dir.into(), creations: Arc::default(), closings: Rc::default() }
     }
 
     async fn open_export(self, location: String, mode: Mode) -> Result<Rc<dyn Device>, OpenError> {
@@ -51,14 +61,16 @@ impl HostProvider {
     }
 
     async fn open_path(self, location: String, mode: Mode) -> Result<Rc<dyn Device>, OpenError> {
-        let path = self.base_dir.join(location);
+        let (path, creations) = (self.base_dir.join(&location), self.creations);
         let file = on_own_thread(move || {
             if let Mode::Create { size } = mode {
-                self.creations.create_if_absent(&path, size)?;
+                creations.create_if_absent(&path, size)?;
             }
-            while_busy(|| DiskFile::open(&path, mode != Mode::Read))
+            while_busy(|| DiskFile::open(&path, mode))
         });
-        Ok(Rc::new(LocalDevice::new(file.await?)))
+        let (file, (closed, closing)) = (file.await.map_err(failed)??, watch::channel(()));
+        self.closings.borrow_mut().insert(location, closing);
+        Ok(Rc::new(LocalDevice::new(file, closed)))
     }
 }
 
@@ -71,25 +83,34 @@ impl Provider for HostProvider {
         }
     }
 
-    fn discard(&self, location: &str) {
-        self.creations.undo(&self.base_dir.join(location));
+    fn undo_create(&self, location: &str) -> LocalBoxFuture<'static, ()> {
+        let (path, creations) = (self.base_dir.join(location), self.creations.clone());
+        on_own_thread(move || creations.undo(&path)).map(drop).boxed_local()
+    }
+
+    fn closed(&self, location: &str) -> LocalBoxFuture<'static, ()> {
+        let closing = self.closings.borrow().get(location).cloned();
+        async move {
+            if let Some(mut closing) = closing {
+                let _ = closing.changed().await;
+            }
+        }
+        .boxed_local()
     }
 }
 
 /// Runs work that may block for ever. The runtime's own blocking pool would make the process wait for it at exit.
-async fn on_own_thread<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, OpenError> + Send + 'static,
-) -> Result<T, OpenError> {
+async fn on_own_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
     let (sender, receiver) = oneshot::channel();
-    std::thread::Builder::new().name("disk-open".into()).spawn(move || drop(sender.send(work()))).map_err(failed)?;
-    receiver.await.map_err(failed)?
+    std::thread::Builder::new().name("disk-open".into()).spawn(move || drop(sender.send(work())))?;
+    receiver.await.map_err(io::Error::other)
 }
 
 /// Repeats an attempt briefly while it finds the disk busy.
 fn while_busy<T>(attempt: impl Fn() -> Result<T, OpenError>) -> Result<T, OpenError> {
     for _ in 0..LOCK_RETRIES {
         match attempt() {
-            Err(OpenError::Busy) => std::thread::sleep(LOCK_RETRY_PAUSE),
+            Err(OpenError::Busy | OpenError::Claimed) => std::thread::sleep(LOCK_RETRY_PAUSE),
             outcome => return outcome,
         }
     }
@@ -101,7 +122,7 @@ fn failed(error: impl ToString) -> OpenError {
 }
 
 /// What a failure to find or open something means.
-fn open_error(error: std::io::Error) -> OpenError {
+fn open_error(error: io::Error) -> OpenError {
     match error.raw_os_error() {
         Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => OpenError::Absent,
         Some(libc::EBUSY) => OpenError::Busy,

@@ -4,15 +4,16 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{LocalBoxFuture, join_all};
 use holdfast_nbd::{Client, ClientError, Errno, ExportInfo, Uri};
 
 use super::export_lock::ExportLock;
 use super::{failed, on_own_thread, while_busy};
-use crate::{Completion, Device, DeviceError, Mode, Op, OpenError};
+use crate::{Completion, Device, DeviceError, Mode, Op, OpenError, Traits};
 
 const DEPTH: usize = 16;
 const BLOCK_BYTES: usize = 4096;
+const TRIM_BYTES: u64 = 1 << 30;
 
 pub struct RemoteDevice(Rc<Connection>);
 
@@ -28,10 +29,10 @@ struct Connection {
 
 impl RemoteDevice {
     pub async fn open(uri: Uri, mode: Mode) -> Result<Self, OpenError> {
-        let writable = mode != Mode::Read;
-        let (lock, aliases) = on_own_thread(move || while_busy(|| ExportLock::acquire(&uri, writable))).await?;
+        let locked = on_own_thread(move || while_busy(|| ExportLock::acquire(&uri, mode)));
+        let (lock, aliases) = locked.await.map_err(failed)??;
         let client = connect(&aliases).await?;
-        check_fitness(client.info(), writable).map_err(failed)?;
+        check_fitness(client.info(), mode.is_writable()).map_err(failed)?;
         let part_bytes = client.info().max_payload_bytes / BLOCK_BYTES * BLOCK_BYTES;
         Ok(Self(Rc::new(Connection { client, part_bytes, unreported: Cell::new(None), _lock: lock })))
     }
@@ -68,6 +69,17 @@ impl RemoteDevice {
         })
     }
 
+    fn discard(&self, offset: u64, length: u64) -> Completion {
+        let (connection, end) = (self.0.clone(), offset + length);
+        let part = |at: u64| connection.client.trim(at, TRIM_BYTES.min(end - at) as u32);
+        let parts = join_all((offset..end).step_by(TRIM_BYTES as usize).map(part));
+        Box::pin(async move {
+            let outcome = parts.await.into_iter().collect::<Result<(), _>>();
+            drop(connection);
+            outcome.map(|()| Bytes::new()).map_err(device_error)
+        })
+    }
+
     fn flush(&self) -> Completion {
         let connection = self.0.clone();
         let flushed = connection.client.flush();
@@ -93,7 +105,17 @@ impl Device for RemoteDevice {
             Op::Read { offset, length, .. } => self.read(offset, length),
             Op::Write { offset, buffers, durable, .. } => self.write(offset, buffers, durable),
             Op::Flush => self.flush(),
+            Op::Discard { offset, length } => self.discard(offset, length),
+            Op::Allocate { .. } => Box::pin(std::future::ready(Err(DeviceError::Io("NBD cannot allocate".into())))),
         }
+    }
+
+    fn traits(&self) -> Traits {
+        Traits { can_discard: self.0.client.info().can_trim, ..Traits::default() }
+    }
+
+    fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {
+        Box::pin(std::future::ready(self.0.client.failure().map(device_error).map_or(Ok(self.size()), Err)))
     }
 }
 

@@ -5,15 +5,17 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 use tokio::time::{Instant, sleep_until};
 
-use super::{BLOCK, Medium, Timing, WriteId};
-use crate::{Completion, Device, DeviceError, Mode, Op, OpenError};
+use super::{BLOCK, Medium, SECTOR, Timing, WriteId};
+use crate::{Completion, Device, DeviceError, Mode, Op, OpenError, Traits};
 
 pub(super) struct Disk {
     pub medium: Medium,
     pub timing: Box<dyn Timing>,
     pub operations: u64,
+    pub sector_bytes: u32,
     /// Handles from an earlier connection are dead.
     connection: u64,
     handles: usize,
@@ -22,7 +24,7 @@ pub(super) struct Disk {
 
 impl Disk {
     pub fn new(medium: Medium, timing: Box<dyn Timing>) -> Self {
-        Self { medium, timing, operations: 0, connection: 0, handles: 0, exclusive: false }
+        Self { medium, timing, operations: 0, sector_bytes: SECTOR as u32, connection: 0, handles: 0, exclusive: false }
     }
 
     /// Kills every handle and frees the lock.
@@ -36,6 +38,7 @@ impl Disk {
 struct Handle {
     disk: Rc<RefCell<Disk>>,
     connection: u64,
+    has_lock: bool,
 }
 
 impl Handle {
@@ -47,7 +50,7 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        if self.check().is_ok() {
+        if self.has_lock && self.check().is_ok() {
             self.disk.borrow_mut().handles -= 1;
         }
     }
@@ -71,20 +74,21 @@ pub(super) struct OpenDisk {
 
 impl OpenDisk {
     pub fn new(disk: &Rc<RefCell<Disk>>, mode: Mode, origin: Instant) -> Result<Self, OpenError> {
-        let writable = mode != Mode::Read;
+        let (writable, has_lock) = (mode.is_writable(), mode != Mode::Peek);
         let mut state = disk.borrow_mut();
-        if state.handles > 0 && (writable || state.exclusive) {
-            return Err(OpenError::Busy);
+        if has_lock {
+            if state.handles > 0 && (writable || state.exclusive) {
+                return Err(OpenError::Busy);
+            }
+            (state.handles, state.exclusive) = (state.handles + 1, writable);
         }
-        state.handles += 1;
-        state.exclusive = writable;
-        let handle = Rc::new(Handle { disk: disk.clone(), connection: state.connection });
+        let handle = Rc::new(Handle { disk: disk.clone(), connection: state.connection, has_lock });
         Ok(Self { handle, size: state.medium.size(), writable, origin })
     }
 
     fn admit(&self, op: &Op) -> Result<(), DeviceError> {
         self.handle.check()?;
-        let Some(span) = super::fault::span(op) else { return Ok(()) };
+        let Some(span) = op.span() else { return Ok(()) };
         let aligned = span.start.is_multiple_of(BLOCK as u64) && span.end.is_multiple_of(BLOCK as u64);
         assert!(aligned, "an operation on bytes {span:?} is not aligned to 4 KiB");
         assert!(self.writable || matches!(op, Op::Read { .. }), "a write to a disk that was opened for reading");
@@ -104,6 +108,14 @@ impl Device for OpenDisk {
         self.handle.disk.borrow().timing.depth()
     }
 
+    fn traits(&self) -> Traits {
+        Traits { sector_bytes: self.handle.disk.borrow().sector_bytes, can_discard: true, can_allocate: true }
+    }
+
+    fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {
+        std::future::ready(self.handle.check().map(|()| self.handle.disk.borrow().medium.size())).boxed_local()
+    }
+
     fn submit(&self, op: Op) -> Completion {
         if let Err(error) = self.admit(&op) {
             return std::future::ready(Err(error)).boxed_local();
@@ -118,6 +130,10 @@ impl Device for OpenDisk {
             Op::Write { offset, buffers, .. } => {
                 Some(Writing(handle.clone(), disk.medium.begin_write(*offset, buffers)))
             }
+            &Op::Allocate { offset, length } => {
+                disk.medium.allocate(offset..offset + length);
+                None
+            }
             _ => None,
         };
         async move {
@@ -129,7 +145,9 @@ impl Device for OpenDisk {
             match (op, &writing) {
                 (Op::Read { offset, length, .. }, _) => return Ok(medium.read(offset, length)),
                 (Op::Write { durable, .. }, Some(writing)) => medium.finish_write(writing.1, durable),
-                _ => medium.finish_flush(mark),
+                (Op::Discard { offset, length }, _) => medium.discard(offset..offset + length),
+                (Op::Flush, _) => medium.finish_flush(mark),
+                _ => {}
             }
             Ok(Bytes::new())
         }

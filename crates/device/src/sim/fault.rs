@@ -34,10 +34,14 @@ pub enum FaultKind {
     TornWrite,
     /// Writes fail for lack of space on the host.
     HostFull,
+    /// The host has no free space. Writes succeed where the disk has space already, or once it has given some back.
+    HostFills,
+    /// The disk is asleep, and sleeps again whenever it has been idle for [`Fault::delay`]. It takes that long to wake.
+    Sleep,
 }
 
 impl FaultKind {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 14] = [
         Self::Die,
         Self::Vanish,
         Self::Hang,
@@ -50,6 +54,8 @@ impl FaultKind {
         Self::MisdirectedWrite,
         Self::TornWrite,
         Self::HostFull,
+        Self::HostFills,
+        Self::Sleep,
     ];
 
     /// The name in scenario files and on the command line.
@@ -67,6 +73,8 @@ impl FaultKind {
             Self::MisdirectedWrite => "misdirected-write",
             Self::TornWrite => "torn-write",
             Self::HostFull => "host-full",
+            Self::HostFills => "host-fills",
+            Self::Sleep => "sleep",
         }
     }
 
@@ -75,12 +83,19 @@ impl FaultKind {
         matches!(self, Self::Flip | Self::LostWrite | Self::MisdirectedWrite | Self::TornWrite)
     }
 
+    /// Whether it is a state of the disk, with no rate, count or range.
+    pub fn is_of_whole_disk(self) -> bool {
+        matches!(self, Self::Die | Self::Vanish | Self::HostFills | Self::Sleep)
+    }
+
     fn concerns(self, op: &Op) -> bool {
         match self {
-            Self::Die | Self::Vanish | Self::Hang | Self::Slow => true,
+            Self::Die | Self::Vanish | Self::Hang | Self::Slow | Self::Sleep => true,
             Self::ReadError | Self::Flip => matches!(op, Op::Read { .. }),
             Self::FlushError => matches!(op, Op::Flush),
-            Self::WriteError | Self::LostWrite | Self::MisdirectedWrite | Self::TornWrite | Self::HostFull => {
+            Self::HostFull => matches!(op, Op::Write { .. } | Op::Allocate { .. }),
+            Self::HostFills => !matches!(op, Op::Read { .. } | Op::Flush),
+            Self::WriteError | Self::LostWrite | Self::MisdirectedWrite | Self::TornWrite => {
                 matches!(op, Op::Write { .. })
             }
         }
@@ -119,7 +134,7 @@ pub struct Fault {
     /// How many times it strikes.
     pub count: Option<u64>,
     pub duration: Option<Duration>,
-    /// For [`FaultKind::Slow`].
+    /// For [`FaultKind::Slow`] and [`FaultKind::Sleep`].
     pub delay: Duration,
 }
 
@@ -127,22 +142,12 @@ impl Fault {
     /// A silent fault strikes once; any other strikes everything until it is healed.
     pub fn new(kind: FaultKind) -> Self {
         let count = kind.is_silent().then_some(1);
-        Self { kind, rate: 1.0, range: None, count, duration: None, delay: Duration::from_millis(100) }
+        let delay = if kind == FaultKind::Sleep { Duration::from_secs(8) } else { Duration::from_millis(100) };
+        Self { kind, rate: 1.0, range: None, count, duration: None, delay }
     }
 
     pub(super) fn concerns(&self, op: &Op) -> bool {
-        let touches = |range: &Range<u64>| span(op).is_some_and(|op| op.start < range.end && range.start < op.end);
+        let touches = |range: &Range<u64>| op.span().is_some_and(|op| op.start < range.end && range.start < op.end);
         self.kind.concerns(op) && self.range.as_ref().is_none_or(touches)
-    }
-}
-
-/// The bytes that a read or write covers.
-pub(super) fn span(op: &Op) -> Option<Range<u64>> {
-    match op {
-        Op::Read { offset, length, .. } => Some(*offset..offset + *length as u64),
-        Op::Write { offset, buffers, .. } => {
-            Some(*offset..offset + buffers.iter().map(|buffer| buffer.len() as u64).sum::<u64>())
-        }
-        Op::Flush => None,
     }
 }

@@ -11,7 +11,6 @@ use rand_chacha::ChaCha8Rng;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use super::fault::span;
 use super::{Fault, FaultKind};
 use crate::Op;
 
@@ -26,6 +25,10 @@ struct Entry {
     healed: bool,
     fired: u64,
     last_fired: Option<Instant>,
+    /// For a disk that sleeps, when its last operation could begin.
+    awake_at: Option<Instant>,
+    /// For a host that has filled, the space that the disk has given back and not taken again.
+    host_free_bytes: u64,
 }
 
 impl Entry {
@@ -45,6 +48,8 @@ struct State {
     entries: Vec<Entry>,
     /// For each location, the bits that read flipped at each offset.
     flipped: BTreeMap<String, BTreeMap<u64, u8>>,
+    /// When the last operation that a fault has delayed goes on.
+    delayed_until: Option<Instant>,
     rng: ChaCha8Rng,
 }
 
@@ -66,7 +71,12 @@ pub struct Faults {
 
 impl Faults {
     pub fn new(seed: u64) -> Self {
-        let state = State { entries: Vec::new(), flipped: BTreeMap::new(), rng: ChaCha8Rng::seed_from_u64(seed) };
+        let state = State {
+            entries: Vec::new(),
+            flipped: BTreeMap::new(),
+            delayed_until: None,
+            rng: ChaCha8Rng::seed_from_u64(seed),
+        };
         Self { state: Arc::new(Mutex::new(state)), healed: Arc::default() }
     }
 
@@ -74,7 +84,17 @@ impl Faults {
     pub fn inject(&self, location: &str, fault: Fault) -> FaultId {
         let until = fault.duration.and_then(|duration| Instant::now().checked_add(duration));
         let entries = &mut self.state().entries;
-        entries.push(Entry { location: location.to_owned(), fault, until, healed: false, fired: 0, last_fired: None });
+        let (location, healed, fired, host_free_bytes) = (location.to_owned(), false, 0, 0);
+        entries.push(Entry {
+            location,
+            fault,
+            until,
+            healed,
+            fired,
+            last_fired: None,
+            awake_at: None,
+            host_free_bytes,
+        });
         FaultId(entries.len() - 1)
     }
 
@@ -110,6 +130,11 @@ impl Faults {
         self.state().entries[id.0].in_force()
     }
 
+    /// When the last operation that a fault has delayed goes on, which may be long after the fault has ended.
+    pub fn delayed_until(&self) -> Option<Instant> {
+        self.state().delayed_until
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -135,8 +160,9 @@ impl Faults {
         state.entries[since.0..].iter_mut().find(vanished).map(|entry| entry.fire()).is_some()
     }
 
-    pub(super) fn strike(&self, location: &str, op: &Op) -> Strike {
-        let State { entries, flipped, rng } = &mut *self.state();
+    /// `allocated` yields how many of some bytes take space on the host.
+    pub(super) fn strike(&self, location: &str, op: &Op, allocated: impl Fn(Range<u64>) -> u64) -> Strike {
+        let State { entries, flipped, delayed_until, rng } = &mut *self.state();
         let mut strike = Strike::default();
         for (index, entry) in entries.iter_mut().enumerate() {
             let fault = &entry.fault;
@@ -146,9 +172,30 @@ impl Faults {
             if rng.random::<f64>() >= fault.rate {
                 continue;
             }
-            match (fault.kind, span(op)) {
+            match (fault.kind, op.span()) {
                 (FaultKind::Hang, _) => strike.hang = Some(FaultId(index)),
                 (FaultKind::Slow, _) => strike.delay = strike.delay.saturating_add(fault.delay),
+                (FaultKind::Sleep, _) => {
+                    let now = Instant::now();
+                    let last = entry.awake_at.filter(|&last| now < last + fault.delay);
+                    let awake_at = *entry.awake_at.insert(last.map_or(now + fault.delay, |last| last.max(now)));
+                    strike.delay = strike.delay.saturating_add(awake_at - now);
+                    if last.is_some() {
+                        continue;
+                    }
+                }
+                (FaultKind::HostFills, Some(span)) if matches!(op, Op::Discard { .. }) => {
+                    entry.host_free_bytes += allocated(span);
+                    continue;
+                }
+                (FaultKind::HostFills, Some(span)) => {
+                    let growth = span.end - span.start - allocated(span);
+                    if let Some(left) = entry.host_free_bytes.checked_sub(growth) {
+                        entry.host_free_bytes = left;
+                        continue;
+                    }
+                    strike.outcome.get_or_insert((FaultKind::HostFull, 0));
+                }
                 (FaultKind::Flip, Some(span)) => {
                     let aim = fault.range.as_ref().unwrap_or(&span);
                     let bytes = span.start.max(aim.start)..span.end.min(aim.end);
@@ -163,6 +210,9 @@ impl Faults {
                 _ => continue,
             }
             entry.fire();
+        }
+        if !strike.delay.is_zero() {
+            *delayed_until = Instant::now().checked_add(strike.delay).max(*delayed_until);
         }
         strike
     }

@@ -9,22 +9,29 @@ use futures_util::future::LocalBoxFuture;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::fault::span;
 use super::{BLOCK, FaultId, FaultKind, Faults, SECTOR};
-use crate::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider};
+use crate::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider, Traits};
 
 type FlushHook = Rc<dyn Fn(&str)>;
+type AllocationHook = Rc<dyn Fn(&str, Range<u64>) -> u64>;
 
 /// Wraps any provider, and applies [`Faults`] to the disks that it opens.
 pub struct FaultyProvider {
     inner: Rc<dyn Provider>,
     faults: Faults,
     on_failed_flush: Option<FlushHook>,
+    allocated: AllocationHook,
 }
 
 impl FaultyProvider {
     pub fn new(inner: Rc<dyn Provider>, faults: Faults) -> Self {
-        Self { inner, faults, on_failed_flush: None }
+        Self { inner, faults, on_failed_flush: None, allocated: Rc::new(|_, _| 0) }
+    }
+
+    /// `hook` yields how many of some bytes of a disk take space on its host. Without it none do, and
+    /// [`FaultKind::HostFills`] fails every write.
+    pub fn with_allocation(self, hook: impl Fn(&str, Range<u64>) -> u64 + 'static) -> Self {
+        Self { allocated: Rc::new(hook), ..self }
     }
 
     /// Tells `hook` the location of each disk whose flush is made to fail, so that it can lose the unflushed writes.
@@ -42,15 +49,20 @@ impl Provider for FaultyProvider {
         }
         let opening = self.inner.open(location, mode);
         let (location, faults, on_failed_flush) = (location.into(), self.faults.clone(), self.on_failed_flush.clone());
+        let allocated = self.allocated.clone();
         async move {
-            let disk = Disk { inner: opening.await?, location, faults, opened_at, on_failed_flush };
+            let disk = Disk { inner: opening.await?, location, faults, opened_at, on_failed_flush, allocated };
             Ok(Rc::new(FaultyDevice(Rc::new(disk))) as Rc<dyn Device>)
         }
         .boxed_local()
     }
 
-    fn discard(&self, location: &str) {
-        self.inner.discard(location);
+    fn undo_create(&self, location: &str) -> LocalBoxFuture<'static, ()> {
+        self.inner.undo_create(location)
+    }
+
+    fn closed(&self, location: &str) -> LocalBoxFuture<'static, ()> {
+        self.inner.closed(location)
     }
 }
 
@@ -60,6 +72,7 @@ struct Disk {
     faults: Faults,
     opened_at: FaultId,
     on_failed_flush: Option<FlushHook>,
+    allocated: AllocationHook,
 }
 
 struct FaultyDevice(Rc<Disk>);
@@ -73,12 +86,23 @@ impl Device for FaultyDevice {
         self.0.inner.depth()
     }
 
+    fn traits(&self) -> Traits {
+        self.0.inner.traits()
+    }
+
+    fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {
+        match self.0.check_present() {
+            Ok(()) => self.0.inner.look(),
+            Err(error) => std::future::ready(Err(error)).boxed_local(),
+        }
+    }
+
     fn submit(&self, op: Op) -> Completion {
         let disk = self.0.clone();
         if let Err(error) = disk.check_present() {
             return std::future::ready(Err(error)).boxed_local();
         }
-        let strike = disk.faults.strike(&disk.location, &op);
+        let strike = disk.faults.strike(&disk.location, &op, |bytes| (disk.allocated)(&disk.location, bytes));
         if strike.hang.is_none() && strike.delay.is_zero() && strike.outcome.is_none() {
             return disk.pass(op);
         }
@@ -107,7 +131,8 @@ impl Disk {
 
     /// Does the operation as asked.
     fn pass(self: Rc<Self>, op: Op) -> Completion {
-        let (bytes, is_read) = (span(&op), matches!(op, Op::Read { .. }));
+        let bytes = op.span().filter(|_| !matches!(op, Op::Allocate { .. }));
+        let is_read = matches!(op, Op::Read { .. });
         let completion = self.inner.submit(op);
         async move {
             let data = completion.await?;
@@ -123,7 +148,7 @@ impl Disk {
     }
 
     async fn misbehave(self: Rc<Self>, kind: FaultKind, op: Op, mut rng: ChaCha8Rng) -> Result<Bytes, DeviceError> {
-        let bytes = span(&op).unwrap_or_default();
+        let bytes = op.span().unwrap_or_default();
         let error = DeviceError::Io(injected(kind));
         match (kind, op) {
             (FaultKind::LostWrite, _) => Ok(Bytes::new()),

@@ -4,9 +4,11 @@
 //! own, so an older write may survive a newer one.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use bytes::Bytes;
 use rand::{Rng, RngExt};
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{BLOCK, SECTOR};
@@ -50,13 +52,16 @@ pub struct Medium {
     stable: BTreeMap<u64, Bytes>,
     cache: BTreeMap<u64, Vec<Cached>>,
     in_flight: BTreeMap<WriteId, (u64, Vec<Bytes>)>,
+    /// The bytes that take space on the host, as in a sparse file.
+    allocated: RangeSet<u64>,
     clock: u64,
 }
 
 impl Medium {
     /// A blank disk.
     pub fn new(size: u64) -> Self {
-        Self { size, stable: BTreeMap::new(), cache: BTreeMap::new(), in_flight: BTreeMap::new(), clock: 0 }
+        let (stable, cache, in_flight, allocated) = Default::default();
+        Self { size, stable, cache, in_flight, allocated, clock: 0 }
     }
 
     pub fn size(&self) -> u64 {
@@ -76,7 +81,7 @@ impl Medium {
         cached.or_else(|| self.stable.get(&number)).map_or(&ZEROS, |data| data)
     }
 
-    /// The numbers of the blocks that were ever written, in order.
+    /// The numbers of the blocks that were written and not discarded, in order.
     pub fn written(&self) -> Vec<u64> {
         let mut numbers: Vec<u64> = self.stable.keys().chain(self.cache.keys()).copied().collect();
         numbers.sort_unstable();
@@ -109,10 +114,31 @@ impl Medium {
         }
     }
 
+    /// How many of these bytes take space on the host.
+    pub fn allocated_bytes(&self, bytes: Range<u64>) -> u64 {
+        self.allocated.overlapping(&bytes).map(|run| run.end.min(bytes.end) - run.start.max(bytes.start)).sum()
+    }
+
+    pub fn allocate(&mut self, bytes: Range<u64>) {
+        if !bytes.is_empty() {
+            self.allocated.insert(bytes);
+        }
+    }
+
+    /// Whole blocks become zeros for good, and take no space.
+    pub fn discard(&mut self, bytes: Range<u64>) {
+        let numbers = bytes.start / BLOCK as u64..bytes.end / BLOCK as u64;
+        self.stable.extract_if(numbers.clone(), |_, _| true).for_each(drop);
+        self.cache.extract_if(numbers, |_, _| true).for_each(drop);
+        self.allocated.remove(bytes);
+    }
+
     /// Begins a write of whole blocks. Reads do not see it yet, but a power cut may keep it.
     pub fn begin_write(&mut self, offset: u64, buffers: &[Bytes]) -> WriteId {
         self.clock += 1;
-        self.in_flight.insert(WriteId(self.clock), (offset / BLOCK as u64, into_blocks(buffers)));
+        let blocks = into_blocks(buffers);
+        self.allocate(offset..offset + (blocks.len() * BLOCK) as u64);
+        self.in_flight.insert(WriteId(self.clock), (offset / BLOCK as u64, blocks));
         WriteId(self.clock)
     }
 

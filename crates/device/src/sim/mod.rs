@@ -2,7 +2,7 @@
 //!
 //! A [`Rack`] is a provider of disks that live in memory and take their time from tokio's clock. A
 //! [`FaultyProvider`] wraps any provider, simulated or not, and misbehaves as its [`Faults`] say. A [`PageCache`]
-//! wraps either, and stands for the memory of the host.
+//! wraps either, and stands for the memory of the host. [`Ram`] keeps a replay ring through a simulated crash.
 
 mod disk;
 mod fault;
@@ -11,6 +11,7 @@ mod faulty;
 mod medium;
 mod page_cache;
 mod rack;
+mod ram;
 mod timing;
 
 pub use fault::{Fault, FaultKind, UnknownFault};
@@ -19,6 +20,7 @@ pub use faulty::FaultyProvider;
 pub use medium::{Cut, FlushMark, Medium, WriteId};
 pub use page_cache::PageCache;
 pub use rack::Rack;
+pub use ram::Ram;
 pub use timing::{Jitter, Timing};
 
 /// The unit in which simulated disks store data.

@@ -15,9 +15,8 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::BLOCK;
-use super::fault::span;
 use super::medium::into_blocks;
-use crate::{Completion, Device, Mode, Op, OpenError, Provider};
+use crate::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider, Traits};
 
 /// One look-up in this many finds that its blocks have been evicted.
 const EVICTION_ODDS: u32 = 8;
@@ -57,9 +56,7 @@ impl Pages {
     }
 
     fn evict(&mut self, bytes: &Range<u64>) {
-        for number in block_numbers(bytes) {
-            self.blocks.remove(&number);
-        }
+        self.blocks.extract_if(block_numbers(bytes), |_, _| true).for_each(drop);
     }
 
     fn clear(&mut self) {
@@ -106,9 +103,9 @@ impl Provider for PageCache {
         async move { Ok(Rc::new(CachedDevice { inner: opening.await?, pages }) as Rc<dyn Device>) }.boxed_local()
     }
 
-    fn discard(&self, location: &str) {
+    fn undo_create(&self, location: &str) -> LocalBoxFuture<'static, ()> {
         self.forget(location);
-        self.inner.discard(location);
+        self.inner.undo_create(location)
     }
 }
 
@@ -126,6 +123,14 @@ impl Device for CachedDevice {
         self.inner.depth()
     }
 
+    fn traits(&self) -> Traits {
+        self.inner.traits()
+    }
+
+    fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {
+        self.inner.look()
+    }
+
     fn is_cached(&self) -> bool {
         true
     }
@@ -141,7 +146,7 @@ impl Device for CachedDevice {
                 return std::future::ready(Ok(cached.into())).boxed_local();
             }
         }
-        let (pages, bytes) = (self.pages.clone(), span(&op).unwrap_or_default());
+        let (pages, bytes) = (self.pages.clone(), op.span().unwrap_or_default());
         let changes_before = pages.borrow().changes;
         let completion = self.inner.submit(op.clone());
         async move {
@@ -154,6 +159,10 @@ impl Device for CachedDevice {
                 (Op::Write { buffers, uncached, .. }, _) => {
                     pages.changes += 1;
                     if result.is_ok() && !uncached { pages.keep(&bytes, &buffers) } else { pages.evict(&bytes) }
+                }
+                (Op::Discard { .. }, _) => {
+                    pages.changes += 1;
+                    pages.evict(&bytes);
                 }
                 (Op::Flush, Err(_)) => pages.clear(),
                 _ => {}

@@ -16,7 +16,7 @@ use crate::{Device, Mode, OpenError, Provider};
 
 type MakeTiming = dyn FnMut(&str, u64) -> Box<dyn Timing>;
 
-struct Shelves {
+struct State {
     disks: BTreeMap<String, Rc<RefCell<Disk>>>,
     make_timing: Box<MakeTiming>,
     rng: ChaCha8Rng,
@@ -25,7 +25,7 @@ struct Shelves {
 
 /// Simulated disks by location. Clones are the same rack. Create it inside the runtime whose clock it is to use.
 #[derive(Clone)]
-pub struct Rack(Rc<RefCell<Shelves>>);
+pub struct Rack(Rc<RefCell<State>>);
 
 impl Rack {
     /// An empty rack whose disks have [`Jitter`] timing.
@@ -36,7 +36,7 @@ impl Rack {
 
     /// An empty rack that asks for each new disk's timing, given its location and size.
     pub fn with_timing(seed: u64, make: impl FnMut(&str, u64) -> Box<dyn Timing> + 'static) -> Self {
-        Self(Rc::new(RefCell::new(Shelves {
+        Self(Rc::new(RefCell::new(State {
             disks: BTreeMap::new(),
             make_timing: Box::new(make),
             rng: ChaCha8Rng::seed_from_u64(seed),
@@ -47,18 +47,18 @@ impl Rack {
     /// Puts a disk at a location, in place of any that is there.
     pub fn insert(&self, location: &str, medium: Medium) {
         self.remove(location);
-        let mut shelves = self.0.borrow_mut();
-        let timing = (shelves.make_timing)(location, medium.size());
-        shelves.disks.insert(location.to_owned(), Rc::new(RefCell::new(Disk::new(medium, timing))));
+        let mut state = self.0.borrow_mut();
+        let timing = (state.make_timing)(location, medium.size());
+        state.disks.insert(location.to_owned(), Rc::new(RefCell::new(Disk::new(medium, timing))));
     }
 
     /// Unplugs a disk, which kills its handles and cuts its power. It can be inserted again, anywhere.
     pub fn remove(&self, location: &str) -> Option<Medium> {
-        let mut shelves = self.0.borrow_mut();
-        let disk = shelves.disks.remove(location)?;
+        let mut state = self.0.borrow_mut();
+        let disk = state.disks.remove(location)?;
         let mut disk = disk.borrow_mut();
         disk.disconnect();
-        disk.medium.power_cut(Cut::Mixed, &mut shelves.rng);
+        disk.medium.power_cut(Cut::Mixed, &mut state.rng);
         Some(std::mem::replace(&mut disk.medium, Medium::new(0)))
     }
 
@@ -68,9 +68,16 @@ impl Rack {
         Some(visit(&mut disk.borrow_mut().medium))
     }
 
+    /// Changes the size of sector that a disk reports from its next opening on.
+    pub fn set_sector_bytes(&self, location: &str, sector_bytes: u32) {
+        if let Some(disk) = self.0.borrow().disks.get(location) {
+            disk.borrow_mut().sector_bytes = sector_bytes;
+        }
+    }
+
     /// Cuts the power to every disk and restores it. Old handles answer `Gone`, and their locks are free.
     pub fn power_cut(&self, cut: Cut) {
-        let Shelves { disks, rng, .. } = &mut *self.0.borrow_mut();
+        let State { disks, rng, .. } = &mut *self.0.borrow_mut();
         for disk in disks.values() {
             let mut disk = disk.borrow_mut();
             disk.disconnect();
@@ -80,7 +87,7 @@ impl Rack {
 
     /// Keeps, drops or tears one disk's unflushed writes while it stays open, as a failed flush may.
     pub fn lose_cache(&self, location: &str, cut: Cut) {
-        let Shelves { disks, rng, .. } = &mut *self.0.borrow_mut();
+        let State { disks, rng, .. } = &mut *self.0.borrow_mut();
         if let Some(disk) = disks.get(location) {
             disk.borrow_mut().medium.lose_cache(cut, rng);
         }
@@ -98,13 +105,14 @@ impl Provider for Rack {
         if let (Mode::Create { size }, false) = (mode, present) {
             self.insert(location, Medium::new(size));
         }
-        let shelves = self.0.borrow();
-        let disk = shelves.disks.get(location).ok_or(OpenError::Absent);
-        let opened = disk.and_then(|disk| OpenDisk::new(disk, mode, shelves.origin));
+        let state = self.0.borrow();
+        let disk = state.disks.get(location).ok_or(OpenError::Absent);
+        let opened = disk.and_then(|disk| OpenDisk::new(disk, mode, state.origin));
         std::future::ready(opened.map(|device| Rc::new(device) as Rc<dyn Device>)).boxed_local()
     }
 
-    fn discard(&self, location: &str) {
+    fn undo_create(&self, location: &str) -> LocalBoxFuture<'static, ()> {
         self.remove(location);
+        std::future::ready(()).boxed_local()
     }
 }

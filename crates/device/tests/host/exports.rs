@@ -125,7 +125,8 @@ async fn errors_are_told_apart() {
     assert!(matches!(fail_with(5).await, Err(DeviceError::Io(_))));
     assert!(matches!(fail_with(HANG_UP).await, Err(DeviceError::Gone(_))));
     assert!(matches!(device.submit(Op::Flush).await, Err(DeviceError::Gone(_))));
-    assert_eq!(provider.open("nbd+unix:///?socket=none", Mode::Write).await.err(), Some(OpenError::Absent));
+    let absent = provider.open("nbd+unix:///?socket=none", Mode::Write).await;
+    assert!(absent.is_err_and(|error| error.to_string().contains("NBD server")));
 }
 
 #[tokio::test]

@@ -109,13 +109,13 @@ async fn a_truncated_file_is_gone_even_if_a_write_would_restore_its_length() {
 }
 
 #[tokio::test]
-async fn discard_removes_only_what_was_created() {
+async fn undoing_removes_only_what_was_created() {
     let (folder, provider, _) = created("new/deep/a.img").await;
     provider.open("new/b.img", CREATE).await.unwrap();
     fs::write(folder.path().join("old.img"), "kept").unwrap();
     assert_eq!(provider.open("old.img", CREATE).await.unwrap().size(), 4);
     for location in ["new/deep/a.img", "new/b.img", "old.img"] {
-        provider.discard(location);
+        provider.undo_create(location).await;
     }
     let left: Vec<_> = fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().file_name()).collect();
     assert_eq!(left, ["old.img"]);

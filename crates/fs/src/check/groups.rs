@@ -72,7 +72,7 @@ impl Checker<'_> {
         }
         let essentials = |superblock: Superblock| (superblock.seed, superblock.geometry, superblock.open_groups);
         for (at, subject) in [(PRIMARY, "the superblock"), (BACKUP, "the backup superblock")] {
-            let checked = self.disk.pipeline.read(at.offset(), BLOCK_BYTES).await.map_err(Error::from);
+            let checked = self.disk.read(at.offset(), BLOCK_BYTES).await.map_err(Error::from);
             let checked = checked.and_then(|block| {
                 let stored = Superblock::decode(&block, at);
                 intact!(stored.is_ok_and(|stored| essentials(stored) == essentials(current)), "it is wrong");

@@ -164,7 +164,7 @@ impl Checker<'_> {
         let end = blocks.end;
         let reads = blocks.step_by(step as usize).map(|start| {
             let stretch = start..end.min(start + step);
-            let read = self.disk.pipeline.read(BlockNo(start).offset(), (stretch.end - start) as usize * BLOCK_BYTES);
+            let read = self.disk.read(BlockNo(start).offset(), (stretch.end - start) as usize * BLOCK_BYTES);
             async move { read.await.map(drop).map_err(|error| (stretch, Error::from(error))) }
         });
         let (mut answers, mut failed) = (stream::iter(reads).buffered(READS_AT_ONCE), Vec::new());

@@ -23,8 +23,8 @@ pub use self::allocate::RESERVED_BLOCKS;
 use crate::error::intact;
 use crate::layout::superblock::{BACKUP, PRIMARY, SPARE, Superblock};
 use crate::layout::{BLOCK, BLOCK_BYTES, BlockNo, Run, is_blank, is_sealed, seal};
-use crate::store::pipeline::Pipeline;
-use crate::{Error, Result, Store};
+use crate::store::read_joined;
+use crate::{Error, Result, Store, Submitted};
 
 /// 32 MiB of metadata.
 const CACHED_BLOCKS: usize = 8192;
@@ -44,7 +44,7 @@ struct Transaction {
 }
 
 pub struct Disk {
-    pub pipeline: Pipeline,
+    pub store: Arc<dyn Store>,
     /// As the open transaction has it.
     pub superblock: Superblock,
     committed: Superblock,
@@ -59,7 +59,7 @@ pub struct Disk {
 impl Disk {
     pub fn new(store: Arc<dyn Store>, superblock: Superblock) -> Self {
         Self {
-            pipeline: Pipeline::new(store),
+            store,
             superblock,
             committed: superblock,
             transaction: Transaction::default(),
@@ -99,11 +99,15 @@ impl Disk {
         }
         if self.in_doubt {
             self.forget();
-            self.committed = Superblock::decode(&self.pipeline.read(0, BLOCK_BYTES).await?, PRIMARY)?;
+            self.committed = Superblock::decode(&self.read(0, BLOCK_BYTES).await?, PRIMARY)?;
             self.in_doubt = false;
         }
         self.superblock = self.committed;
         Ok(())
+    }
+
+    pub fn read(&self, offset: u64, length: usize) -> Submitted<Bytes> {
+        read_joined(&*self.store, offset, length)
     }
 
     /// Empties the caches.
@@ -112,7 +116,8 @@ impl Disk {
         self.tails.clear();
     }
 
-    /// Sends the transaction as one batch, and starts another of the same sort.
+    /// Sends the transaction as one batch, and starts another of the same sort. It waits for the answer, since only then
+    /// would the batch outlive the process.
     pub async fn commit(&mut self) -> Result<()> {
         let next = Transaction { deleting: self.transaction.deleting, ..Transaction::default() };
         let Transaction { metadata, data, mut zeroed, deleting, .. } = std::mem::replace(&mut self.transaction, next);
@@ -139,7 +144,7 @@ impl Disk {
         if (new.geometry, new.open_groups) != (old.geometry, old.open_groups) {
             edits.push(write(BACKUP, new.encode(BACKUP).into()));
         }
-        self.pipeline.submit(edits).await?;
+        self.store.batch(edits).await?;
         (self.committed, self.in_doubt) = (new, false);
         Ok(())
     }
@@ -156,7 +161,7 @@ impl Disk {
             return 0;
         }
         let spent = transaction.metadata.len() + transaction.data_blocks + STEP_BLOCKS;
-        (self.pipeline.store.max_batch_bytes() / BLOCK_BYTES).saturating_sub(spent) as u64
+        (self.store.max_batch_bytes() / BLOCK_BYTES).saturating_sub(spent) as u64
     }
 
     /// A block of metadata, verified or else blank.
@@ -165,7 +170,7 @@ impl Disk {
             return Ok(block);
         }
         if !self.cache.contains_key(&at) {
-            let block = self.pipeline.read(at.offset(), BLOCK_BYTES).await?;
+            let block = self.read(at.offset(), BLOCK_BYTES).await?;
             intact!(is_sealed(&block, at, self.superblock.seed) || is_blank(&block), "{at} fails its checksum");
             // A copy, because the store may have handed out a slice of something larger.
             self.cache.insert(at, Bytes::copy_from_slice(&block));
@@ -229,7 +234,7 @@ impl Disk {
         if let Some(block) = self.tails.get(&at) {
             return Ok(block.clone());
         }
-        let block = Bytes::copy_from_slice(&self.pipeline.read(at.offset(), BLOCK_BYTES).await?);
+        let block = Bytes::copy_from_slice(&self.read(at.offset(), BLOCK_BYTES).await?);
         self.tails.insert(at, block.clone());
         Ok(block)
     }

@@ -14,7 +14,7 @@ use crate::{Error, FileSystem, Ino, Result};
 pub struct Dispatch {
     served: Arc<Served>,
     /// Runs what has to wait.
-    keeper: tokio::runtime::Handle,
+    worker: tokio::runtime::Handle,
     linger: Arc<Linger>,
     postponed: Postponed,
     /// Each request that has been handed over holds a copy until it is answered.
@@ -22,15 +22,15 @@ pub struct Dispatch {
 }
 
 impl Dispatch {
-    pub fn new(served: Arc<Served>, keeper: tokio::runtime::Handle, linger: Arc<Linger>) -> Self {
-        Self { served, keeper, linger, postponed: Postponed::default(), unanswered: Arc::default() }
+    pub fn new(served: Arc<Served>, worker: tokio::runtime::Handle, linger: Arc<Linger>) -> Self {
+        Self { served, worker, linger, postponed: Postponed::default(), unanswered: Arc::default() }
     }
 
     pub fn serve<R: Answer>(&self, reply: R, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value>) {
         self.answer(reply, self.take_up(operation));
     }
 
-    /// Starts an operation, and leaves the waiting and the reply to the keeper.
+    /// Starts an operation, and leaves the waiting and the reply to the worker.
     pub fn hand_over<R: Answer, E: Into<Error> + 'static>(
         &self,
         reply: R,
@@ -39,7 +39,7 @@ impl Dispatch {
         match self.take_up(start) {
             Ok(rest) => {
                 let unanswered = self.unanswered.clone();
-                self.keeper.spawn(async {
+                self.worker.spawn(async {
                     reply.answer(rest.await.map_err(E::into));
                     drop(unanswered);
                 });
@@ -107,7 +107,7 @@ impl Dispatch {
         operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value> + Send + 'static,
     ) {
         let (served, turn) = (self.served.clone(), self.postponed.join());
-        self.keeper.spawn_blocking(move || {
+        self.worker.spawn_blocking(move || {
             turn.wait();
             reply.answer(served.wait(operation));
         });

@@ -1,6 +1,6 @@
 //! A mount's life, from the checks before it to the sync after it.
 //!
-//! One thread takes the kernel's requests and runs them. A second, the keeper, answers reads and syncs when the disks
+//! One thread takes the kernel's requests and runs them. A second, the worker, answers reads and syncs when the disks
 //! have, retries what the store refused, and closes the file system when the mount or the attachment ends.
 
 use std::ops::Range;
@@ -73,7 +73,7 @@ impl Mount {
         std::thread::Builder::new().name("fs-session".into()).spawn(serve).map_err(&failed)?;
         let live = mount.0.clone();
         let keep = move || runtime.block_on(live.keep(ended, detached));
-        std::thread::Builder::new().name("fs-keeper".into()).spawn(keep).map_err(&failed)?;
+        std::thread::Builder::new().name("fs-worker".into()).spawn(keep).map_err(&failed)?;
         Ok(mount)
     }
 
@@ -95,7 +95,7 @@ impl Mount {
     /// Unmounts and syncs. While a program uses the mount, this fails and changes nothing.
     pub fn unmount(&self) -> Result<(), MountError> {
         if self.is_mounted() {
-            // A refusing volume must not cost the changes that are held back for it.
+            // While the volume cannot flush, the mount stays.
             self.0.served.wait(async |fs| fs.sync().await)?;
             self.0.unmount(false)?;
         }

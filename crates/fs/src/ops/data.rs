@@ -18,7 +18,7 @@ const MAX_READ_BLOCKS: u64 = 1024;
 impl FileSystem {
     /// A write of at most this many bytes is one batch, unless free space is badly scattered.
     pub fn max_write_bytes(&self) -> usize {
-        (self.disk.pipeline.store.max_batch_bytes() / 2 / BLOCK_BYTES * BLOCK_BYTES).min(MAX_WRITE_BYTES)
+        (self.disk.store.max_batch_bytes() / 2 / BLOCK_BYTES * BLOCK_BYTES).min(MAX_WRITE_BYTES)
     }
 
     /// Yields fewer than `length` bytes only at the end of the file.
@@ -42,7 +42,7 @@ impl FileSystem {
         while let Some(mut extent) = self.disk.first_mapped(&inode, blocks.clone()).await? {
             extent.run.blocks = extent.run.blocks.min(MAX_READ_BLOCKS);
             let (from, to) = (offset.max(extent.first * BLOCK), end.min(extent.end() * BLOCK));
-            let part = self.disk.pipeline.read(extent.run.start.offset() + from % BLOCK, (to - from) as usize);
+            let part = self.disk.read(extent.run.start.offset() + from % BLOCK, (to - from) as usize);
             parts.push(((from - offset) as usize, part));
             blocks.start = extent.end();
         }

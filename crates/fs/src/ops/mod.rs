@@ -23,7 +23,7 @@ use crate::{Depth, Error, Ino, Kind, Report, Result, SetStat, Space, Stat, Store
 /// An open file system.
 ///
 /// Operations become durable in order, so a crash leaves a prefix of them that reaches at least to the last
-/// [`sync`](Self::sync). One that fails with [`Error::Store`] may or may not have happened. It checks no permissions,
+/// [`sync`](Self::sync). The end of the process alone loses none that has returned. One that fails with [`Error::Store`] may or may not have happened. It checks no permissions,
 /// starts no threads and reads no clock but the one it is given.
 pub struct FileSystem {
     disk: Disk,
@@ -52,7 +52,7 @@ impl FileSystem {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.disk.pipeline.store.is_read_only()
+        self.disk.store.is_read_only()
     }
 
     /// Starts a change, first taking in any growth of the store. Yields the time of the change.
@@ -61,7 +61,7 @@ impl FileSystem {
             return Err(Error::ReadOnly);
         }
         self.disk.begin().await?;
-        let (old, new) = (self.disk.superblock.geometry.blocks, Geometry::blocks_of(self.disk.pipeline.store.size()));
+        let (old, new) = (self.disk.superblock.geometry.blocks, Geometry::blocks_of(self.disk.store.size()));
         if new > old {
             self.disk.zero(Run { start: BlockNo(old), blocks: new - old });
             self.disk.superblock.geometry.blocks = new;
@@ -125,7 +125,7 @@ impl FileSystem {
         self.disk.begin().await?;
         let mut superblock = self.disk.superblock;
         let geometry = &mut superblock.geometry;
-        geometry.blocks = geometry.blocks.max(Geometry::blocks_of(self.disk.pipeline.store.size()));
+        geometry.blocks = geometry.blocks.max(Geometry::blocks_of(self.disk.store.size()));
         Ok(Space {
             blocks: geometry.data_blocks(geometry.groups()),
             free_blocks: superblock.free_blocks(),
@@ -145,7 +145,7 @@ impl FileSystem {
         if self.is_read_only() {
             return Ok(Box::pin(std::future::ready(Ok(()))));
         }
-        Ok(self.disk.pipeline.start_flush().await?)
+        Ok(self.disk.store.flush())
     }
 
     /// The same as [`check`](crate::check()), on a file system that is in use.

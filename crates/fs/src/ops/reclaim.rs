@@ -30,11 +30,8 @@ impl FileSystem {
         self.disk.superblock.orphans > 0
     }
 
-    /// Does what a refusing store has put off: sends held-back batches, and frees what should be free.
+    /// Does what a refusing store has put off: frees what should be free.
     pub async fn catch_up(&mut self) -> Result<()> {
-        if self.disk.pipeline.poll_stalled() {
-            self.disk.pipeline.settle().await?;
-        }
         while let Some(ino) = self.leftovers.pop_first() {
             match self.reclaim_or_remember(ino).await {
                 Err(error) if !error.is_damage() => return Err(error),

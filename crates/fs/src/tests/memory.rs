@@ -19,8 +19,6 @@ pub struct State {
     /// Blocks that cannot be read until they are overwritten.
     pub lost: BTreeSet<u64>,
     pub read_only: bool,
-    /// What `has_room` denies.
-    pub tight: bool,
     /// Only batches that zero something are admitted.
     pub pool_full: bool,
     /// Batches fail once this many have been applied.
@@ -33,8 +31,6 @@ pub struct State {
     /// How much of the history is durable.
     pub flushed: usize,
     pub reads: u64,
-    /// A batch has failed, and its answer has not been taken.
-    failing: bool,
 }
 
 impl State {
@@ -110,11 +106,6 @@ impl Store for Memory {
         256 << 10
     }
 
-    fn has_room(&self) -> bool {
-        let state = self.state();
-        !state.tight && !state.pool_full
-    }
-
     fn read(&self, offset: u64, length: usize) -> Submitted<Vec<Bytes>> {
         let (mut state, end) = (self.state(), offset + length as u64);
         assert!((1..=4 << 20).contains(&length) && end <= state.size);
@@ -133,24 +124,23 @@ impl Store for Memory {
         let mut state = self.state();
         assert!(!state.read_only);
         let due = state.fail_after.is_some_and(|limit| state.history.len() >= limit);
-        let result = if state.failing || due {
+        let result = if due {
             Err(Error::Unavailable("too many disks are away".into()))
         } else if state.pool_full && !edits.iter().any(|edit| matches!(edit, Edit::Zero { .. })) {
             Err(Error::NoSpace { missing_bytes: BLOCK })
         } else {
             Ok(())
         };
-        if result.is_ok() || (state.fail_late && !state.failing) {
+        if result.is_ok() || state.fail_late {
             state.apply(&edits);
             state.history.push(edits);
         }
-        state.failing |= result.is_err();
-        let (store, slow) = (self.clone(), state.slow);
+        let slow = state.slow;
         Box::pin(async move {
             for _ in 0..if slow { 20 } else { 0 } {
                 tokio::task::yield_now().await;
             }
-            result.inspect_err(|_| store.state().failing = false)
+            result
         })
     }
 

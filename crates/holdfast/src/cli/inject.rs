@@ -15,7 +15,7 @@ use crate::host::Host;
 #[derive(clap::Args)]
 #[command(after_help = "Faults and their targets:
   kill, panic    disk:NAME, parity, cache, volumes or coordinator: the actor dies, and is started again
-  die, vanish, hang, slow, read-error, write-error, flush-error, host-full
+  die, vanish, hang, slow, sleep, read-error, write-error, flush-error, host-full
                  disk:NAME: lasts until it is healed, or for --count or --for
   flip, lost-write, misdirected-write, torn-write
                  disk:NAME: silent damage, once unless --count, --rate or --for is given
@@ -53,7 +53,7 @@ struct DiskOptions {
     /// End after this long
     #[arg(long = "for", value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
-    /// How long a slow disk takes [default: 100ms]
+    /// How long a slow disk takes [default: 100ms], or a sleeping one takes to wake [default: 8s]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     delay: Option<Duration>,
     /// Strike only from this byte of the disk

@@ -33,12 +33,15 @@ use crate::home::Home;
 use crate::host::Host;
 use crate::node::Opening;
 use args::{Cli, Command};
+pub(crate) use logs::flush as flush_logs;
 
 /// Runs the command that the process's arguments name.
 pub fn run_command_line() -> ExitCode {
     let cli = Cli::parse();
     logs::start(cli.command.log_level());
-    match run(cli) {
+    let outcome = run(cli);
+    logs::flush();
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             terminal::tell(format_args!("holdfast: {}", explain(&failure)));

@@ -42,16 +42,20 @@ pub struct Args {
     /// Of histories that have diverged, keep the one on this disk and give up the others
     #[arg(long, value_name = "DISK", value_parser = parse::disk_name)]
     prefer: Option<String>,
+    /// Use this member again although something else has been put on it, which is destroyed. May be repeated
+    #[arg(long, value_name = "DISK", value_parser = parse::disk_name)]
+    take_back: Vec<String>,
 }
 
 pub fn run(globals: &Globals, args: Args) -> Result<()> {
-    let Args { topology, read_only, force, accept_loss, prefer } = args;
+    let Args { topology, read_only, force, accept_loss, prefer, take_back } = args;
     let home = Home::locate(&topology.unwrap_or_else(|| globals.topology()))?;
     if globals.topology.is_some() && globals.home()?.file != home.file {
         return Err(Failure::Usage("two topologies were named; give either -c or the argument".to_owned()));
     }
-    let opening = Opening { read_only, force, accept_loss, prefer, ..Opening::new(Role::Server) };
+    let opening = Opening { read_only, force, accept_loss, prefer, take_back, ..Opening::new(Role::Server) };
     let (node, mut link) = Host::open(&home, opening)?;
+    super::flush_logs();
     // A signal may already have stopped the node, and a server is of use even if nobody can read its greeting.
     if let Ok(status) = link.status()
         && let Err(error) = announce(&home, &status, &node.addresses)

@@ -11,6 +11,7 @@ mod power_cut;
 mod run;
 mod service;
 mod session;
+mod worker;
 mod write_back;
 
 use std::net::SocketAddr;
@@ -25,6 +26,8 @@ use crate::home::Home;
 use crate::socket::Bound;
 use crate::topology::{Endpoint, Topology};
 
+pub const ENGINE_THREAD: &str = "engine";
+
 /// How to open the pool.
 #[derive(Clone)]
 pub struct Opening {
@@ -35,6 +38,7 @@ pub struct Opening {
     pub force: bool,
     pub accept_loss: bool,
     pub prefer: Option<String>,
+    pub take_back: Vec<String>,
     /// Stop on SIGTERM, SIGINT and SIGHUP. A library leaves signals to its program.
     pub signals: bool,
 }
@@ -42,7 +46,8 @@ pub struct Opening {
 impl Opening {
     pub fn new(role: Role) -> Self {
         let signals = role != Role::Library;
-        Self { role, read_only: false, declare: true, force: false, accept_loss: false, prefer: None, signals }
+        let (read_only, force, accept_loss, prefer, take_back) = Default::default();
+        Self { role, read_only, declare: true, force, accept_loss, prefer, take_back, signals }
     }
 }
 
@@ -69,7 +74,7 @@ impl Node {
         let (sessions, requested) = unbounded_channel();
         let (ready, is_ready) = sync_channel(1);
         let plan = run::Plan { home, topology, admin, opening, sessions: requested, ready };
-        let thread = std::thread::Builder::new().name("engine".to_owned()).spawn(|| run::run(plan));
+        let thread = std::thread::Builder::new().name(ENGINE_THREAD.to_owned()).spawn(|| run::run(plan));
         let thread = thread.context("cannot start the engine's thread")?;
         let mut node = Self { sessions: Some(sessions), thread: Some(thread), addresses: Addresses::default() };
         match is_ready.recv() {

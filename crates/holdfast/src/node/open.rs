@@ -1,12 +1,13 @@
 //! Creating or opening the pool that a topology describes, with its declared volumes.
 
 use std::collections::HashSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use holdfast_cluster::{Change, Cluster, Error, Options};
 use holdfast_device::Provider;
-use holdfast_device::host::HostProvider;
+use holdfast_device::host::{HostProvider, RuntimeFolder};
 use holdfast_device::sim::FaultyProvider;
 use holdfast_text::{format_size, unknown};
 
@@ -19,7 +20,7 @@ use crate::home::Home;
 use crate::topology::{DeclaredVolume, Topology, location};
 
 pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result<Service> {
-    let options = options(home, topology, opening)?;
+    let (options, runtime) = options(home, topology, opening)?;
     let is_new = options.create
         && (options.last_seen.is_none() || options.force)
         && options.disks.iter().all(|disk| location::is_absent_file(&disk.location, &home.folder));
@@ -32,30 +33,40 @@ pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result
         provider = Rc::new(FaultyProvider::new(provider, chaos.faults.clone()));
     }
     let old_note = std::fs::read(home.note());
-    let cluster = Cluster::start(options, provider.clone()).await.map_err(|error| match error {
-        Error::Invalid(why) => Failure::Topology(format!("{}: {why}", home.shown)),
-        error => error.into(),
-    })?;
+    let cluster =
+        Cluster::start_with_ring(options, provider.clone(), Rc::new(runtime)).await.map_err(|error| match error {
+            Error::Invalid(why) => Failure::Topology(format!("{}: {why}", home.shown)),
+            error => error.into(),
+        })?;
     if opening.declare
         && !opening.read_only
         && let Err(why) = declare(&cluster, &topology.volumes).await
     {
         if is_new {
             // The pool is empty and its files are ours. Without them the user can correct any size and try again.
-            cluster.abort().await?;
-            topology.options.disks.iter().for_each(|disk| provider.discard(&disk.location));
+            let _ = cluster.shutdown().await;
+            for disk in &topology.options.disks {
+                provider.undo_create(&disk.location).await;
+            }
             let _ = old_note.map_or_else(|_| std::fs::remove_file(home.note()), |old| home.replace(&home.note(), &old));
             return Err(Failure::Other(format!("{why}. Nothing was created")));
         }
         tracing::error!("{why}");
     }
-    Ok(Service::new(home.clone(), topology, cluster, opening, chaos))
+    Service::new(home.clone(), topology, cluster, opening, chaos)
 }
 
-fn options(home: &Home, topology: &Topology, opening: &Opening) -> Result<Options> {
+fn options(home: &Home, topology: &Topology, opening: &Opening) -> Result<(Options, RuntimeFolder)> {
     let names: Vec<&str> = topology.options.disks.iter().map(|disk| disk.name.as_str()).collect();
-    if let Some(name) = opening.prefer.as_deref().filter(|name| !names.contains(name)) {
-        return Err(Failure::Usage(format!("--prefer: {}", unknown("disk", name, &names))));
+    let named = opening
+        .prefer
+        .iter()
+        .map(|name| ("prefer", name))
+        .chain(opening.take_back.iter().map(|name| ("take-back", name)));
+    for (flag, name) in named {
+        if !names.contains(&name.as_str()) {
+            return Err(Failure::Usage(format!("--{flag}: {}", unknown("disk", name, &names))));
+        }
     }
     let mut options = topology.options.clone();
     options.create = opening.role != Role::Command && !opening.read_only;
@@ -63,11 +74,24 @@ fn options(home: &Home, topology: &Topology, opening: &Opening) -> Result<Option
     options.force = opening.force;
     options.accept_loss = opening.accept_loss;
     options.prefer = opening.prefer.clone();
-    options.last_seen = note::last_seen(home, &options);
+    options.take_back = opening.take_back.clone();
+    let (seen, earlier) = note::latest(home, &options).map(|note| (note.seen, note.runtime_folders)).unzip();
+    let earlier = earlier.unwrap_or_default();
+    let runtime = runtime_folder(home, &earlier)?;
+    options.last_seen = seen;
     if !opening.read_only {
-        options.on_seen = Some(Arc::new(note::keeper(home, &options)));
+        options.on_seen = Some(note::writer(home, &options, runtime.path(), &earlier)?);
     }
-    Ok(options)
+    Ok((options, runtime))
+}
+
+/// A folder that the user has named is the only one that is looked in.
+fn runtime_folder(home: &Home, earlier: &[PathBuf]) -> Result<RuntimeFolder> {
+    let opener = twox_hash::XxHash3_64::oneshot(home.file.as_os_str().as_bytes());
+    Ok(match std::env::var_os("HOLDFAST_RUNTIME_DIR").filter(|path| !path.is_empty()) {
+        Some(path) => RuntimeFolder::at(std::path::absolute(path)?, opener),
+        None => RuntimeFolder::of_user(opener, earlier.to_vec()),
+    })
 }
 
 /// What a topology needs only in order to create its pool. One that exists may be opened from fewer entries.

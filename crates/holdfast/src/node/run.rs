@@ -13,7 +13,7 @@ use tokio::task::{LocalSet, spawn_local};
 
 use super::admin_server::AdminServer;
 use super::exports::PoolExports;
-use super::listeners::Reserved;
+use super::listeners::{Listening, Reserved};
 use super::service::Service;
 use super::session::Session;
 use super::{Addresses, Opening, open};
@@ -46,6 +46,7 @@ pub fn run(mut plan: Plan) -> Result<()> {
     if matches!(ending?, Ending::Signalled) && plan.opening.role == Role::Command {
         // The command's own thread may be waiting for input that never comes.
         tracing::error!("interrupted; the pool was closed cleanly, and unfinished work resumes when it is next opened");
+        crate::cli::flush_logs();
         std::process::exit(1);
     }
     Ok(())
@@ -61,10 +62,16 @@ async fn host(plan: &mut Plan) -> Result<Ending> {
             tracing::warn!("disk `{}` is missing: {}", disk.name, disk.detail);
         }
     }
-    let ending = serve(plan, &service, reserved, &mut signals).await;
+    let mut listening = reserved.map(|it| it.listen(&service.cluster)).transpose().map(Option::unwrap_or_default);
+    let ending = match &mut listening {
+        Ok(listening) => serve(plan, &service, listening, &mut signals).await,
+        Err(failure) => Err(failure.clone()),
+    };
     service.mounts.unmount_all().await;
     let _ = service.write_back.follow().await;
     let flushed = service.cluster.shutdown().await.context("the last writes may not be durable");
+    // Removing the sockets' files can block, so the writes are saved first.
+    drop(listening);
     let ending = ending?;
     flushed.map(|()| ending)
 }
@@ -72,10 +79,9 @@ async fn host(plan: &mut Plan) -> Result<Ending> {
 async fn serve(
     plan: &mut Plan,
     service: &Rc<Service>,
-    reserved: Option<Reserved>,
+    listening: &mut Listening,
     signals: &mut Signals,
 ) -> Result<Ending> {
-    let mut listening = reserved.map(|reserved| reserved.listen(&service.cluster)).transpose()?.unwrap_or_default();
     let greeting = Greeting { role: plan.opening.role, read_only: plan.opening.read_only, pid: std::process::id() };
     let admin = AdminServer::start(plan.admin.as_ref(), greeting, service.clone())?;
     let exports = Rc::new(PoolExports(service.clone()));

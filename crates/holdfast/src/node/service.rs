@@ -27,14 +27,20 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(home: Home, topology: &Topology, cluster: Cluster, opening: &Opening, chaos: Option<Chaos>) -> Self {
-        let write_back = WriteBack::new(home.clone(), cluster.clone(), !opening.read_only);
+    pub fn new(
+        home: Home,
+        topology: &Topology,
+        cluster: Cluster,
+        opening: &Opening,
+        chaos: Option<Chaos>,
+    ) -> Result<Self> {
+        let write_back = WriteBack::new(home.clone(), cluster.clone(), !opening.read_only)?;
         let sockets = topology.nbd.iter().filter_map(|endpoint| match endpoint {
             Endpoint::Unix(path) => Some(path.clone()),
             Endpoint::Tcp(_) => None,
         });
         let own_files = sockets.chain([home.file.clone()]).collect();
-        Self { home, cluster, role: opening.role, write_back, mounts: Mounts::default(), own_files, chaos }
+        Ok(Self { home, cluster, role: opening.role, write_back, mounts: Mounts::default(), own_files, chaos })
     }
 
     /// Changes the pool and then the topology. Yields a warning if only the pool could be changed.
@@ -42,7 +48,9 @@ impl Service {
         match &mut change {
             Change::AddDisk { disk, .. } => self.prepare_disk(disk, true).await?,
             Change::ReplaceDisk { disk, .. } => self.prepare_disk(disk, false).await?,
-            Change::RemoveDisk { .. } | Change::Convert { .. } => drop(Topology::load(&self.home)?),
+            Change::RemoveDisk { .. } | Change::Convert { .. } => {
+                drop(self.write_back.with_files(Topology::load).await?)
+            }
             _ => {}
         }
         match (self.cluster.change(change.clone()).await, &change) {
@@ -69,26 +77,38 @@ impl Service {
         }
     }
 
-    /// Checks a new disk against the members, and completes it from its entry if the topology lists it already.
     async fn prepare_disk(&self, disk: &mut DiskSpec, may_be_spare: bool) -> Result<()> {
-        let folder = &self.home.folder;
-        let identity = Identity::of(&disk.location, folder);
-        let is_same = |location: &str| Identity::of(location, folder) == identity;
-        if let Some(entry) = Topology::load(&self.home)?.options.disks.iter().find(|entry| is_same(&entry.location)) {
-            disk.location.clone_from(&entry.location);
-            disk.size = disk.size.or(entry.size);
-            disk.spare |= entry.spare && may_be_spare;
+        let (given, status) = (disk.clone(), self.cluster.status().await?);
+        let (complete, path) =
+            self.write_back.with_files(move |home| complete_disk(home, given, may_be_spare, &status)).await?;
+        if path.is_some_and(|path| self.mounts.covers(&path)) {
+            return Err(Failure::Other(format!("{} lies on a volume of this same pool", complete.location)));
         }
-        let status: Status = self.cluster.status().await?;
-        // A disk that has died or vanished may be replaced by a new one in the same place.
-        let is_vacated =
-            |name: &str, state| name == disk.name && matches!(state, DiskState::Missing | DiskState::Failed);
-        if let Some(twin) = status.disks.iter().find(|old| is_same(&old.path) && !is_vacated(&old.name, old.state)) {
-            return Err(Failure::Other(format!("{} is already in the pool, as disk `{}`", disk.location, twin.name)));
-        }
-        if host_path(&disk.location, folder).is_some_and(|path| self.mounts.covers(&resolve(&path))) {
-            return Err(Failure::Other(format!("{} lies on a volume of this same pool", disk.location)));
-        }
+        *disk = complete;
         Ok(())
     }
+}
+
+/// Checks a new disk against the members, and completes it from its entry if the topology lists it already. Also
+/// yields its path without links.
+fn complete_disk(
+    home: &Home,
+    mut disk: DiskSpec,
+    may_be_spare: bool,
+    status: &Status,
+) -> Result<(DiskSpec, Option<PathBuf>)> {
+    let identity = Identity::of(&disk.location, &home.folder);
+    let is_same = |location: &str| Identity::of(location, &home.folder) == identity;
+    if let Some(entry) = Topology::load(home)?.options.disks.iter().find(|entry| is_same(&entry.location)) {
+        disk.location.clone_from(&entry.location);
+        disk.size = disk.size.or(entry.size);
+        disk.spare |= entry.spare && may_be_spare;
+    }
+    // A disk that has died or vanished may be replaced by a new one in the same place.
+    let is_vacated = |name: &str, state| name == disk.name && matches!(state, DiskState::Missing | DiskState::Failed);
+    if let Some(twin) = status.disks.iter().find(|old| is_same(&old.path) && !is_vacated(&old.name, old.state)) {
+        return Err(Failure::Other(format!("{} is already in the pool, as disk `{}`", disk.location, twin.name)));
+    }
+    let path = host_path(&disk.location, &home.folder).map(|path| resolve(&path));
+    Ok((disk, path))
 }

@@ -46,7 +46,7 @@ fn topology(text: &str, folder: &Path) -> Checked<Topology> {
 }
 
 fn pool(root: &Section) -> Checked<Options> {
-    let pool = root.table("pool", &["name", "layout", "copies", "io_timeout", "heal_after"])?;
+    let pool = root.table("pool", &["name", "layout", "copies", "io_timeout", "heal_after", "discard"])?;
     let pool = pool.ok_or_else(|| root.flaw("pool", "there is no [pool] table; `holdfast init` writes an example"))?;
     let name = name(&pool, "pool", "tank")?;
     let layout = pool.need("layout", "raid5", Section::text)?;
@@ -60,6 +60,7 @@ fn pool(root: &Section) -> Checked<Options> {
         options.io_timeout = timeout;
     }
     options.heal_after = pool.value("heal_after")?.map_or(options.heal_after, |TimeSpan(wait)| wait);
+    options.discard = pool.flag_or("discard", options.discard)?;
     Ok(options)
 }
 

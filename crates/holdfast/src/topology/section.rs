@@ -100,8 +100,12 @@ impl<'a> Section<'a> {
     }
 
     pub fn flag(&self, key: &str) -> Checked<bool> {
+        self.flag_or(key, false)
+    }
+
+    pub fn flag_or(&self, key: &str, default: bool) -> Checked<bool> {
         let flag = self.strictly(key, "true or false, without quotes", |kind| matches!(kind, ValueKind::Boolean(_)))?;
-        Ok(flag.unwrap_or(false))
+        Ok(flag.unwrap_or(default))
     }
 
     /// Reads a key that must be there.

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -38,12 +39,17 @@ struct Driver {
     goodbye: Option<ReplySender>,
 }
 
-pub async fn drive(socket: Socket, agreement: Agreement, submissions: mpsc::UnboundedReceiver<Submission>) {
+pub async fn drive(
+    socket: Socket,
+    agreement: Agreement,
+    submissions: mpsc::UnboundedReceiver<Submission>,
+    failure: Arc<OnceLock<ClientError>>,
+) {
     let (outbox, replies) = (Outbox::new(), Replies::new(agreement));
     let mut driver = Driver { socket, submissions, outbox, replies, last_cookie: Cookie(0), goodbye: None };
     match poll_fn(|cx| driver.poll(cx)).await {
         Ok(()) => driver.say_goodbye().await,
-        Err(error) => driver.fail(ClientError::Disconnected(error.to_string())).await,
+        Err(error) => driver.fail(failure.get_or_init(|| ClientError::Disconnected(error.to_string())).clone()).await,
     }
 }
 

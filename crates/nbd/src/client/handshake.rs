@@ -22,6 +22,7 @@ pub struct ExportInfo {
     pub read_only: bool,
     pub can_flush: bool,
     pub can_fua: bool,
+    pub can_trim: bool,
     /// Offsets and lengths must be multiples of this.
     pub alignment_bytes: usize,
     /// The longest read or write.
@@ -36,6 +37,7 @@ impl ExportInfo {
             read_only: has(export_flag::READ_ONLY),
             can_flush: has(export_flag::FLUSH),
             can_fua: has(export_flag::FUA),
+            can_trim: has(export_flag::TRIM),
             alignment_bytes: 1,
             max_payload_bytes: MAX_PAYLOAD_BYTES,
         }

@@ -6,6 +6,7 @@ mod replies;
 
 use std::io;
 use std::pin::Pin;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -67,6 +68,7 @@ impl<T> Future for Pending<T> {
 pub struct Client {
     queue: mpsc::UnboundedSender<Submission>,
     info: ExportInfo,
+    failure: Arc<OnceLock<ClientError>>,
 }
 
 impl Client {
@@ -75,8 +77,9 @@ impl Client {
             let mut socket = Socket::connect(&uri.address).await?;
             let agreement = handshake::open(&mut socket, &uri.export).await?;
             let (queue, submissions) = mpsc::unbounded_channel();
-            tokio::spawn(driver::drive(socket, agreement, submissions));
-            Ok(Self { queue, info: agreement.info })
+            let failure = Arc::<OnceLock<_>>::default();
+            tokio::spawn(driver::drive(socket, agreement, submissions, failure.clone()));
+            Ok(Self { queue, info: agreement.info, failure })
         })
         .await
     }
@@ -88,6 +91,11 @@ impl Client {
 
     pub fn info(&self) -> ExportInfo {
         self.info
+    }
+
+    /// Why the connection was lost, if it has been. That is noticed without any request.
+    pub fn failure(&self) -> Option<ClientError> {
+        self.failure.get().cloned()
     }
 
     pub fn size(&self) -> u64 {

@@ -49,7 +49,7 @@ enum Intake {
         remaining: usize,
         charge: Option<Charge>,
     },
-    /// The client has said goodbye, or the server is stopping.
+    /// The client has said goodbye.
     Ended,
 }
 
@@ -157,6 +157,7 @@ impl Connection<'_> {
             if sent_all && self.submitted.in_flight.is_empty() {
                 match self.intake {
                     Intake::Ended => return Poll::Ready(Ok(())),
+                    Intake::Header if self.stopping => return Poll::Ready(Ok(())),
                     Intake::Header => self.linger.idle(cx),
                     _ => {}
                 }
@@ -208,9 +209,9 @@ impl Connection<'_> {
         let arrival = loop {
             self.intake = match &mut self.intake {
                 Intake::Ended => return Poll::Pending,
-                Intake::Header | Intake::Admission { .. } if self.stopping => {
+                &mut Intake::Admission { request, verdict: Ok(_), .. } if self.stopping => {
                     self.account.stop_waiting();
-                    Intake::Ended
+                    Intake::Admission { request, verdict: Err(Errno::Shutdown), waited: false }
                 }
                 Intake::Header => after_header(session, &ready!(self.inbox.poll_array(cx, &mut self.socket))?)?,
                 &mut Intake::Admission { request, verdict, ref mut waited } => {

@@ -92,7 +92,8 @@ impl Server {
         Self { task: spawn_local(accept_until_stopping(shared.clone(), listeners)), shared }
     }
 
-    /// Stops accepting, answers the requests already begun and closes every connection. Never hangs.
+    /// Stops accepting, answers the requests already begun, refuses the others that have arrived with `ESHUTDOWN`, and
+    /// closes every connection. Never hangs.
     pub async fn shutdown(mut self) {
         self.shared.stopping.set(true);
         self.shared.stop.notify_waiters();

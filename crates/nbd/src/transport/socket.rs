@@ -1,12 +1,14 @@
 //! A connected socket of either kind.
 
 use std::io::{self, IoSlice};
+use std::os::fd::OwnedFd;
+use std::path::Path;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use rustix::net::sockopt;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 
@@ -16,6 +18,9 @@ use crate::Address;
 const UNIX_SEND_BUFFER_BYTES: usize = 2 << 20;
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
+/// A client probes an idle server at this interval, and gives it up after so many probes without an answer.
+const SERVER_PROBE_INTERVAL: Duration = Duration::from_secs(2);
+const SERVER_PROBES: u32 = 4;
 
 pub enum Socket {
     Unix(UnixStream),
@@ -34,8 +39,21 @@ macro_rules! on_either {
 impl Socket {
     pub async fn connect(address: &Address) -> io::Result<Self> {
         match address {
-            Address::Unix(path) => Self::unix(UnixStream::connect(path).await?),
-            Address::Tcp { host, port } => Self::tcp(TcpStream::connect((host.as_str(), *port)).await?),
+            Address::Unix(path) => {
+                // Looking up the path can wait for the disk that it lies on.
+                let path = path.clone();
+                let connected = tokio::task::spawn_blocking(move || connect_unix(&path)).await??;
+                Self::unix(UnixStream::from_std(connected.into())?)
+            }
+            Address::Tcp { host, port } => {
+                let socket = Self::tcp(TcpStream::connect((host.as_str(), *port)).await?)?;
+                if let Self::Tcp(stream) = &socket {
+                    sockopt::set_tcp_keepidle(stream, SERVER_PROBE_INTERVAL)?;
+                    sockopt::set_tcp_keepintvl(stream, SERVER_PROBE_INTERVAL)?;
+                    sockopt::set_tcp_keepcnt(stream, SERVER_PROBES)?;
+                }
+                Ok(socket)
+            }
         }
     }
 
@@ -73,6 +91,14 @@ impl Socket {
         let ready = on_either!(self, stream => stream.ready(Interest::WRITABLE).now_or_never());
         ready.is_some_and(|ready| ready.map_or(true, |ready| ready.is_write_closed()))
     }
+}
+
+/// Fails if the server's backlog is full, and does not wait for it.
+fn connect_unix(path: &Path) -> io::Result<OwnedFd> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
+    Ok(socket)
 }
 
 impl AsyncRead for Socket {

@@ -142,6 +142,26 @@ async fn shutdown_answers_requests_in_flight_and_outlasts_stalled_clients() {
 }
 
 #[tokio::test]
+async fn requests_that_arrive_during_a_shutdown_are_refused_with_its_error() {
+    local(async {
+        let rig = Rig::with_limits(MIB, Limits { shutdown: NEVER, ..Limits::default() });
+        let client = rig.client().await;
+        rig.memory.paused.send_replace(true);
+        let begun = client.flush();
+        until(|| rig.memory.submitted.get() == 1).await;
+        let late = async {
+            let answers = (client.write(0, vec![1; 100_000].into(), false).await, client.read(0, 1).await.map(drop));
+            rig.memory.paused.send_replace(false);
+            answers
+        };
+        let refused = Err(holdfast_nbd::ClientError::Failed(holdfast_nbd::Errno::Shutdown));
+        assert_eq!(tokio::join!(rig.server.shutdown(), late).1, (refused.clone(), refused));
+        assert_eq!((begun.await, rig.memory.submitted.get()), (Ok(()), 1));
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn shutdown_gives_up_on_an_export_that_never_answers() {
     local(async {
         let rig = Rig::with_limits(MIB, Limits { shutdown: BRIEF, ..Limits::default() });

@@ -21,7 +21,8 @@ const MAX_ROWS = 200;
 const MAX_TAGS = 8;
 /** @type {Record<string, string>} */
 const TONES = {
-  healthy: "good", online: "good", degraded: "warn", rebuilding: "warn", leaving: "warn", failed: "bad", missing: "bad",
+  healthy: "good", online: "good", degraded: "warn", rebuilding: "warn", leaving: "warn", suspect: "warn",
+  failed: "bad", missing: "bad",
 };
 /** When the cluster started, by this browser's clock. */
 let startedMs = 0;

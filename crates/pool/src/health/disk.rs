@@ -12,10 +12,13 @@ const MINUTE: Duration = Duration::from_secs(60);
 const ERROR_SECONDS: u32 = 32;
 /// So is one with errors in this many, once it has used up its allowance of retired slabs.
 const ERROR_SECONDS_WHEN_WORN: u32 = 3;
-/// So is one that has gone silent or failed a sync this often.
-const STALLS: u32 = 3;
+/// So is one that has failed a sync this often. Silence is not counted, since a disk is silent while it spins up.
+const FAILED_SYNCS: u32 = 3;
 /// So is one on which this many different slabs have timed out.
 const SLOW_SLABS: u32 = 8;
+/// This many wrong blocks, with no week between two of them, are a run.
+const RUN_BLOCKS: u32 = 8;
+const WEEK: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Counts events, and starts again after a calm spell.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -33,8 +36,9 @@ impl Streak {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct DiskHealth {
     error_seconds: Streak,
-    stalls: Streak,
+    failed_syncs: Streak,
     slow_slabs: Streak,
+    wrong_blocks: Streak,
 }
 
 impl DiskHealth {
@@ -42,14 +46,25 @@ impl DiskHealth {
     pub fn note_error(&mut self, now: Uptime) -> bool {
         let is_new = self.error_seconds.count == 0 || now.since(self.error_seconds.last) >= Duration::from_secs(1);
         if is_new {
-            self.error_seconds.add(now, 7 * 24 * 60 * MINUTE);
+            self.error_seconds.add(now, WEEK);
         }
         is_new
     }
 
-    /// The whole disk has gone silent, or has failed a sync.
-    pub fn note_stall(&mut self, now: Uptime) {
-        self.stalls.add(now, 10 * MINUTE);
+    /// Says whether these complete a run. The count then starts again.
+    pub fn note_wrong_blocks(&mut self, count: u64, now: Uptime) -> bool {
+        for _ in 0..count.min(RUN_BLOCKS.into()) {
+            self.wrong_blocks.add(now, WEEK);
+        }
+        let is_run = self.wrong_blocks.count >= RUN_BLOCKS;
+        if is_run {
+            self.wrong_blocks = Streak::default();
+        }
+        is_run
+    }
+
+    pub fn note_failed_sync(&mut self, now: Uptime) {
+        self.failed_syncs.add(now, 10 * MINUTE);
     }
 
     /// One more slab has timed out while the rest of the disk answered.
@@ -59,7 +74,7 @@ impl DiskHealth {
 
     pub fn is_failing(&self, is_worn_out: bool) -> bool {
         self.error_seconds.count >= if is_worn_out { ERROR_SECONDS_WHEN_WORN } else { ERROR_SECONDS }
-            || self.stalls.count >= STALLS
+            || self.failed_syncs.count >= FAILED_SYNCS
             || self.slow_slabs.count >= SLOW_SLABS
     }
 }
@@ -87,7 +102,7 @@ mod tests {
     fn rare_faults_never_add_up_over_the_years() {
         let month = 30 * 24 * 60 * MINUTE;
         assert!(!after(120, month, |health, now| _ = health.note_error(now)).is_failing(true));
-        assert!(!after(120, 11 * MINUTE, DiskHealth::note_stall).is_failing(false));
-        assert!(after(3, MINUTE, DiskHealth::note_stall).is_failing(false));
+        assert!(!after(120, 11 * MINUTE, DiskHealth::note_failed_sync).is_failing(false));
+        assert!(after(3, MINUTE, DiskHealth::note_failed_sync).is_failing(false));
     }
 }

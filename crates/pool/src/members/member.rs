@@ -1,12 +1,10 @@
 //! One member as the running pool sees it.
 
-use std::collections::BTreeSet;
-
 use holdfast_format::{Label, Member, MemberId, Role, Slab};
 
+use super::Slabs;
 use crate::Uptime;
 use crate::health::DiskHealth;
-use crate::slots::Slots;
 
 /// One opening of a device. A sync through a link vouches for all earlier writes through that link, and no others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,7 +13,11 @@ pub struct LinkId(pub u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Presence {
     Online(LinkId),
-    Away { since: Uptime },
+    /// `is_silent` if it has only stopped answering, as a disk does while it spins up.
+    Away {
+        since: Uptime,
+        is_silent: bool,
+    },
 }
 
 #[derive(Debug, Clone)]
@@ -28,35 +30,8 @@ pub struct MemberState {
     pub first_copy: usize,
     pub slabs: Slabs,
     pub health: DiskHealth,
-}
-
-/// Which of a member's slabs are taken.
-#[derive(Debug, Clone, Default)]
-pub struct Slabs {
-    /// Slabs in segments, waiting to be recycled, or retired.
-    taken: Slots,
-    retired: BTreeSet<Slab>,
-}
-
-impl Slabs {
-    pub fn retired(&self) -> &BTreeSet<Slab> {
-        &self.retired
-    }
-
-    pub(crate) fn give_back(&mut self, slab: Slab) {
-        self.taken.give_back(slab.0);
-    }
-
-    /// Keeps a slab that is taken from being used again.
-    pub(crate) fn retire(&mut self, slab: Slab) {
-        self.retired.insert(slab);
-    }
-
-    pub(crate) fn restore_retired(&mut self) {
-        for slab in std::mem::take(&mut self.retired) {
-            self.give_back(slab);
-        }
-    }
+    /// It takes its space from a host as it is written, so it keeps a reserve there.
+    pub is_sparse: bool,
 }
 
 /// What the root first says of a member that has just been formatted.
@@ -75,12 +50,14 @@ pub fn new_record(name: &str, label: Label, role: Role) -> Member {
         failed: false,
         healing: false,
         errors: Default::default(),
+        suspicion: Default::default(),
     }
 }
 
 impl MemberState {
     pub fn new(record: Member, label: Label, presence: Presence) -> Self {
-        Self { record, label, presence, first_copy: 0, slabs: Slabs::default(), health: DiskHealth::default() }
+        let (slabs, health) = (Slabs::new(&label), DiskHealth::default());
+        Self { record, label, presence, first_copy: 0, slabs, health, is_sparse: false }
     }
 
     pub fn id(&self) -> MemberId {
@@ -98,7 +75,7 @@ impl MemberState {
     }
 
     pub fn away_since(&self) -> Option<Uptime> {
-        if let Presence::Away { since } = self.presence { Some(since) } else { None }
+        if let Presence::Away { since, .. } = self.presence { Some(since) } else { None }
     }
 
     pub fn is_online(&self) -> bool {
@@ -120,11 +97,11 @@ impl MemberState {
     }
 
     pub fn retired_slabs(&self) -> u32 {
-        self.slabs.retired.len() as u32
+        self.slabs.retired().len() as u32
     }
 
     pub fn used_slabs(&self) -> u32 {
-        self.slabs.taken.in_use() - self.retired_slabs()
+        self.slabs.in_use() - self.retired_slabs()
     }
 
     pub fn usable_slabs(&self) -> u32 {
@@ -147,11 +124,11 @@ impl MemberState {
 
     pub(crate) fn take_slab(&mut self) -> Slab {
         assert!(self.has_room(), "slabs are taken from members with room");
-        Slab(self.slabs.taken.take())
+        self.slabs.take()
     }
 
     /// Takes a given slab, and says whether it exists and was free.
     pub(crate) fn claim_slab(&mut self, slab: Slab) -> bool {
-        slab.0 < self.label.slabs() && self.slabs.taken.claim(slab.0)
+        slab.0 < self.label.slabs() && self.slabs.claim(slab)
     }
 }

@@ -5,12 +5,14 @@
 mod election;
 mod locations;
 mod member;
+mod slabs;
 mod terms;
 
 pub use election::{Candidate, Election, elect};
 use holdfast_format::{MemberId, Role};
 pub use locations::{Listed, Locations};
-pub use member::{LinkId, MemberState, Presence, Slabs, new_record};
+pub use member::{LinkId, MemberState, Presence, new_record};
+pub use slabs::{Age, Rows, Slabs};
 pub use terms::{Recipient, Terms};
 
 /// The members, in the order in which they joined.

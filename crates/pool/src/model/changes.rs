@@ -3,7 +3,7 @@
 use holdfast_format::{Label, Layout, MemberId, Role, checksum};
 use holdfast_raid::placement;
 
-use super::{Action, Pool, Severity, faults};
+use super::{Action, Pool, Severity, faults, suspicion};
 use crate::members::{LinkId, MemberState, Presence, new_record};
 use crate::segments::Reach;
 
@@ -36,6 +36,7 @@ pub struct NewDisk<'a> {
     pub path: &'a str,
     pub label: Label,
     pub link: LinkId,
+    pub is_sparse: bool,
 }
 
 /// How a new disk is to take another's place.
@@ -104,6 +105,9 @@ pub fn remove(pool: &mut Pool, name: &str) -> Result<(), Refusal> {
 /// Trusts a disk again, and calls off its removal.
 pub fn clear(pool: &mut Pool, name: &str) -> Result<(), Refusal> {
     let index = named(pool, name)?;
+    if pool.members[index].record.failed {
+        suspicion::member_restored(pool, pool.members[index].id());
+    }
     let member = &mut pool.members[index];
     (member.record.failed, member.record.errors, member.health) = Default::default();
     if member.record.role == Role::Leaving && !member.record.healing {
@@ -144,6 +148,7 @@ fn changed(pool: &mut Pool, text: String) {
 fn join(pool: &mut Pool, disk: &NewDisk, role: Role, former_paths: Vec<holdfast_format::Checksum>) {
     let mut member = MemberState::new(new_record(disk.name, disk.label, role), disk.label, Presence::Online(disk.link));
     (member.record.location, member.record.former_paths) = (Some(disk.path.to_owned()), former_paths);
+    member.is_sparse = disk.is_sparse;
     pool.memory.locations.joined(member.id(), disk.path);
     pool.members.push(member);
 }

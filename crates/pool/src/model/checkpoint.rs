@@ -5,7 +5,8 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use holdfast_format::{Address, Blob, Column, ColumnState, Lsn, Manifest, MemberId, Role, Root, Term};
+use holdfast_format::ring::RingKey;
+use holdfast_format::{Address, Blob, Column, ColumnState, Lsn, Manifest, MemberId, Role, Root, Suspicion, Term};
 
 use super::{Action, Pool, Severity, faults, replacement};
 use crate::members::{LinkId, MemberState, Recipient};
@@ -43,6 +44,8 @@ pub fn begin(pool: &mut Pool, now: Uptime) -> Option<(MemberId, LinkId)> {
 
 pub fn manifest(pool: &mut Pool, map: Bytes) -> Manifest {
     (pool.outbox.is_commit_due, pool.outbox.has_uncommitted_repairs) = (false, false);
+    (pool.outbox.is_manifest_outdated, pool.outbox.newly_stale) = Default::default();
+    pool.segments.seal_emptied();
     let (segments, dropped) = pool.segments.drop_spent();
     let is_due = |column: &Column| {
         column.has_failed() && pool.members.by_id(column.member).is_some_and(MemberState::may_retire_unreadable)
@@ -58,6 +61,13 @@ pub fn manifest(pool: &mut Pool, map: Bytes) -> Manifest {
 pub fn manifest_written(pool: &mut Pool, blocks: &[Address]) {
     pool.segments.release(blocks);
     pool.sizing.manifest_blocks = blocks.len() as u64;
+}
+
+/// Whether the last manifest, which lies in these blocks, still says all that a root needs it to. What has happened
+/// to its own segments does not matter, since the root describes those itself.
+pub fn is_manifest_current(pool: &Pool, blocks: &[Address]) -> bool {
+    let is_its_own = |&id: &_| blocks.iter().any(|address| address.segment() == id);
+    !pool.outbox.is_manifest_outdated && pool.outbox.newly_stale.iter().all(is_its_own)
 }
 
 /// Points the next root at a manifest that has been synced.
@@ -78,6 +88,9 @@ pub fn advance_root(pool: &mut Pool, manifest: Blob, blocks: &[Address], content
     }
     for member in pool.members.iter_mut() {
         member.record.distrusted = false;
+        if member.record.suspicion == Suspicion::Raised {
+            member.record.suspicion = Suspicion::Scrubbing;
+        }
     }
 }
 
@@ -99,6 +112,7 @@ pub fn root_written(pool: &mut Pool, recipients: &[Recipient]) -> bool {
     if is_anchored {
         let (root, memory) = (&pool.terms.root, &mut pool.memory);
         (memory.commit, memory.generation, memory.claim) = (root.commit, root.generation, Some((pool.id, root.stamp)));
+        memory.ring_key = RingKey::of(root);
         pool.act(Action::HandOver);
     }
     is_anchored

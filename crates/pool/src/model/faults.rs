@@ -4,7 +4,7 @@
 
 use holdfast_format::{ColumnState, MemberId, SegmentId};
 
-use super::{Action, Pool, Severity};
+use super::{Action, Pool, Severity, suspicion};
 use crate::Uptime;
 use crate::health::{Finding, worsen};
 use crate::members::{LinkId, Presence};
@@ -20,15 +20,26 @@ pub struct Return {
     pub commit: Option<u64>,
     /// Which copy of the root to write first.
     pub first_copy: usize,
+    /// Some copy of its label or its root is damaged.
+    pub is_damaged: bool,
+    pub is_sparse: bool,
+}
+
+/// Why a disk's actor has ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Departure {
+    Silence,
+    FailedSync,
+    Other,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
-    /// A disk's actor has ended. `has_stalled` if the disk went silent or failed a sync.
+    /// A disk's actor has ended.
     LinkLost {
         link: LinkId,
         why: String,
-        has_stalled: bool,
+        how: Departure,
     },
     Returned(Return),
     /// Tries of an operation have failed. `segment` is where, if it was in one.
@@ -41,6 +52,7 @@ pub enum Event {
     /// Cells held wrong bytes. With `is_proven`, the right ones are known, so this member is to blame.
     WrongBytes {
         member: MemberId,
+        segment: SegmentId,
         count: u64,
         is_proven: bool,
     },
@@ -68,7 +80,7 @@ pub enum Event {
 
 pub fn apply(pool: &mut Pool, event: Event, now: Uptime) {
     match event {
-        Event::LinkLost { link, why, has_stalled } => lose(pool, link, &why, has_stalled, now),
+        Event::LinkLost { link, why, how } => lose(pool, link, &why, how, now),
         Event::Returned(how) => take_back(pool, how),
         Event::IoErrors { member: id, segment, is_read, count } => {
             let Some(member) = pool.members.by_id_mut(id) else { return };
@@ -80,10 +92,10 @@ pub fn apply(pool: &mut Pool, event: Event, now: Uptime) {
             }
             pool.act(Action::HandOver);
         }
-        Event::WrongBytes { member: id, count, is_proven } => {
+        Event::WrongBytes { member: id, segment, count, is_proven } => {
             let Some(member) = pool.members.by_id_mut(id) else { return };
             member.record.errors.checksum += count;
-            if is_proven {
+            if is_proven && !suspicion::note_wrong_blocks(pool, id, segment, count, now) {
                 blame(pool, id, now);
             }
             pool.act(Action::HandOver);
@@ -120,11 +132,11 @@ pub fn apply(pool: &mut Pool, event: Event, now: Uptime) {
 }
 
 /// Whatever was written to the disk since the last root may be gone.
-fn lose(pool: &mut Pool, link: LinkId, why: &str, has_stalled: bool, now: Uptime) {
+fn lose(pool: &mut Pool, link: LinkId, why: &str, how: Departure, now: Uptime) {
     let Some(member) = pool.members.iter_mut().find(|member| member.link() == Some(link)) else { return };
-    member.presence = Presence::Away { since: now };
-    if has_stalled {
-        member.health.note_stall(now);
+    member.presence = Presence::Away { since: now, is_silent: how == Departure::Silence };
+    if how == Departure::FailedSync {
+        member.health.note_failed_sync(now);
     }
     let (id, title) = (member.id(), member.title());
     pool.report(Severity::Warning, format!("{title} went offline: {why}"));
@@ -136,10 +148,10 @@ fn lose(pool: &mut Pool, link: LinkId, why: &str, has_stalled: bool, now: Uptime
     links_changed(pool);
 }
 
-fn take_back(pool: &mut Pool, Return { member: id, link, path, commit, first_copy }: Return) {
+fn take_back(pool: &mut Pool, Return { member: id, link, path, commit, first_copy, is_damaged, is_sparse }: Return) {
     let member = pool.members.by_id_mut(id).expect("only a member returns");
     assert!(!member.is_online(), "a member has one link");
-    (member.presence, member.first_copy) = (Presence::Online(link), first_copy);
+    (member.presence, member.first_copy, member.is_sparse) = (Presence::Online(link), first_copy, is_sparse);
     let went_back = commit.is_some_and(|commit| commit < member.record.synced_commit);
     // Until a manifest has the marks below, this flag in the root stands for them.
     member.record.distrusted |= went_back;
@@ -153,10 +165,10 @@ fn take_back(pool: &mut Pool, Return { member: id, link, path, commit, first_cop
         }
     }
     pool.scrub.member_returned(id);
-    // Nothing says how old a member without a root is, so its blocks are checked.
-    if commit.is_none() {
-        pool.scrub.start();
+    if is_damaged {
+        suspicion::raise(pool, id, "its labels or roots were damaged");
     }
+    suspicion::ensure_scrub(pool);
     judge(pool, id);
     retry(pool);
     links_changed(pool);
@@ -164,7 +176,7 @@ fn take_back(pool: &mut Pool, Return { member: id, link, path, commit, first_cop
 
 fn links_changed(pool: &mut Pool) {
     pool.segments.seal_all();
-    pool.outbox.upsets += 1;
+    pool.outbox.is_manifest_outdated = true;
     pool.act(Action::HandOver);
     pool.request_commit();
 }
@@ -206,7 +218,9 @@ pub(super) fn mark(pool: &mut Pool, id: SegmentId, member: MemberId, found: Colu
         pool.memory.unwritable.insert((member, column.slab));
         pool.act(Action::HandOver);
     }
-    pool.outbox.upsets += u64::from(state != ColumnState::Unreadable);
+    if state != ColumnState::Unreadable {
+        pool.outbox.newly_stale.insert(id);
+    }
     pool.segments.seal(id);
     pool.request_commit();
     true
@@ -231,7 +245,7 @@ pub(super) fn judge(pool: &mut Pool, id: MemberId) {
     let is_shaky = |column: &&holdfast_format::Column| {
         column.member == id
             || !Entry::is_sound(column, members)
-            || members.by_id(column.member).is_some_and(|other| other.record.failed)
+            || members.by_id(column.member).is_some_and(|other| other.record.failed || other.record.is_suspect())
     };
     let needs_it = |entry: &Entry| {
         entry.column_of(id).is_some() && entry.columns.iter().filter(is_shaky).count() > entry.parity.into()

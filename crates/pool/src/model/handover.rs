@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use holdfast_format::ring::RingKey;
 use holdfast_format::{Errors, MemberId, OwnerStamp, PastTerm, PoolId, Slab};
 
 use crate::Uptime;
@@ -17,9 +18,12 @@ pub struct Handover {
     pub commit: u64,
     /// The generation of the last anchored root.
     pub generation: u64,
+    /// For the writes that follow that root.
+    pub ring_key: RingKey,
     /// The history in the last root that was sent out, which may have reached members that are away now.
     pub history: Vec<PastTerm>,
     pub errors: BTreeMap<MemberId, (Errors, DiskHealth)>,
+    pub suspects: BTreeSet<MemberId>,
     /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
     pub unwritable: BTreeSet<(MemberId, Slab)>,
     /// The members that the operator chose to go on without. One that comes and goes does not stop the pool again.

@@ -7,18 +7,21 @@ pub mod changes;
 pub mod checkpoint;
 pub mod faults;
 mod handover;
+pub mod host;
 pub mod quorum;
 pub mod repairs;
 pub mod replacement;
+mod suspicion;
 #[cfg(test)]
 pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use handover::Handover;
-use holdfast_format::{Manifest, PoolId, Root, SegmentId};
+use holdfast_format::{Manifest, PoolId, Root, SegmentId, Suspicion};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
 
@@ -67,8 +70,10 @@ struct Outbox {
     is_commit_due: bool,
     /// A pass has ended since the last manifest. The coordinator decides when that is committed.
     has_uncommitted_repairs: bool,
-    /// Counts the times that a column became stale or a link changed. A manifest written before one is out of date.
-    upsets: u64,
+    /// A link has changed or a scrub must start again, and the last manifest does not say so.
+    is_manifest_outdated: bool,
+    /// The segments in which a column has become stale since the last manifest.
+    newly_stale: BTreeSet<SegmentId>,
     /// Counts the times that what waits was tried again, or proved whole.
     retries: u64,
     /// Why the last replacement was given up.
@@ -84,6 +89,7 @@ pub struct Pool {
     pub sizing: Sizing,
     pub log: Log,
     pub scrub: Scrub,
+    claims: host::Claims,
     /// What is known beyond what the disks say. Read it with [`Pool::handover`].
     memory: Handover,
     io_timeout: Duration,
@@ -99,6 +105,9 @@ impl Pool {
         for member in members.iter_mut() {
             if let Some(&(errors, health)) = memory.errors.get(&member.id()) {
                 (member.record.errors, member.health) = (errors, health);
+            }
+            if memory.suspects.contains(&member.id()) && !member.record.is_suspect() {
+                member.record.suspicion = Suspicion::Raised;
             }
         }
         let sizing = Sizing {
@@ -117,6 +126,7 @@ impl Pool {
             sizing,
             log: Log::new(label.log_bytes()),
             scrub: Scrub::default(),
+            claims: host::Claims::default(),
             memory,
             io_timeout: settings.io_timeout,
             rng: ChaCha12Rng::from_seed(settings.seed),
@@ -130,6 +140,10 @@ impl Pool {
         for member in self.members.iter().filter(|member| member.is_online()) {
             self.scrub.member_returned(member.id());
         }
+        if self.members.iter().any(|member| member.record.suspicion == Suspicion::Raised) {
+            self.scrub.start();
+        }
+        suspicion::ensure_scrub(self);
         self.segments.extend(manifest.segments);
         if !self.segments.claim_stored(&mut self.members, self.sizing.slab_rows) {
             return false;
@@ -140,6 +154,9 @@ impl Pool {
             {
                 member.slabs.retire(slab);
             }
+        }
+        for member in self.members.iter_mut() {
+            member.slabs.opened(member.label.slabs());
         }
         true
     }
@@ -164,10 +181,11 @@ impl Pool {
     /// What a successor needs that it would not find on the disks.
     pub fn handover(&self) -> Handover {
         let errors = self.members.iter().map(|member| (member.id(), (member.record.errors, member.health)));
-        Handover { errors: errors.collect(), ..self.memory.clone() }
+        let suspects = self.members.iter().filter(|member| member.record.is_suspect()).map(|member| member.id());
+        Handover { errors: errors.collect(), suspects: suspects.collect(), ..self.memory.clone() }
     }
 
-    /// As [`Self::handover`], but for the error counts, and without a copy.
+    /// As [`Self::handover`], but for the error counts and the suspects, and without a copy.
     pub fn memory(&self) -> &Handover {
         &self.memory
     }
@@ -178,11 +196,6 @@ impl Pool {
 
     pub fn is_commit_due(&self) -> bool {
         self.outbox.is_commit_due
-    }
-
-    /// Changes whenever a manifest that is being written goes out of date.
-    pub fn upsets(&self) -> u64 {
-        self.outbox.upsets
     }
 
     /// Changes whenever blocks that could not be read may have become readable.

@@ -6,7 +6,7 @@
 
 use holdfast_format::{Column, ColumnState, Role, Segment, SegmentId};
 
-use super::{Pool, Severity, checkpoint, faults, quorum, replacement};
+use super::{Pool, Severity, checkpoint, faults, quorum, replacement, suspicion};
 use crate::Uptime;
 use crate::health::{Finding, Rows};
 use crate::members::LinkId;
@@ -83,6 +83,7 @@ fn restore_roles(pool: &mut Pool) {
             let text = format!("{} is in use again, because the pool cannot do without it", member.title());
             pool.report(Severity::Warning, text);
             pool.members[index].record.failed = false;
+            suspicion::member_restored(pool, pool.members[index].id());
         }
         let member = &pool.members[index];
         let stops_healing =
@@ -109,12 +110,14 @@ fn advance_scrub(pool: &mut Pool) {
         }
         Some(_) => {}
         None => {
-            let missed = pool.scrub.finish().into_iter().filter_map(|id| Some(pool.members.by_id(id)?.title()));
+            let absent = pool.scrub.finish();
+            let missed = absent.iter().filter_map(|&id| Some(pool.members.by_id(id)?.title()));
             let text = match missed.collect::<Vec<_>>().join(" and ") {
                 missed if missed.is_empty() => "the scrub finished".to_owned(),
                 missed => format!("the scrub checked the disks that are present, and goes on when {missed} returns"),
             };
             pool.report(Severity::Info, text);
+            suspicion::scrub_ended(pool, &absent);
             pool.request_commit();
         }
     }

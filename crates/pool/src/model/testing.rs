@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use holdfast_format::*;
 
-use super::faults::{Event, Return, apply};
+use super::faults::{Departure, Event, Return, apply};
 use super::repairs::Outcome;
 use super::{Handover, Pool, Settings, checkpoint, repairs};
 use crate::Uptime;
@@ -82,7 +82,7 @@ impl Rig {
 
     pub fn lose(&mut self, name: &str) {
         if let Some(link) = self.member(name).and_then(MemberState::link) {
-            self.apply(Event::LinkLost { link, why: "it was unplugged".to_owned(), has_stalled: false });
+            self.apply(Event::LinkLost { link, why: "it was unplugged".to_owned(), how: Departure::Other });
         }
     }
 
@@ -90,7 +90,9 @@ impl Rig {
         self.last_link += 1;
         if let Some(member) = self.member(name).filter(|member| !member.is_online()) {
             let (link, commit) = (LinkId(self.last_link), Some(member.record.synced_commit));
-            self.apply(Event::Returned(Return { member: member.id(), link, path: name.into(), commit, first_copy: 0 }));
+            let (member, path) = (member.id(), name.into());
+            let how = Return { member, link, path, commit, first_copy: 0, is_damaged: false, is_sparse: false };
+            self.apply(Event::Returned(how));
         }
     }
 

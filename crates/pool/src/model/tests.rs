@@ -123,7 +123,11 @@ fn a_slow_slab_is_remapped_and_its_disk_stays_until_many_are_slow() {
 fn a_replaced_disk_stays_a_member_for_the_columns_that_could_not_be_copied() {
     let mut rig = Rig::new(Layout::Raid5, &["a", "b", "c"], 5);
     let succession = changes::check_replace(&rig.pool, "a", label(7)).unwrap();
-    changes::replace(&mut rig.pool, &NewDisk { name: "a", path: "new", label: label(7), link: LinkId(7) }, succession);
+    changes::replace(
+        &mut rig.pool,
+        &NewDisk { name: "a", path: "new", label: label(7), link: LinkId(7), is_sparse: false },
+        succession,
+    );
     assert!(matches!(changes::convert(&mut rig.pool, MIRROR), Err(Refusal::Conflict(_))));
     rig.run(HOUR, |id| id == BAD);
     let roles: Vec<Role> = rig.pool.members.iter().map(|member| member.record.role).collect();

@@ -5,7 +5,7 @@ use holdfast_format::{ColumnState, MemberId, Role, SegmentId};
 use super::{Scrub, fixes};
 use crate::Uptime;
 use crate::health::Rows;
-use crate::members::MemberState;
+use crate::members::{MemberState, Presence};
 use crate::segments::{Entry, Segments, Space};
 
 /// Enough to keep every repair worker busy until the next report.
@@ -19,6 +19,8 @@ pub struct Heal {
     pub spare: Option<MemberId>,
     /// `None` if it has been taken out for its errors, and is not expected back.
     pub away_since: Option<Uptime>,
+    /// It has only stopped answering, and may be spinning up.
+    pub is_silent: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
@@ -86,7 +88,8 @@ fn heals(space: Space) -> Vec<Heal> {
         }
         let fits = space.limits_of(space.sizing.layout, &slabs).capacity >= space.sizing.promised_blocks.max(1);
         let away_since = member.away_since().filter(|_| !member.record.failed);
-        fits.then(|| Heal { member: member.id(), spare: spare.map(|(_, spare)| spare.id()), away_since })
+        let is_silent = matches!(member.presence, Presence::Away { is_silent: true, .. });
+        fits.then(|| Heal { member: member.id(), spare: spare.map(|(_, spare)| spare.id()), away_since, is_silent })
     };
     members.iter().enumerate().filter(|(_, member)| is_out(member)).filter_map(heal).collect()
 }

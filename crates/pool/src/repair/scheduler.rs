@@ -10,6 +10,8 @@ use crate::Uptime;
 
 /// A spare is taken after this long, which lets a restarted actor come back first.
 const SPARE_AFTER: Duration = Duration::from_millis(1500);
+/// A silent disk is given this long, which lets it spin up.
+const SPARE_AFTER_SILENCE: Duration = Duration::from_secs(60);
 /// Progress is committed this often.
 const COMMIT_EVERY: Duration = Duration::from_millis(500);
 /// The longest wait before what has failed is tried again.
@@ -80,7 +82,11 @@ impl Scheduler {
     }
 
     fn heal_at(&self, heal: &Heal) -> Uptime {
-        let wait = if heal.spare.is_some() { SPARE_AFTER.min(self.heal_after) } else { self.heal_after };
+        let wait = match heal.spare {
+            Some(_) if heal.is_silent => SPARE_AFTER_SILENCE.min(self.heal_after),
+            Some(_) => SPARE_AFTER.min(self.heal_after),
+            None => self.heal_after,
+        };
         heal.away_since.map_or(Uptime::default(), |since| since + wait)
     }
 
@@ -145,7 +151,7 @@ mod tests {
     #[test]
     fn an_absent_disk_gets_a_moment_before_a_spare_and_long_before_free_space() {
         let decide = |spare, away_since, now| {
-            let heals = vec![Heal { member: MemberId(1), spare, away_since }];
+            let heals = vec![Heal { member: MemberId(1), spare, away_since, is_silent: false }];
             let Decision { orders, wake_at } = scheduler().decide(&Backlog { heals, ..Backlog::default() }, false, now);
             (orders.len(), wake_at)
         };

@@ -167,6 +167,13 @@ impl Segments {
         self.open = Default::default();
     }
 
+    /// Seals the segments of data whose every block has died, so that they are freed before they are full.
+    pub(crate) fn seal_emptied(&mut self) {
+        for open in &mut self.open {
+            open.take_if(|id| self.entries.get(id).is_some_and(|entry| entry.live == 0 && !entry.is_metadata));
+        }
+    }
+
     /// Adds rows to an open segment. They are durable after the next commit.
     pub fn grow(&mut self, id: SegmentId, rows: u32, blocks: u32, slab_rows: u32) {
         assert!(self.is_open(id), "rows are added only to open segments");

@@ -9,11 +9,16 @@ use super::{Entry, Reach, Segments, Space};
 
 /// Victims are chosen this many at a time.
 const BATCH: usize = 32;
+/// For its host's sake, a segment is emptied only if that wins this many rows, and a block for so many that it moves.
+const LEAST_ROWS_WON: u64 = 64;
+const MOST_MOVED_FOR_ONE: u64 = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
     Space,
     Reshape,
+    /// Space on the host, which holds only the rows that have been written.
+    Host,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -72,6 +77,7 @@ impl<'a> Victims<'a> {
                 let is_degraded = self.space.members.out_of_service() > 0;
                 if best.is_empty() && is_degraded { self.emptiest(Reach::Degraded) } else { best }
             }
+            Goal::Host => self.most_wasteful(),
             Goal::Reshape => {
                 let mut misfits = self.misfits();
                 misfits.sort_by_key(|entry| !entry.damaged);
@@ -94,6 +100,21 @@ impl<'a> Victims<'a> {
         let sealed = self.candidates().filter(|entry| !self.segments.is_open(entry.id));
         let mut victims: Vec<Victim> = sealed.map(appraise).filter(|victim| victim.gain > 0).collect();
         victims.sort_by(|a, b| a.is_damaged.cmp(&b.is_damaged).then((b.gain * a.live).cmp(&(a.gain * b.live))));
+        victims.truncate(BATCH);
+        victims
+    }
+
+    fn most_wasteful(self) -> Vec<Victim> {
+        let rows = u64::from(self.space.sizing.slab_rows);
+        let appraise = |entry: &Entry| {
+            let (width, live) = (Shape::of(entry).data as u64, u64::from(entry.live));
+            let gain = (u64::from(entry.rows) * width).saturating_sub(live + live.div_ceil(rows.min(96) - 1));
+            let least = (LEAST_ROWS_WON.min(rows / 2) * width).max(live / MOST_MOVED_FOR_ONE);
+            (gain >= least).then(|| Victim { gain, ..Victim::of(entry) })
+        };
+        let is_candidate = |it: &&Entry| !it.damaged && !it.health().is_pinned() && !self.segments.is_spent(it);
+        let mut victims: Vec<Victim> = self.segments.iter().filter(is_candidate).filter_map(appraise).collect();
+        victims.sort_by(|a, b| (b.gain * a.live).cmp(&(a.gain * b.live)));
         victims.truncate(BATCH);
         victims
     }

@@ -127,7 +127,6 @@ async fn attempt<T>(image: &Attachment, what: &str, work: impl Future<Output = h
         Err(Error::Damaged(_)) if may_be_unreadable(image, excused) => scene.count(Counter::FailedRequests, 1),
         Err(error) => scene.fail(Promise::RightBytes, format!("{what} on `{}` failed: {error}", image.name)),
     }
-    image.trail.iter().for_each(|trail| trail.borrow_mut().doubt());
     None
 }
 

@@ -1,15 +1,16 @@
-//! The states that a file system may be in. Operations are atomic and become durable in order, so a crash leaves one
-//! of the states since the last sync.
+//! The states that a file system may be in. Operations are atomic and become durable in order, so a power cut leaves
+//! one of the states since the last sync. The end of the process alone loses no operation that has returned.
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::tree::Tree;
+use crate::checker::Loss;
 
 pub struct Trail {
     /// From the last sync to the operation in flight.
     states: Vec<Rc<Tree>>,
-    /// The oldest of them that it can be in without a crash or an error.
+    /// The oldest of them that it can be in without a power cut.
     floor: usize,
     /// It has not been looked at since a crash.
     crashed: bool,
@@ -43,13 +44,11 @@ impl Trail {
         self.floor = 0;
     }
 
-    /// An operation returns once its batch is submitted, so an error or a detachment can undo those since the last sync.
-    pub fn doubt(&mut self) {
-        self.floor = 0;
-    }
-
-    pub fn crash(&mut self) {
-        (self.floor, self.crashed) = (0, true);
+    pub fn crash(&mut self, loss: Loss) {
+        self.crashed = true;
+        if loss == Loss::Power {
+            self.floor = 0;
+        }
     }
 
     /// Holds what was found against the states, and keeps to the one that it is.

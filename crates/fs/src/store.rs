@@ -1,7 +1,5 @@
 //! What the file system needs of the storage under it.
 
-pub(crate) mod pipeline;
-
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use holdfast_cluster::{Edit, Extent, Volume};
@@ -14,15 +12,21 @@ pub trait Store: Send + Sync + 'static {
     fn size(&self) -> u64;
     fn is_read_only(&self) -> bool;
     fn max_batch_bytes(&self) -> usize;
-    /// Whether a batch submitted now is all but sure to find space.
-    fn has_room(&self) -> bool;
     fn read(&self, offset: u64, length: usize) -> Submitted<Vec<Bytes>>;
-    /// Once a batch has failed, so do all that are submitted before its answer is taken.
     fn batch(&self, edits: Vec<Edit>) -> Submitted<()>;
     fn flush(&self) -> Submitted<()>;
     fn extents(&self, offset: u64, length: u64) -> Submitted<Vec<Extent>>;
     fn detach(&self);
     fn detached(&self) -> BoxFuture<'static, ()>;
+}
+
+/// Reads a range into one buffer.
+pub(crate) fn read_joined(store: &dyn Store, offset: u64, length: usize) -> Submitted<Bytes> {
+    let pieces = store.read(offset, length);
+    Box::pin(async move {
+        let mut pieces = pieces.await?;
+        Ok(if pieces.len() == 1 { pieces.remove(0) } else { pieces.concat().into() })
+    })
 }
 
 impl Store for Volume {
@@ -36,10 +40,6 @@ impl Store for Volume {
 
     fn max_batch_bytes(&self) -> usize {
         Volume::max_batch_bytes(self)
-    }
-
-    fn has_room(&self) -> bool {
-        Volume::has_room(self)
     }
 
     fn read(&self, offset: u64, length: usize) -> Submitted<Vec<Bytes>> {
