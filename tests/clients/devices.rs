@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::PathBuf;
 
+use holdfast_device::host::HostProvider;
+use holdfast_device::{Mode, Op, Provider};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
@@ -47,6 +49,16 @@ fn a_frozen_owner_on_another_host_writes_nothing_when_it_thaws() {
     assert!(contents() == before, "the process wrote to the disks after it was thawed");
     successor.up();
     successor.connect("vol").verify(2);
+}
+
+#[tokio::test]
+async fn no_write_to_a_device_waits_in_this_hosts_cache() {
+    let (folder, files) = files(1);
+    let devices = loops(&files);
+    let device = HostProvider::new(folder.path()).open(&devices[0].0, Mode::Write).await.unwrap();
+    let buffers = vec![vec![7; 4096].into()];
+    device.submit(Op::Write { offset: 0, buffers, durable: false, uncached: false }).await.unwrap();
+    assert!(fs::read(&files[0]).unwrap()[..4096] == [7; 4096]);
 }
 
 #[test]

@@ -50,7 +50,14 @@ fn a_frozen_file_system_under_the_topology_and_one_member_stops_no_client() {
 fn a_hung_device_with_a_full_queue_stops_no_client() {
     let folder = tempfile::tempdir().unwrap();
     let (dir, file) = (folder.path(), folder.path().join("nbd"));
-    let mut drive = Process::start(Command::new("nbdfuse").arg(dir).args(["[", "nbdkit", "--exit-with-parent", "memory", "64M", "]"]));
+    let mut drive = Process::start(Command::new("nbdfuse").arg(dir).args([
+        "[",
+        "nbdkit",
+        "--exit-with-parent",
+        "memory",
+        "64M",
+        "]",
+    ]));
     assert!(eventually(|| file.exists()), "{}", drive.log());
     let _unmount = Finally::run("umount", "--lazy", dir);
     let device = Loop::over(&file, &["--direct-io=on"]);

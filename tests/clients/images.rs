@@ -1,10 +1,11 @@
 //! Disk images go in and come out the same, on every layout.
 
 use std::fs;
+use std::process::Command;
 
 use serde_json::Value;
 
-use crate::support::{LAYOUTS, MIB, Pool, Topology, succeed};
+use crate::support::{LAYOUTS, MIB, Pool, Process, Topology, eventually, succeed};
 use crate::{fio, tool};
 
 const VOLUME_BYTES: u64 = 40 * MIB;
@@ -63,5 +64,25 @@ fn fio_verifies_what_it_wrote() {
         pool.stop();
         pool.up();
         succeed(&mut fio(&pool, &["--verify_only"]));
+    }
+}
+
+#[test]
+fn qemu_sees_no_error_when_the_server_is_stopped_or_killed_and_started_again() {
+    let mut pool = Pool::started(&Topology::new("mirror").files(&[32; 2]).volume("vol", 4 * MIB));
+    let image = format!(
+        "driver=nbd,server.type=unix,server.path={},export=vol,reconnect-delay=120",
+        pool.path("nbd.sock").display()
+    );
+    let arguments =
+        ["bench", "-w", "-c", "1000000000", "-d", "16", "-s", "4096", "--pattern=7", "--image-opts", &image];
+    let mut qemu = Process::start(Command::new("qemu-img").args(arguments));
+    for stop in [Pool::stop, Pool::kill, Pool::stop, Pool::stop] {
+        pool.connect("vol").write(0, 1, 1).unwrap();
+        let is_writing = || pool.connect("vol").read(0, 1).unwrap()[..] == [7; 4096];
+        assert!(eventually(|| qemu.exit_status().is_some() || is_writing()));
+        assert_eq!(qemu.exit_status(), None, "{}", qemu.log());
+        stop(&mut pool);
+        pool.up();
     }
 }

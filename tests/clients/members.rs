@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
@@ -70,6 +71,20 @@ fn read_errors_are_served_from_parity_and_counted() {
     assert!(pool.disk_status("d0")["read_errors"].as_u64().unwrap() > 0);
     succeed(&mut fio(&pool, &[]));
     assert_eq!(pool.status()["lost"], serde_json::json!([]));
+}
+
+#[test]
+fn a_discard_that_outlasts_the_time_out_only_delays_the_writes_to_its_range() {
+    let members = [(); 3].map(|()| Nbdkit::new(Some("delay"), &["delay-trim=3"]));
+    let topology = Topology::new("raid5").members(members.iter().map(Nbdkit::uri)).volume("vol", 24 * MIB);
+    let pool = Pool::started(&topology.setting("io_timeout = \"2s\""));
+    let (volume, began) = (pool.connect("vol"), Instant::now());
+    // The first discards go out 5 s after the start.
+    while began.elapsed() < Duration::from_secs(12) {
+        volume.fill(1);
+    }
+    volume.verify(1);
+    assert!(!pool.log().contains("WARN") && !pool.log().contains("ERROR"), "{}", pool.log());
 }
 
 #[test]

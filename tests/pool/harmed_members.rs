@@ -90,6 +90,30 @@ fn a_wiped_member_is_suspect_until_a_scrub_that_nobody_asked_for() {
 }
 
 #[test]
+fn a_member_that_is_wiped_while_in_use_is_scrubbed_too() {
+    let mut pool = filled();
+    overwrite(&pool.disk(1), 0, &vec![0; 8 * MIB as usize]);
+    let volume = pool.connect("vol");
+    assert!(eventually(
+        || volume.write(0, 1, 1).and(volume.flush()).is_ok() && pool.log().contains("no longer suspect")
+    ));
+    pool.wait_for_health("healthy");
+    drop(volume);
+    verify_without_a_disk(&mut pool);
+}
+
+#[test]
+fn a_member_that_is_taken_back_is_scrubbed_although_its_labels_and_roots_are_whole() {
+    let mut pool = filled();
+    pool.stop();
+    overwrite(&pool.disk(1), 4096, &0xa92b_4efc_u32.to_le_bytes());
+    overwrite(&pool.disk(1), 5 * MIB, &vec![7; 8 * MIB as usize]);
+    pool.up_with(&["--take-back", "d1"]);
+    pool.wait_for_health("healthy");
+    verify_without_a_disk(&mut pool);
+}
+
+#[test]
 fn a_run_of_wrong_blocks_has_the_rest_of_the_member_scrubbed() {
     let mut pool = filled();
     pool.stop();

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use crate::support::{BLOCK, MIB, Pool, Process, Topology, stamped, succeed};
+use crate::support::{BLOCK, MIB, Pool, Process, Topology, eventually, stamped, succeed};
 
 /// A pool that has been killed, with version 1 flushed and version 2 only acknowledged in its first blocks.
 fn killed() -> Pool {
@@ -59,6 +59,35 @@ fn a_command_with_no_runtime_folder_finds_the_ring_of_a_service_that_had_one() {
     let pool = killed();
     let output = Process::start(pool.command(&["volume", "read", "vol"]).env_remove("HOLDFAST_RUNTIME_DIR")).wait();
     assert!(output.stdout[..101 * BLOCK as usize] == stamped(0, 101, 2));
+}
+
+#[test]
+fn a_ring_outside_the_named_folder_is_warned_of() {
+    let mut pool = killed();
+    let server = Process::start(pool.command(&["up"]).env("HOLDFAST_RUNTIME_DIR", pool.path("other")));
+    pool.try_serve(server).unwrap();
+    assert!(pool.log().contains("lies outside HOLDFAST_RUNTIME_DIR"), "{}", pool.log());
+}
+
+#[test]
+fn a_ring_that_is_removed_is_made_again_or_else_done_without() {
+    for (is_blocked, event) in [(false, "has been made again"), (true, "cannot be made again")] {
+        let mut pool = Pool::started(&Topology::new("mirror").files(&[32; 2]).volume("vol", MIB));
+        fs::remove_dir_all(pool.runtime()).unwrap();
+        if is_blocked {
+            fs::write(pool.runtime(), "").unwrap();
+        }
+        pool.run(&["snapshot", "create", "vol@checkpoint"]);
+        assert!(eventually(|| pool.log().contains(event)), "{}", pool.log());
+        pool.connect("vol").write(0, 3, 1).unwrap();
+        pool.kill();
+        pool.up();
+        assert!(pool.connect("vol").read(0, 3).unwrap() == stamped(0, 3, 1));
+        pool.stop();
+        if is_blocked {
+            fs::remove_file(pool.runtime()).unwrap();
+        }
+    }
 }
 
 #[test]

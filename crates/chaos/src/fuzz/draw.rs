@@ -173,7 +173,9 @@ impl Draft {
     /// nearly as much space as its data, so volumes that are sized to fill the pool keep the usual one.
     fn perhaps_deepen_map(&mut self, pool: &mut Pool, volumes: &[VolumeSpec]) {
         if volumes.iter().all(|volume| matches!(volume.size, Amount::Bytes(_))) && self.one_in(4) {
-            pool.map_page_entries = Some(self.within(4..=8) as usize);
+            // A linear pool keeps two copies of its map.
+            let copies = if pool.layout == Layout::Linear { 2 } else { 1 };
+            pool.map_page_entries = Some(self.within(4..=8) as usize * copies);
             pool.journal_entries = Some(self.any(&[4, 16, 32]));
         }
     }

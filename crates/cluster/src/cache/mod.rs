@@ -207,7 +207,7 @@ impl Cache {
 
 fn most_pages(env: &Env) -> u64 {
     // The replay ring is paid for out of the cache.
-    let ring_bytes = env.ring_blocks.get().map_or(0, |&blocks| ring::bytes_for(blocks) as u64);
+    let ring_bytes = env.ring_blocks.get().map_or(0, |blocks| ring::bytes_for(blocks) as u64);
     (env.options.cache_bytes - ring_bytes.min(env.options.cache_bytes / 2)) / PAGE_COST
 }
 

@@ -23,7 +23,7 @@ impl Coordinator {
     /// The most that one checkpoint takes. While it is written, as much again can gather.
     pub(super) fn batch_blocks(&self) -> u64 {
         let dirty_limit = match self.env.ring_blocks.get() {
-            Some(&ring_blocks @ 1..) => ring_blocks,
+            Some(ring_blocks @ 1..) => ring_blocks,
             _ => (self.env.options.cache_bytes / BLOCK_BYTES).max(LEAST_DIRTY_BLOCKS),
         };
         self.ledger().space.limits.batch.min(dirty_limit / 2).max(1)

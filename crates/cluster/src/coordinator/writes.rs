@@ -96,7 +96,7 @@ impl Coordinator {
         }
         // A write that is too long for the replay ring is safe only in a checkpoint. No other may pass it meanwhile,
         // since a replay stops at the first write that is missing.
-        if self.env.ring_blocks.get().is_some_and(|&room| room > 0 && self.ledger().unsaved_weight > room) {
+        if self.env.ring_blocks.get().is_some_and(|room| room > 0 && self.ledger().unsaved_weight > room) {
             Box::pin(self.checkpoint_all()).await?;
         }
         Ok(self.ledger().last)

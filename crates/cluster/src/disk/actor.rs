@@ -4,7 +4,8 @@
 //! outlives its actor, so a sync through a link vouches for all earlier writes through it.
 //!
 //! A time-out blames the range before the disk. When an operation is half-way to its limit, the actor reads the label.
-//! If that is answered, or if the same range has timed out before, only the operation fails.
+//! If that is answered, or if the same range has timed out before, only the operation fails. A frozen file
+//! system answers reads and no write, so a write also needs another write to have been answered in that time.
 //!
 //! A discard takes effect before every operation on its range that arrives after it.
 
@@ -57,6 +58,8 @@ struct State {
 struct Probes {
     sent: Option<Instant>,
     answered: Option<Instant>,
+    /// When a write was last answered.
+    written: Option<Instant>,
 }
 
 pub(super) struct Disk {
@@ -204,13 +207,13 @@ impl Disk {
     /// Carries one operation to its end, even if the actor dies: the device is opened again only after that.
     /// Its time counts from `began`.
     async fn fly(self: Rc<Self>, device: Rc<dyn Device>, id: FlightId, op: Op, kind: Kind, began: Instant) {
-        let (mut tries, limit) = (pin!(self.attempt(&*device, id, op, kind)), self.site.env.options.io_timeout);
+        let (mut tries, limit) = (pin!(self.attempt(&device, id, op, kind)), self.site.env.options.io_timeout);
         let landing = match timeout_at(began + limit / 2, &mut tries).await {
             Ok(landing) => landing,
             Err(_) => tokio::select! {
                 biased;
                 landing = &mut tries => landing,
-                () = Box::pin(self.watch(id, limit)) => tries.await,
+                () = Box::pin(self.watch(id, kind, limit)) => tries.await,
             },
         };
         self.site.idleness.borrow_mut().answered(Instant::now());
@@ -221,18 +224,29 @@ impl Disk {
 
     /// Yields the result and how many tries failed, unless the actor dies before there is one.
     async fn attempt(
-        &self,
-        device: &dyn Device,
+        self: &Rc<Self>,
+        device: &Rc<dyn Device>,
         id: FlightId,
         op: Op,
         kind: Kind,
     ) -> Option<(Result<Bytes, DeviceError>, u8)> {
         if matches!(op, Op::Write { .. } | Op::Discard { .. }) && self.scope.is_alive() {
-            self.check_owner(device).await;
+            if !self.lease.holds(&self.site) {
+                self.check_owner(&**device).await;
+            } else if self.lease.is_due_early(&self.site) {
+                let (disk, device) = (self.clone(), device.clone());
+                self.site.see_through(async move { disk.check_owner(&*device).await });
+            }
         }
         let mut failures = 0;
         while self.scope.is_alive() {
             let result = device.submit(op.clone()).await;
+            if matches!(op, Op::Write { .. }) {
+                self.probes.update(|probes| Probes { written: Some(Instant::now()), ..probes });
+                if result.is_ok() {
+                    self.lease.wrote(&op);
+                }
+            }
             let has_failed = matches!(result, Err(DeviceError::Io(_)));
             failures += u8::from(has_failed);
             let is_wanted = || self.with(|state| state.flights.get(id).is_some_and(|it| !it.parts.is_empty()));
@@ -244,13 +258,15 @@ impl Disk {
     }
 
     /// Deals with an operation that has taken half of `limit`, for as long as it is not answered.
-    async fn watch(self: &Rc<Self>, id: FlightId, limit: Duration) {
+    async fn watch(self: &Rc<Self>, id: FlightId, kind: Kind, limit: Duration) {
         let began = Instant::now() - limit / 2;
         for (patience, limit) in [(Patience::Usual, limit), (Patience::Long, limit.saturating_mul(LONG_TIMEOUTS))] {
             sleep_until(began + limit - self.site.env.options.io_timeout / 2).await;
             let asked = self.probe();
             sleep_until(began + limit).await;
-            let is_answering = asked.is_some() && self.probes.get().answered >= asked;
+            let Probes { answered, written, .. } = self.probes.get();
+            let takes_writes = written >= Some(began + limit / 8);
+            let is_answering = asked.is_some() && answered >= asked && (kind == Kind::Read || takes_writes);
             self.scope.guard(|| self.time_out(id, patience, limit, is_answering));
         }
     }
@@ -308,6 +324,7 @@ impl Disk {
             Err(Loss::Reused(what)) => {
                 self.scope.end(Cause::Faulted(format!("it has been put to another use, and holds {what}")));
             }
+            Err(Loss::Wiped) => self.scope.end(Cause::Faulted("its label has been overwritten".to_owned())),
         }
     }
 

@@ -48,7 +48,7 @@ pub(crate) struct Copies {
     pub roots: [Result<Root, DecodeError>; 2],
     /// Reading a copy of the root gave an error, so that copy may be whole and newer than any other.
     has_unread_root: bool,
-    /// A copy of its label or its root is damaged, or was so lately that no root says so yet.
+    /// A copy of its label or its root is damaged, or was so lately that no root says so yet, or it has had another use.
     pub is_damaged: bool,
     pub other_use: Option<&'static str>,
 }
@@ -65,13 +65,15 @@ impl Copies {
         let damaged_at = StampBlock::decode(&read[4], label.pool).ok().and_then(|block| block.damaged_at);
         let is_unrecorded = damaged_at.is_some_and(|then| roots.iter().flatten().all(|root| root.generation <= then));
         let parts: Vec<Part> = places.iter().zip(&read).map(|(&(offset, _), bytes)| Part { offset, bytes }).collect();
+        let other_use = other_use(&parts, link.size_bytes);
+        let has_broken_copy = whole_labels.contains(&false) || roots.iter().any(Result::is_err);
         Self {
             label,
             whole_labels,
             has_spare_label: read[2].ends_with(&encoded),
             has_unread_root: read[2].is_empty() || read[3].is_empty(),
-            is_damaged: whole_labels.contains(&false) || roots.iter().any(Result::is_err) || is_unrecorded,
-            other_use: other_use(&parts, link.size_bytes),
+            is_damaged: has_broken_copy || is_unrecorded || other_use.is_some(),
+            other_use,
             roots,
         }
     }

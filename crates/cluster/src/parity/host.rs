@@ -26,9 +26,11 @@ const CLOSING: Duration = Duration::from_secs(2);
 /// Discards grow from the first length to the longest, for as long as each is answered this soon.
 const QUICK: Duration = Duration::from_millis(50);
 const FIRST_DISCARD_ROWS: u64 = 4096;
-const LONGEST_DISCARD_ROWS: u64 = 1 << 24;
+const LONGEST_DISCARD_ROWS: u64 = 1 << 18;
 /// The reserve is not filled in smaller steps than this.
 const LEAST_STEP_ROWS: u64 = 16;
+/// The floor of the reserve is asked for in this many parts.
+const FLOOR_STEPS: u64 = 8;
 const FREED: [Age; 3] = [Age::Old, Age::Aging, Age::Fresh];
 
 /// Sends an operation on the rows that `pick` takes from a member, if it is in use and there are any.
@@ -44,7 +46,9 @@ fn send(
         Some((pick(member)?, member.label.offset(Slab(0), 0)))
     })?;
     let op = op(first + rows.start * BLOCK_BYTES, (rows.end - rows.start) * BLOCK_BYTES);
-    let outcome = link.submit(op, Patience::Usual);
+    // A write waits for a discard of its range, and would fail if that were abandoned.
+    let patience = if matches!(op, Op::Discard { .. }) { Patience::Long } else { Patience::Usual };
+    let outcome = link.submit(op, patience);
     Some(async move {
         let result = outcome.await.result.map(drop);
         if result == Err(DiskError::Offline) {
@@ -111,8 +115,24 @@ async fn allocate(parity: &Parity, id: MemberId, most_rows: u64) -> Option<Membe
     (!is_granted).then_some(id)
 }
 
+/// Gets each member the part of its reserve that deleting needs. What an earlier opening had set aside is granted even
+/// by a full host. The steps are small, because the rows of one that is refused are given back.
+async fn secure_floors(parity: &Parity) {
+    let (floor, mut refused) = (host::floor_rows(&parity.pool()), Vec::new());
+    for _ in 0..FLOOR_STEPS {
+        let poor = host::below(&parity.pool(), floor).into_iter().filter(|(id, _)| !refused.contains(id));
+        let asked = poor.map(|(id, missing)| allocate(parity, id, missing.min(floor.div_ceil(FLOOR_STEPS))));
+        let answers = join_all(asked).await;
+        if answers.is_empty() {
+            break;
+        }
+        refused.extend(answers.into_iter().flatten());
+    }
+}
+
 /// Fills the reserves evenly, since the poorest member decides what may be written.
 async fn fill_reserves(parity: &Parity) {
+    secure_floors(parity).await;
     let (mut step, mut refused, mut has_levelled) = (u64::MAX, None, false);
     while !parity.is_halted() {
         let (level, wanted) = (host::level(&parity.pool()), host::wanted_rows(&parity.pool()));
@@ -128,7 +148,8 @@ async fn fill_reserves(parity: &Parity) {
             continue;
         };
         refused = Some(member);
-        parity.update(|pool| host::shrink_reserves(pool, host::level(pool).unwrap_or(level)));
+        parity
+            .update(|pool| host::shrink_reserves(pool, host::level(pool).unwrap_or(level).max(host::floor_rows(pool))));
         discard_all(parity, &FREED, false).await;
         if !std::mem::replace(&mut has_levelled, true) {
             // What was freed before this opening may be all that the host lacks.
@@ -153,6 +174,18 @@ pub(super) async fn reserve(parity: &Parity, claimant: Claimant, blocks: u64) ->
     (host::room(&parity.pool()), refused.map(|(_, disk)| Error::HostFull { disk }))
 }
 
+/// Asks the host again, if something waits for it.
+pub(super) async fn ask_again(parity: &Parity) {
+    if is_waiting(parity) {
+        fill_reserves(parity).await;
+    }
+}
+
+fn is_waiting(parity: &Parity) -> bool {
+    let pool = parity.pool();
+    host::refused(&pool).or(host::blocks_work(&pool)).is_some()
+}
+
 pub(super) async fn discard_freed(parity: &Parity) {
     parity.update(|pool| host::shrink_reserves(pool, host::wanted_rows(pool)));
     if parity.env.options.discard {
@@ -167,15 +200,12 @@ pub(super) async fn tend(parity: Rc<Parity>) {
         let link = parity.link_of(member.id()).filter(|_| discards && member.is_writable());
         link.is_some_and(|link| link.traits.can_discard) && member.slabs.has_discardable()
     };
-    let is_waiting = || host::refused(&parity.pool()).or(host::blocks_work(&parity.pool())).is_some();
     while !parity.is_halted() {
-        if !is_waiting() && !parity.pool().members.iter().any(can_discard) {
+        if !is_waiting(&parity) && !parity.pool().members.iter().any(can_discard) {
             parity.host_work_due.notified().await;
         }
         sleep(AGING).await;
-        if is_waiting() {
-            fill_reserves(&parity).await;
-        }
+        ask_again(&parity).await;
         parity.update(|pool| {
             host::shrink_reserves(pool, host::wanted_rows(pool));
             pool.members.iter_mut().for_each(|member| member.slabs.age());

@@ -112,9 +112,10 @@ impl Service for Parity {
             Message::Change(change, reply) => {
                 scope.serve(self, reply, async move |it| changes::change(it, change).await)
             }
-            Message::Outcome(reply) => {
-                answer(reply, self.check_running().err().map(Err).or_else(|| report::outcome(&self.pool())))
-            }
+            Message::Outcome(reply) => scope.serve(self, reply, async |it| {
+                host::ask_again(it).await;
+                it.check_running().err().map(Err).or_else(|| report::outcome(&it.pool()))
+            }),
             Message::Halt(why, reply) => answer(reply, self.halt(why)),
             Message::DiskUp(link) => {
                 let parity = self.clone();

@@ -3,7 +3,7 @@
 //! The counters are the only state that actors share and change. They decide only how much is cached and how long
 //! requests wait.
 
-use std::cell::{Cell, OnceCell, RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,7 +30,7 @@ pub(crate) struct Env {
     /// Disks whose blocks the host does not cache.
     pub uncached_disks: Cell<usize>,
     /// The weight of writes that the replay ring holds, set once before the first write. Zero if none could be made.
-    pub ring_blocks: OnceCell<u64>,
+    pub ring_blocks: Cell<Option<u64>>,
     /// How many disks are silent, and when one last ceased to be.
     silence: Cell<(usize, Option<Instant>)>,
     stats: RefCell<Stats>,
@@ -47,7 +47,7 @@ impl Env {
             requests: Cell::default(),
             map_pages: Cell::default(),
             uncached_disks: Cell::default(),
-            ring_blocks: OnceCell::new(),
+            ring_blocks: Cell::new(None),
             silence: Cell::default(),
             stats: RefCell::default(),
             started: Instant::now(),
@@ -92,7 +92,7 @@ impl Env {
 
     /// Whether a write is acknowledged only once it is durable. With no room for a ring, nothing else keeps it safe.
     pub fn is_write_through(&self) -> bool {
-        self.options.write_through || self.ring_blocks.get() == Some(&0)
+        self.options.write_through || self.ring_blocks.get() == Some(0)
     }
 
     /// Has the host note how new the pool is. A host that hangs only delays the pool.

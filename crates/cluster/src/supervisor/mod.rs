@@ -44,6 +44,7 @@ enum Input {
     Resumable(bool),
     ManagersEnded,
     RingMade(Result<Box<dyn RingMemory>, String>),
+    RingRenewed(Result<Box<dyn RingMemory>, String>),
     /// The disk for an addition or a replacement has been opened, or could not be.
     DiskOffered(Result<Link>),
     /// A request for the status that found no managers.
@@ -90,6 +91,8 @@ struct Replay {
     store: Option<Rc<dyn RingStore>>,
     /// What `status` says about the ring.
     note: Option<String>,
+    /// A ring is being made in place of one that was removed.
+    is_renewing: bool,
 }
 
 struct Supervisor {
@@ -130,7 +133,7 @@ pub(crate) async fn start(
             .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))?,
     };
     let (inbox, notices) = (Inbox(inbox.clone()), Inbox(inbox));
-    let replay = Replay { buffer: VecDeque::new(), ring: Rc::default(), store, note: None };
+    let replay = Replay { buffer: VecDeque::new(), ring: Rc::default(), store, note: None, is_renewing: false };
     let ring = replay.ring.clone();
     let notify = move |notice| {
         ring.borrow_mut().follow(&notice);
@@ -201,7 +204,10 @@ impl Supervisor {
 
     fn on_command(&mut self, command: Command, responder: Responder) {
         match command {
-            Command::Status => self.status(responder, Instant::now() + reports::STATUS_PATIENCE),
+            Command::Status => {
+                self.keep_ring();
+                self.status(responder, Instant::now() + reports::STATUS_PATIENCE);
+            }
             Command::Stats => answer(responder, Ok(Answer::Stats(self.stats()))),
             Command::Kill(target, death, moment) => {
                 answer(responder, self.kill(target, death, moment).map(|()| Answer::Done))
@@ -234,6 +240,7 @@ impl Supervisor {
             Input::Resumable(is_resumable) => self.on_trial(is_resumable),
             Input::ManagersEnded => self.on_managers_ended(),
             Input::RingMade(result) => self.on_ring_made(result),
+            Input::RingRenewed(result) => self.on_ring_renewed(result),
             Input::DiskOffered(result) => self.on_disk_offered(result),
             Input::StatusWanted(responder, deadline) => self.status(responder, deadline),
         }
@@ -251,6 +258,7 @@ impl Supervisor {
             (Notice::Checkpointed(checkpoint), _) => {
                 while self.replay.buffer.pop_front_if(|record| record.lsn <= checkpoint.lsn).is_some() {}
                 self.follow(&checkpoint);
+                self.keep_ring();
             }
             (Notice::Ready { is_running }, _) => self.on_ready(is_running),
             (Notice::Wake, Some(managers)) => {

@@ -15,8 +15,6 @@ use crate::runtime::answer;
 pub(super) const STATUS_PATIENCE: Duration = Duration::from_secs(2);
 
 const EVENTS_KEPT: usize = 100;
-const RING_REMOVED: &str = "the replay ring has been deleted, so killing the process would lose the writes that are not \
-                            flushed; restart the cluster";
 
 /// The latest events, oldest first.
 #[derive(Default)]
@@ -54,10 +52,7 @@ impl Supervisor {
         let (inbox, events) = (self.inbox.clone(), self.events.clone());
         let clients: Vec<_> = self.admin.attachments().cloned().collect();
         let (env, last, halted) = (self.env.clone(), self.last_status.clone(), self.restarts.halted.clone());
-        let ring_note = match self.replay.ring.borrow().has_been_removed() {
-            true => Some(RING_REMOVED.to_owned()),
-            false => self.replay.note.clone(),
-        };
+        let ring_note = self.replay.note.clone();
         self.scope.start(async move {
             let fresh = if let Some(report) = report { report.await } else { None };
             if let Some(fresh) = &fresh {

@@ -37,7 +37,9 @@ pub(super) struct Restarts {
     last_retry: Option<Instant>,
     /// Why the pool cannot write.
     pub halted: Option<Error>,
-    /// Since when it has been unable to.
+    /// Why the present managers have halted. Their coordinator may say that it runs before it has heard of that.
+    own_halt: Option<Error>,
+    /// Since when the pool has been unable to write.
     pub stalled_since: Option<Instant>,
     /// When it last halted, and why.
     last_halt: Option<(Instant, Error)>,
@@ -96,7 +98,7 @@ impl Supervisor {
             inbox.send(Input::ManagersEnded);
         });
         self.env.stats().recoveries += u64::from(!is_first);
-        self.restarts.generation = Some(scope.clone());
+        (self.restarts.generation, self.restarts.own_halt) = (Some(scope.clone()), None);
         let veto = (self.restarts.false_starts >= FALSE_STARTS)
             .then(|| Error::Unavailable("the managers keep dying".to_owned()));
         self.restarts.false_starts -= u32::from(veto.is_some());
@@ -131,7 +133,7 @@ impl Supervisor {
         self.kills.deliver(&managers);
         // The parity manager may have asked for this before there was anyone to tell.
         self.env.notify(Notice::Wake);
-        let halted = managers.halted.clone().filter(|_| !self.env.options.read_only);
+        let halted = managers.halted.clone().or(self.restarts.own_halt.take()).filter(|_| !self.env.options.read_only);
         self.managers = Some(managers);
         if let Some(why) = halted {
             self.on_halt(why);
@@ -140,6 +142,7 @@ impl Supervisor {
     }
 
     pub(super) fn on_ready(&mut self, is_running: bool) {
+        let is_running = is_running && self.restarts.own_halt.is_none();
         if is_running && self.restarts.halted.take().is_some() {
             self.restarts.stalled_since = None;
             self.registry.set_urgent(false);
@@ -164,7 +167,7 @@ impl Supervisor {
     pub(super) fn on_ring_made(&mut self, made: Result<Box<dyn RingMemory>, String>) {
         let (size, wanted) =
             (made.as_ref().map_or(0, |it| it.size()), ring::wanted_bytes(self.env.options.cache_bytes));
-        self.env.ring_blocks.set(weight_in(size)).expect("the ring is made once");
+        self.env.ring_blocks.set(Some(weight_in(size)));
         let advice =
             format!("set HOLDFAST_RUNTIME_DIR to a folder in memory with {} MiB free", (2 * wanted).div_ceil(1 << 20));
         self.replay.note = match made {
@@ -180,6 +183,36 @@ impl Supervisor {
         }
         if self.restarts.ring_request.take().is_some_and(|generation| generation.is_alive()) {
             self.take_requests();
+        }
+    }
+
+    /// Makes the ring again if its file has been removed, as a login manager may do at a logout.
+    pub(super) fn keep_ring(&mut self) {
+        let size = self.replay.ring.borrow().removed_size().filter(|_| !self.replay.is_renewing);
+        let (Some(size), Some(store), Some((pool, _))) = (size, &self.replay.store, self.restarts.handover.claim)
+        else {
+            return;
+        };
+        self.replay.is_renewing = true;
+        let (made, inbox) = (store.create(pool.0, size), self.inbox.clone());
+        self.scope.spawn(async move { inbox.send(Input::RingRenewed(made.await)) });
+    }
+
+    pub(super) fn on_ring_renewed(&mut self, made: Result<Box<dyn RingMemory>, String>) {
+        self.replay.is_renewing = false;
+        let is_replaced = self.replay.ring.borrow_mut().replace_memory(made.ok());
+        let text = if is_replaced {
+            "the replay ring was removed by another program, and has been made again"
+        } else {
+            "the replay ring was removed and cannot be made again, so every write waits for the disks until a restart"
+        };
+        self.env.event(Severity::Warning, text.to_owned());
+        if !is_replaced {
+            self.env.ring_blocks.set(Some(0));
+            self.replay.note = Some(text.to_owned());
+        }
+        if let Some(managers) = &self.managers {
+            managers.coordinator.tell(coordinator::Message::Checkpoint);
         }
     }
 
@@ -219,7 +252,7 @@ impl Supervisor {
             managers.coordinator.tell(coordinator::Message::Halted(why.clone(), since));
         }
         self.restarts.last_halt = Some((Instant::now(), why.clone()));
-        self.restarts.halted = Some(why);
+        (self.restarts.halted, self.restarts.own_halt) = (Some(why.clone()), Some(why));
         self.restarts.retry_later();
     }
 

@@ -44,8 +44,16 @@ impl Ring {
         self.left_out.is_none()
     }
 
-    pub fn has_been_removed(&self) -> bool {
-        self.memory.as_ref().is_some_and(|memory| !memory.is_kept())
+    /// The memory's size, if it would no longer outlive the process.
+    pub fn removed_size(&self) -> Option<usize> {
+        self.memory.as_ref().filter(|memory| !memory.is_kept()).map(|memory| memory.size())
+    }
+
+    /// Goes on in memory of the same size, or else in none, and says which. Only a checkpoint saves the earlier writes.
+    pub fn replace_memory(&mut self, memory: Option<Box<dyn RingMemory>>) -> bool {
+        let size = self.memory.as_ref().map(|old| old.size());
+        self.memory = memory.filter(|new| Some(new.size()) == size);
+        self.memory.is_some()
     }
 
     /// Takes in a notice as it is sent.

@@ -309,6 +309,7 @@ impl Committer {
             if report.free >= needed || fruitless == FRUITLESS_ROUNDS {
                 return Ok(report);
             }
+            tracing::debug!(needed, report.free, report.freeing, report.pinned, report.floor, "making room");
             // A round has a checkpoint to pay for, so it aims well past what is missing.
             let short = needed.saturating_sub(report.free + report.freeing);
             let aim = short + report.floor / 4;

@@ -78,6 +78,12 @@ impl DiskFile {
         self.size
     }
 
+    /// Whether another host may reach it too. A write that waited in this host's cache could then land on the next
+    /// owner's data, long after its process has been fenced.
+    pub fn may_be_shared(&self) -> bool {
+        !self.regular
+    }
+
     /// An open file that does not keep the disk locked.
     pub fn unlocked(&self) -> Arc<File> {
         self.unlocked.clone()
@@ -124,7 +130,7 @@ impl DiskFile {
         let cached = || {
             let mut slices: Vec<_> = buffers.iter().filter(|it| !it.is_empty()).map(|it| IoSlice::new(it)).collect();
             write_all(&self.file, offset, &mut slices, flags)?;
-            if !durable && length >= EARLY_WRITE_BACK_BYTES {
+            if !durable && (length >= EARLY_WRITE_BACK_BYTES || self.may_be_shared()) {
                 syscalls::start_write_back(&self.file, offset, length as u64);
             }
             Ok(())

@@ -162,6 +162,7 @@ impl Device for LocalDevice {
                 Work::Read { offset, length, buffer, uncached }
             }
             Op::Write { offset, buffers, durable, uncached } => {
+                let uncached = uncached || (!durable && self.open().file.may_be_shared());
                 Work::Write { offset, scratch: uncached.then(|| direct::scratch_for(&buffers)), buffers, durable }
             }
             Op::Flush => Work::Flush { submitted: Instant::now() },

@@ -32,8 +32,10 @@ pub struct RuntimeFolder {
 }
 
 impl RuntimeFolder {
-    pub fn at(path: PathBuf, opener: u64) -> Self {
-        Self { path, is_default: false, opener, earlier_paths: Vec::new() }
+    /// A folder that the user has named. An empty one stands for a reboot, so a leftover in `earlier_paths` is only
+    /// warned of.
+    pub fn at(path: PathBuf, opener: u64, earlier_paths: Vec<PathBuf>) -> Self {
+        Self { path, is_default: false, opener, earlier_paths }
     }
 
     /// The user's own folder. Leftovers are also looked for in `earlier_paths`.
@@ -55,8 +57,21 @@ impl RuntimeFolder {
     fn read_all(&self, pool: u64) -> Vec<Bytes> {
         let (prefix, mut rings) = (format!("{pool:016x}-"), Vec::new());
         for folder in self.earlier_paths.iter().filter(|&path| *path != self.path).chain([&self.path]) {
-            let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+            let entries = fs::read_dir(folder).inspect_err(|error| {
+                if error.kind() == ErrorKind::PermissionDenied {
+                    tracing::warn!("cannot look for a replay ring in {}: {error}", folder.display());
+                }
+            });
+            let entries = entries.into_iter().flatten().flatten();
             for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&prefix)) {
+                if !self.is_default && *folder != self.path {
+                    let ring = entry.path();
+                    tracing::warn!(
+                        "the replay ring {} lies outside HOLDFAST_RUNTIME_DIR, so any unflushed writes in it are dropped",
+                        ring.display()
+                    );
+                    continue;
+                }
                 match read_ring(&entry.path()) {
                     Ok(ring) => rings.push(ring),
                     Err(error) => tracing::warn!("cannot read the replay ring {}: {error}", entry.path().display()),

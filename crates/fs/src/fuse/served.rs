@@ -1,11 +1,17 @@
 //! A file system that several threads share while it is mounted.
 
+use std::pin::pin;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use futures_executor::block_on;
+use futures_util::FutureExt;
 use tokio::sync::Mutex;
 
 use crate::{Error, FileSystem, Result, Store};
+
+/// The engine answers most batches sooner than a sleeping thread could be woken.
+const POLL_FOR: Duration = Duration::from_micros(100);
 
 pub struct Served {
     fs: Mutex<Option<FileSystem>>,
@@ -50,5 +56,12 @@ impl Served {
 
 /// Blocks on a future from any thread. Inside a tokio task it must not be made to yield, since nothing would resume it.
 pub fn wait<T>(future: impl Future<Output = T>) -> T {
-    block_on(tokio::task::unconstrained(future))
+    let (mut future, began) = (pin!(tokio::task::unconstrained(future)), Instant::now());
+    while began.elapsed() < POLL_FOR {
+        if let Some(value) = future.as_mut().now_or_never() {
+            return value;
+        }
+        std::thread::yield_now();
+    }
+    block_on(future)
 }

@@ -85,11 +85,10 @@ fn options(home: &Home, topology: &Topology, opening: &Opening) -> Result<(Optio
     Ok((options, runtime))
 }
 
-/// A folder that the user has named is the only one that is looked in.
 fn runtime_folder(home: &Home, earlier: &[PathBuf]) -> Result<RuntimeFolder> {
     let opener = twox_hash::XxHash3_64::oneshot(home.file.as_os_str().as_bytes());
     Ok(match std::env::var_os("HOLDFAST_RUNTIME_DIR").filter(|path| !path.is_empty()) {
-        Some(path) => RuntimeFolder::at(std::path::absolute(path)?, opener),
+        Some(path) => RuntimeFolder::at(std::path::absolute(path)?, opener, earlier.to_vec()),
         None => RuntimeFolder::of_user(opener, earlier.to_vec()),
     })
 }

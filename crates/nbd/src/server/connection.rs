@@ -49,7 +49,7 @@ enum Intake {
         remaining: usize,
         charge: Option<Charge>,
     },
-    /// The client has said goodbye.
+    /// The client has said goodbye, or is to be disconnected.
     Ended,
 }
 
@@ -209,6 +209,12 @@ impl Connection<'_> {
         let arrival = loop {
             self.intake = match &mut self.intake {
                 Intake::Ended => return Poll::Pending,
+                // qemu hands `ESHUTDOWN` to its guest as an I/O error, but sends a request again after a disconnection.
+                // It always asks for block status, and few other clients do.
+                Intake::Header | Intake::Admission { .. } if self.stopping && session.block_status => {
+                    self.account.stop_waiting();
+                    Intake::Ended
+                }
                 &mut Intake::Admission { request, verdict: Ok(_), .. } if self.stopping => {
                     self.account.stop_waiting();
                     Intake::Admission { request, verdict: Err(Errno::Shutdown), waited: false }

@@ -145,18 +145,19 @@ async fn shutdown_answers_requests_in_flight_and_outlasts_stalled_clients() {
 async fn requests_that_arrive_during_a_shutdown_are_refused_with_its_error() {
     local(async {
         let rig = Rig::with_limits(MIB, Limits { shutdown: NEVER, ..Limits::default() });
-        let client = rig.client().await;
+        let mut raw = Raw::attached(&rig.path, "disk").await;
         rig.memory.paused.send_replace(true);
-        let begun = client.flush();
+        raw.send(&[request(WRITE, 0, 0, 1), vec![1]].concat()).await;
         until(|| rig.memory.submitted.get() == 1).await;
         let late = async {
-            let answers = (client.write(0, vec![1; 100_000].into(), false).await, client.read(0, 1).await.map(drop));
+            sleep(BRIEF).await;
+            raw.send(&[request(WRITE, 0, 0, 100_000), vec![2; 100_000], request(READ, 0, 0, 1)].concat()).await;
+            let refusals = [raw.reply().await, raw.reply().await];
             rig.memory.paused.send_replace(false);
-            answers
+            (refusals, raw.reply().await, raw.drain().await)
         };
-        let refused = Err(holdfast_nbd::ClientError::Failed(holdfast_nbd::Errno::Shutdown));
-        assert_eq!(tokio::join!(rig.server.shutdown(), late).1, (refused.clone(), refused));
-        assert_eq!((begun.await, rig.memory.submitted.get()), (Ok(()), 1));
+        assert_eq!(tokio::join!(rig.server.shutdown(), late).1, ([108, 108], 0, 0));
+        assert_eq!(rig.memory.bytes.borrow()[..2], [1, 0]);
     })
     .await;
 }

@@ -117,11 +117,6 @@ impl MemberState {
         (self.label.slabs() / 64).max(2)
     }
 
-    /// Whether a slab that gave a read error may still be retired. A burst of such errors must not eat the disk.
-    pub fn may_retire_unreadable(&self) -> bool {
-        self.retired_slabs() <= self.retirement_allowance()
-    }
-
     pub(crate) fn take_slab(&mut self) -> Slab {
         assert!(self.has_room(), "slabs are taken from members with room");
         self.slabs.take()

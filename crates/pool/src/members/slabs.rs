@@ -105,10 +105,11 @@ impl Slabs {
         self.discardable.iter().any(|set| !set.is_empty())
     }
 
-    /// Hands out the lowest rows of one of these ages, to be discarded before anything else is written there.
+    /// Hands out rows of one of these ages, to be discarded before anything else is written there. The highest go first,
+    /// since a write to them would have to wait, and the lowest are the next to be written.
     pub fn take_discardable(&mut self, ages: &[Age], most_rows: u64) -> Option<Rows> {
-        let run = ages.iter().find_map(|&age| self.discardable[age as usize].first())?;
-        let rows = run.start..run.end.min(run.start + most_rows);
+        let run = ages.iter().find_map(|&age| self.discardable[age as usize].last())?;
+        let rows = run.start.max(run.end.saturating_sub(most_rows))..run.end;
         self.withdraw(rows.clone());
         self.assert_free(&rows);
         Some(rows)

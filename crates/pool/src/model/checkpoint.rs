@@ -47,9 +47,7 @@ pub fn manifest(pool: &mut Pool, map: Bytes) -> Manifest {
     (pool.outbox.is_manifest_outdated, pool.outbox.newly_stale) = Default::default();
     pool.segments.seal_emptied();
     let (segments, dropped) = pool.segments.drop_spent();
-    let is_due = |column: &Column| {
-        column.has_failed() && pool.members.by_id(column.member).is_some_and(MemberState::may_retire_unreadable)
-    };
+    let is_due = |column: &Column| column.has_failed() && pool.space().may_retire_unreadable(column.member);
     let failed = dropped.into_iter().filter(is_due).map(|column| (column.member, column.slab));
     let retired = pool.members.iter().flat_map(|it| it.slabs.retired().iter().map(|&slab| (it.id(), slab)));
     let (stripes, scrub) = (pool.segments.stripes, pool.scrub.next());
@@ -158,8 +156,10 @@ pub fn release(pool: &mut Pool, addresses: &[Address]) {
 
 /// Frees a slab that nothing refers to, or retires it if it has failed.
 pub(super) fn free_slab(pool: &mut Pool, column: Column) {
+    let is_retired = column.state == ColumnState::Unwritable
+        || (column.has_failed() && pool.space().may_retire_unreadable(column.member));
     let Some(member) = pool.members.by_id_mut(column.member) else { return };
-    if column.state == ColumnState::Unwritable || (column.has_failed() && member.may_retire_unreadable()) {
+    if is_retired {
         member.slabs.retire(column.slab);
         faults::judge(pool, column.member);
     } else {

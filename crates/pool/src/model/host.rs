@@ -87,7 +87,7 @@ impl Width {
 }
 
 /// The cleaner has to move a segment's live blocks before that frees anything, so the floor holds a slab.
-fn floor_rows(pool: &Pool) -> u64 {
+pub fn floor_rows(pool: &Pool) -> u64 {
     let (sizing, width) = (&pool.sizing, Width::of(pool));
     let (used, slab) = (width.rows(sizing.used_blocks), u64::from(sizing.slab_rows));
     let records = BASE_ROWS.min(2 * slab) + width.rows(4 * sizing.manifest_blocks);

@@ -133,6 +133,13 @@ impl Space<'_> {
         floor_of(limits.segment) + 2 * self.sizing.manifest_blocks
     }
 
+    /// Whether a slab that gave a read error may be retired. A burst of such errors must eat neither the disk nor the
+    /// cleaner's room.
+    pub fn may_retire_unreadable(self, member: MemberId) -> bool {
+        self.members.by_id(member).is_some_and(|it| it.retired_slabs() <= it.retirement_allowance())
+            && self.blocks_in(&self.free_slabs(Reach::Degraded)) >= self.floor(self.limits())
+    }
+
     /// A disk outside the segment, and not among `taken`, that can take one of its columns without starving the cleaner.
     pub fn new_home(self, segment: &Segment, taken: &[MemberId]) -> Option<MemberId> {
         let mut free = self.free_slabs(Reach::Writable);

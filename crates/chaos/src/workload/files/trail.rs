@@ -10,8 +10,10 @@ use crate::checker::Loss;
 pub struct Trail {
     /// From the last sync to the operation in flight.
     states: Vec<Rc<Tree>>,
-    /// The oldest of them that it can be in without a power cut.
+    /// The oldest of them that it can be in while its process lives.
     floor: usize,
+    /// The oldest that it can be in without a power cut. An operation may be seen, and yet be lost, if it never returned.
+    acknowledged: usize,
     /// It has not been looked at since a crash.
     crashed: bool,
     /// A snapshot being taken, which may catch the operations that follow.
@@ -20,7 +22,7 @@ pub struct Trail {
 
 impl Default for Trail {
     fn default() -> Self {
-        Self { states: vec![Rc::default()], floor: 0, crashed: false, snapshot: None }
+        Self { states: vec![Rc::default()], floor: 0, acknowledged: 0, crashed: false, snapshot: None }
     }
 }
 
@@ -37,18 +39,22 @@ impl Trail {
     pub(super) fn returned(&mut self, took_effect: bool) {
         self.states.truncate(self.states.len() - usize::from(!took_effect));
         self.floor = self.states.len() - 1;
+        if took_effect {
+            self.acknowledged = self.floor;
+        }
     }
 
     pub(super) fn synced(&mut self) {
         self.states.drain(..self.floor);
-        self.floor = 0;
+        (self.floor, self.acknowledged) = (0, 0);
     }
 
     pub fn crash(&mut self, loss: Loss) {
         self.crashed = true;
         if loss == Loss::Power {
-            self.floor = 0;
+            self.acknowledged = 0;
         }
+        self.floor = self.acknowledged;
     }
 
     /// Holds what was found against the states, and keeps to the one that it is.
