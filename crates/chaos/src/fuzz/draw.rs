@@ -174,7 +174,7 @@ impl Draft {
     fn perhaps_deepen_map(&mut self, pool: &mut Pool, volumes: &[VolumeSpec]) {
         if volumes.iter().all(|volume| matches!(volume.size, Amount::Bytes(_))) && self.one_in(4) {
             // A linear pool keeps two copies of its map.
-            let copies = if pool.layout == Layout::Linear { 2 } else { 1 };
+            let copies = if pool.layout == "linear" { 2 } else { 1 };
             pool.map_page_entries = Some(self.within(4..=8) as usize * copies);
             pool.journal_entries = Some(self.any(&[4, 16, 32]));
         }

@@ -6,18 +6,18 @@
 
 mod admin;
 mod kills;
+mod replay;
 mod reports;
 mod restarts;
 mod ring;
 mod shortcut;
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use holdfast_device::{Provider, RingMemory, RingStore};
-use holdfast_format::Record;
 use rand::rngs::SysRng;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
@@ -44,7 +44,6 @@ enum Input {
     Resumable(bool),
     ManagersEnded,
     RingMade(Result<Box<dyn RingMemory>, String>),
-    RingRenewed(Result<Box<dyn RingMemory>, String>),
     /// The disk for an addition or a replacement has been opened, or could not be.
     DiskOffered(Result<Link>),
     /// A request for the status that found no managers.
@@ -82,19 +81,6 @@ struct Ending {
     result: Option<Result<()>>,
 }
 
-/// The writes that no checkpoint has.
-struct Replay {
-    /// For the next managers.
-    buffer: VecDeque<Arc<Record>>,
-    /// For the next process.
-    ring: Rc<RefCell<ring::Ring>>,
-    store: Option<Rc<dyn RingStore>>,
-    /// What `status` says about the ring.
-    note: Option<String>,
-    /// A ring is being made in place of one that was removed.
-    is_renewing: bool,
-}
-
 struct Supervisor {
     env: Rc<Env>,
     registry: Rc<Registry>,
@@ -112,7 +98,7 @@ struct Supervisor {
     ending: Ending,
     requests: BTreeMap<RequestId, Request>,
     last_id: RequestId,
-    replay: Replay,
+    replay: replay::Replay,
     directory: Arc<Directory>,
     last_status: Rc<RefCell<Status>>,
     events: Rc<RefCell<reports::Events>>,
@@ -133,7 +119,7 @@ pub(crate) async fn start(
             .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))?,
     };
     let (inbox, notices) = (Inbox(inbox.clone()), Inbox(inbox));
-    let replay = Replay { buffer: VecDeque::new(), ring: Rc::default(), store, note: None, is_renewing: false };
+    let replay = replay::Replay::new(store);
     let ring = replay.ring.clone();
     let notify = move |notice| {
         ring.borrow_mut().follow(&notice);
@@ -240,7 +226,6 @@ impl Supervisor {
             Input::Resumable(is_resumable) => self.on_trial(is_resumable),
             Input::ManagersEnded => self.on_managers_ended(),
             Input::RingMade(result) => self.on_ring_made(result),
-            Input::RingRenewed(result) => self.on_ring_renewed(result),
             Input::DiskOffered(result) => self.on_disk_offered(result),
             Input::StatusWanted(responder, deadline) => self.status(responder, deadline),
         }

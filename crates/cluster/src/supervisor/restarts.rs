@@ -6,14 +6,12 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use holdfast_device::RingMemory;
-use holdfast_format::ring::weight_in;
 use holdfast_pool::model::Handover;
 use rand::RngExt;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::{Input, Request, Supervisor, ring};
+use super::{Input, Request, Supervisor};
 use crate::api::{Error, Refusal, Result};
 use crate::protocol::{Notice, Severity, coordinator};
 use crate::recovery::{self, Attempt, Managers, Restart};
@@ -44,8 +42,8 @@ pub(super) struct Restarts {
     /// When it last halted, and why.
     last_halt: Option<(Instant, Error)>,
     false_starts: u32,
-    /// The replay ring has been asked for, and the managers that will take requests once it is there.
-    ring_request: Option<Rc<Scope>>,
+    /// The managers that will take requests once the replay ring is there.
+    waits_for_ring: Option<Rc<Scope>>,
     pub is_fenced: bool,
     /// The last recovery found nothing to serve.
     has_failed_to_start: bool,
@@ -151,68 +149,17 @@ impl Supervisor {
         if is_running {
             self.restarts.false_starts = 0;
         }
-        match (&self.replay.store, self.restarts.handover.claim) {
-            // What the old ring held has now been checkpointed, so a new one may take its place.
-            (Some(store), Some((pool, _))) if is_running && self.env.ring_blocks.get().is_none() => {
-                if std::mem::replace(&mut self.restarts.ring_request, self.restarts.generation.clone()).is_none() {
-                    let (made, inbox) =
-                        (store.create(pool.0, ring::wanted_bytes(self.env.options.cache_bytes)), self.inbox.clone());
-                    self.scope.spawn(async move { inbox.send(Input::RingMade(made.await)) });
-                }
-            }
-            _ => self.take_requests(),
-        }
-    }
-
-    pub(super) fn on_ring_made(&mut self, made: Result<Box<dyn RingMemory>, String>) {
-        let (size, wanted) =
-            (made.as_ref().map_or(0, |it| it.size()), ring::wanted_bytes(self.env.options.cache_bytes));
-        self.env.ring_blocks.set(Some(weight_in(size)));
-        let advice =
-            format!("set HOLDFAST_RUNTIME_DIR to a folder in memory with {} MiB free", (2 * wanted).div_ceil(1 << 20));
-        self.replay.note = match made {
-            Ok(memory) => {
-                self.replay.ring.borrow_mut().set_memory(memory);
-                (size < wanted)
-                    .then(|| format!("the replay ring has only {} KiB, which slows long writes; {advice}", size >> 10))
-            }
-            Err(why) => Some(format!("there is no replay ring ({why}), so every write waits for the disks; {advice}")),
-        };
-        if let Some(note) = &self.replay.note {
-            tracing::warn!("{note}");
-        }
-        if self.restarts.ring_request.take().is_some_and(|generation| generation.is_alive()) {
+        // What the old ring held has now been checkpointed, so a new one may take its place.
+        if is_running && self.ask_for_ring() {
+            self.restarts.waits_for_ring = self.restarts.generation.clone();
+        } else {
             self.take_requests();
         }
     }
 
-    /// Makes the ring again if its file has been removed, as a login manager may do at a logout.
-    pub(super) fn keep_ring(&mut self) {
-        let size = self.replay.ring.borrow().removed_size().filter(|_| !self.replay.is_renewing);
-        let (Some(size), Some(store), Some((pool, _))) = (size, &self.replay.store, self.restarts.handover.claim)
-        else {
-            return;
-        };
-        self.replay.is_renewing = true;
-        let (made, inbox) = (store.create(pool.0, size), self.inbox.clone());
-        self.scope.spawn(async move { inbox.send(Input::RingRenewed(made.await)) });
-    }
-
-    pub(super) fn on_ring_renewed(&mut self, made: Result<Box<dyn RingMemory>, String>) {
-        self.replay.is_renewing = false;
-        let is_replaced = self.replay.ring.borrow_mut().replace_memory(made.ok());
-        let text = if is_replaced {
-            "the replay ring was removed by another program, and has been made again"
-        } else {
-            "the replay ring was removed and cannot be made again, so every write waits for the disks until a restart"
-        };
-        self.env.event(Severity::Warning, text.to_owned());
-        if !is_replaced {
-            self.env.ring_blocks.set(Some(0));
-            self.replay.note = Some(text.to_owned());
-        }
-        if let Some(managers) = &self.managers {
-            managers.coordinator.tell(coordinator::Message::Checkpoint);
+    pub(super) fn on_ring_ready(&mut self) {
+        if self.restarts.waits_for_ring.take().is_some_and(|generation| generation.is_alive()) {
+            self.take_requests();
         }
     }
 
