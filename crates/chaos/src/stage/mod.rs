@@ -71,6 +71,9 @@ impl Stage {
                     _ => drop(losing.with_medium(disk, Medium::doom_cache)),
                 }
             });
+        let missing = rack.clone();
+        let provider =
+            provider.on_missed_write(move |disk, bytes| _ = missing.with_medium(disk, |it| it.forget_doomed(bytes)));
         Self::new(seed, rack, None, faults, provider)
     }
 

@@ -13,6 +13,7 @@ use super::{BLOCK, FaultId, FaultKind, Faults, SECTOR};
 use crate::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider, Traits};
 
 type FlushHook = Rc<dyn Fn(&str)>;
+type MissHook = Rc<dyn Fn(&str, Range<u64>)>;
 type AllocationHook = Rc<dyn Fn(&str, Range<u64>) -> u64>;
 
 /// Wraps any provider, and applies [`Faults`] to the disks that it opens.
@@ -20,12 +21,13 @@ pub struct FaultyProvider {
     inner: Rc<dyn Provider>,
     faults: Faults,
     on_failed_flush: Option<FlushHook>,
+    on_missed_write: MissHook,
     allocated: AllocationHook,
 }
 
 impl FaultyProvider {
     pub fn new(inner: Rc<dyn Provider>, faults: Faults) -> Self {
-        Self { inner, faults, on_failed_flush: None, allocated: Rc::new(|_, _| 0) }
+        Self { inner, faults, on_failed_flush: None, on_missed_write: Rc::new(|_, _| ()), allocated: Rc::new(|_, _| 0) }
     }
 
     /// `hook` yields how many of some bytes of a disk take space on its host. Without it none do, and
@@ -38,6 +40,11 @@ impl FaultyProvider {
     pub fn on_failed_flush(self, hook: impl Fn(&str) + 'static) -> Self {
         Self { on_failed_flush: Some(Rc::new(hook)), ..self }
     }
+
+    /// Tells `hook` the disk and the bytes of each write that is acknowledged and does not reach them.
+    pub fn on_missed_write(self, hook: impl Fn(&str, Range<u64>) + 'static) -> Self {
+        Self { on_missed_write: Rc::new(hook), ..self }
+    }
 }
 
 impl Provider for FaultyProvider {
@@ -49,9 +56,17 @@ impl Provider for FaultyProvider {
         }
         let opening = self.inner.open(location, mode);
         let (location, faults, on_failed_flush) = (location.into(), self.faults.clone(), self.on_failed_flush.clone());
-        let allocated = self.allocated.clone();
+        let (on_missed_write, allocated) = (self.on_missed_write.clone(), self.allocated.clone());
         async move {
-            let disk = Disk { inner: opening.await?, location, faults, opened_at, on_failed_flush, allocated };
+            let disk = Disk {
+                inner: opening.await?,
+                location,
+                faults,
+                opened_at,
+                on_failed_flush,
+                on_missed_write,
+                allocated,
+            };
             Ok(Rc::new(FaultyDevice(Rc::new(disk))) as Rc<dyn Device>)
         }
         .boxed_local()
@@ -72,6 +87,7 @@ struct Disk {
     faults: Faults,
     opened_at: FaultId,
     on_failed_flush: Option<FlushHook>,
+    on_missed_write: MissHook,
     allocated: AllocationHook,
 }
 
@@ -150,6 +166,9 @@ impl Disk {
     async fn misbehave(self: Rc<Self>, kind: FaultKind, op: Op, mut rng: ChaCha8Rng) -> Result<Bytes, DeviceError> {
         let bytes = op.span().unwrap_or_default();
         let error = DeviceError::Io(injected(kind));
+        if matches!(kind, FaultKind::LostWrite | FaultKind::MisdirectedWrite) {
+            (self.on_missed_write)(&self.location, bytes.clone());
+        }
         match (kind, op) {
             (FaultKind::LostWrite, _) => Ok(Bytes::new()),
             (FaultKind::HostFull, _) => Err(DeviceError::Full),

@@ -204,6 +204,15 @@ impl Medium {
         self.cache.values_mut().flatten().for_each(|version| version.doomed = true);
     }
 
+    /// Drops the doomed writes to these bytes, as a later write does even if it never reaches its place.
+    pub fn forget_doomed(&mut self, bytes: Range<u64>) {
+        let blocks = bytes.start / BLOCK as u64..bytes.end.div_ceil(BLOCK as u64);
+        self.cache.retain(|number, versions| {
+            versions.retain(|version| !(version.doomed && blocks.contains(number)));
+            !versions.is_empty()
+        });
+    }
+
     /// Decides the fate of every write that is cached or in flight. Yields the blocks that may have changed.
     pub fn power_cut(&mut self, cut: Cut, rng: &mut impl Rng) -> Vec<u64> {
         while let Some(&id) = self.in_flight.keys().next() {

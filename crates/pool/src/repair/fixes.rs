@@ -31,7 +31,12 @@ pub fn fixes(space: Space, segments: &Segments, entry: &Entry) -> Vec<(usize, Fi
             match column.state {
                 ColumnState::Good => None,
                 ColumnState::Stale => Some(Fix::Rewrite),
-                ColumnState::Unreadable if segments.is_worn_out(member) => Some(Fix::Rewrite),
+                // A move takes a slab at once, and gives the old one back only after a checkpoint, which needs room.
+                ColumnState::Unreadable
+                    if segments.is_worn_out(member) || !space.may_retire_unreadable(member.id()) =>
+                {
+                    Some(Fix::Rewrite)
+                }
                 _ if member.has_room() => Some(Fix::Move(member.id())),
                 _ => Some(Fix::Rewrite),
             }
