@@ -207,6 +207,7 @@ impl Coordinator {
         let last = self.ledger().end_of_batch(blocks);
         match self.ask_cache(|reply| cache::Message::WriteBack(last, reply)).await {
             Ok(checkpoint) => {
+                self.ledger().written_back = last;
                 // The checkpoint may have drawn on the reserve, which must be known before its writes stop counting.
                 self.renew_host_claim(0).await;
                 self.absorb(checkpoint);

@@ -64,6 +64,8 @@ struct Ledger {
     last: Lsn,
     durable: Lsn,
     checkpointed: Lsn,
+    /// The last write that the cache has let go of. Its checkpoint may not have been absorbed yet.
+    written_back: Lsn,
     /// Checkpoints go on until they reach this write.
     demanded: Lsn,
     /// The log has declined the writes up to this one.
@@ -167,6 +169,7 @@ impl Coordinator {
             last: start.lsn,
             durable: start.lsn,
             checkpointed: start.lsn,
+            written_back: start.lsn,
             demanded: start.lsn,
             declined: start.lsn,
             is_logging: false,
@@ -203,7 +206,11 @@ impl Coordinator {
 
     /// The running cache. One that has died is replaced, and given the writes that no checkpoint has.
     fn cache(&self) -> protocol::cache::Peer {
-        self.cache.running(|| self.ledger().unsaved.iter().map(|write| write.record.clone()).collect())
+        self.cache.running(|| {
+            let ledger = self.ledger();
+            let dirty = ledger.unsaved.iter().filter(|write| write.lsn > ledger.written_back);
+            dirty.map(|write| write.record.clone()).collect()
+        })
     }
 
     /// Asks the cache, and asks its successor if it dies first. One that keeps dying takes all the managers with it.
