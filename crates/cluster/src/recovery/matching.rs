@@ -32,7 +32,9 @@ pub(super) fn match_members(
     let away = Presence::Away { since: env.now(), is_silent: env.has_silent_disk() };
     let absent = |(record, label)| MemberState::new(record, label, away);
     let mut members = Members::new(root.members.iter().cloned().zip(labels_of(root, any)).map(absent).collect());
-    let listed = probed.iter().map(|it| it.disk.spec());
+    // A missing member is more likely to be where nothing answers than where some other pool's disk, or a former one, is.
+    let (occupied, vacant): (Vec<_>, Vec<_>) = probed.iter().partition(|it| it.copies().is_some());
+    let listed = vacant.into_iter().chain(occupied).map(|it| it.disk.spec());
     let listed = listed.map(|spec| Listed { name: spec.name.clone(), path: spec.location.clone() }).collect();
     handover.locations.keep_only(&root.members);
 
