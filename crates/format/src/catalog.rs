@@ -1,75 +1,90 @@
-//! The volume manager's state: volumes, snapshots, layers and the top of the block map.
+//! Volumes, snapshots and layers, and what is counted for each.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Address, Blob, DecodeError, FamilyId, Key, LayerId, Pointer, ViewId, decode, encode};
+use crate::{FamilyId, Key, LayerId, LayerSet, ViewId};
 
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
-pub struct MapState {
-    pub tree: Option<Pointer>,
-    pub tree_pages: u64,
-    /// Entries to apply over the tree, in order: one blob for each checkpoint.
-    pub journal: Vec<Blob>,
-    /// Further entries, too few for a blob of their own.
-    pub journal_tail: bytes::Bytes,
-    pub catalog: Catalog,
-    pub lost: BTreeSet<LostBlock>,
-    /// Stored after the other fields, and only if there are any.
-    #[serde(skip)]
-    pub deferred: Vec<DeferredWrite>,
-}
-
-impl MapState {
-    pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = encode(self);
-        if !self.deferred.is_empty() {
-            bytes.extend(encode(&self.deferred));
-        }
-        bytes
-    }
-
-    /// Takes bytes whose checksum has been verified.
-    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
-        let (state, rest) = postcard::take_from_bytes(bytes).map_err(|_| DecodeError::Damaged)?;
-        Ok(Self { deferred: if rest.is_empty() { Vec::new() } else { decode(rest)? }, ..state })
-    }
-}
-
-/// A write that has not entered the map, because the page that it belongs under could not be read.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DeferredWrite {
-    pub view: ViewId,
-    pub blocks: Range<u64>,
-    /// The data of its one block, or `None` for any number of zeros.
-    pub data: Option<Pointer>,
-}
-
-/// A block that could not be read or rebuilt.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct LostBlock {
-    pub key: Key,
-    pub address: Address,
-}
-
-#[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Default)]
 pub struct Catalog {
     /// The last number given to a view or a layer.
     pub last_id: u64,
     /// Blocks of user data in the map.
     pub data_blocks: u64,
     pub volumes: BTreeMap<String, VolumeRecord>,
+    /// One for each snapshot.
+    pub identities: BTreeMap<ViewId, Identity>,
+    /// For a snapshot, the blocks of data that only it reads. For a volume whose family has other volumes, those that
+    /// only it and its snapshots read. Where there is none, nothing has been counted.
+    pub tallies: BTreeMap<ViewId, Tally>,
     pub layers: BTreeMap<LayerId, Layer>,
     pub families: BTreeMap<FamilyId, Family>,
+    /// Range tombstones: blocks that are zeros in a layer, whatever the map has for them. No set is empty.
+    pub trims: BTreeMap<(FamilyId, LayerId), RangeSet<u64>>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+impl Catalog {
+    pub fn views(&self) -> impl Iterator<Item = &View> {
+        self.volumes.values().flat_map(VolumeRecord::views)
+    }
+
+    pub fn views_mut(&mut self) -> impl Iterator<Item = &mut View> {
+        self.volumes.values_mut().flat_map(|volume| volume.snapshots.values_mut().chain([&mut volume.head]))
+    }
+
+    /// Whether everything that it refers to exists, and its numbers can be worked with.
+    pub fn is_sane(&self) -> bool {
+        let is_layer_of = |id, family| self.layers.get(&id).is_some_and(|layer| layer.family == family);
+        let is_count = |count: u64| count < 1 << 48;
+        let is_range = |blocks: &Range<u64>| blocks.start < blocks.end && blocks.end <= Key::END_BLOCK;
+        let is_tally = |tally: &Tally| is_count(tally.blocks) && tally.counted_to <= Key::END_BLOCK;
+        let has_sane_layers = self.layers.iter().all(|(&id, layer)| {
+            let has_parent = layer.parent.is_none_or(|parent| parent < id && is_layer_of(parent, layer.family));
+            has_parent && self.families.contains_key(&layer.family) && id.0 <= self.last_id && is_count(layer.entries)
+        });
+        let has_sane_families = self.families.iter().all(|(id, family)| {
+            let is_pass = |pass: &Pass| pass.from < Key::END_BLOCK && pass.layers.is_sane();
+            id.0 < u16::MAX
+                && is_tally(&family.data)
+                && family.reclaim.as_ref().is_none_or(is_pass)
+                && family.reclaim_next.is_sane()
+                && family.lost_ranges.iter().all(|range| is_range(&range.blocks))
+        });
+        let is_view = |view: &View| {
+            is_layer_of(view.layer, view.family) && view.size_bytes <= 1 << 50 && is_count(view.mapped_blocks)
+        };
+        self.last_id < 1 << 39
+            && is_count(self.data_blocks)
+            && has_sane_layers
+            && has_sane_families
+            && self.views().all(is_view)
+            && self.tallies.values().all(is_tally)
+            && self.trims.iter().all(|(&(family, id), blocks)| is_layer_of(id, family) && blocks.iter().all(is_range))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
 pub struct VolumeRecord {
     pub thin: bool,
     pub head: View,
     pub snapshots: BTreeMap<String, View>,
+}
+
+impl VolumeRecord {
+    pub fn views(&self) -> impl Iterator<Item = &View> {
+        self.snapshots.values().chain([&self.head])
+    }
+}
+
+/// What tells a snapshot from every other, whatever its name and its pool.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub id: u128,
+    /// In seconds since 1970. It is not known for a snapshot that was taken in format 1.
+    pub created: Option<u64>,
 }
 
 /// What a volume or snapshot reads: for each block, the entry of the nearest layer from its own to the oldest.
@@ -79,8 +94,31 @@ pub struct View {
     pub family: FamilyId,
     pub layer: LayerId,
     pub size_bytes: u64,
-    /// Blocks of data that it reads.
+    /// Blocks of data that it reads. A range tombstone lowers this as it is resolved.
     pub mapped_blocks: u64,
+}
+
+/// A count of blocks that follows every change below `counted_to`. A background pass moves that to the end.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct Tally {
+    pub blocks: u64,
+    pub counted_to: u64,
+}
+
+impl Tally {
+    /// Known to be zero.
+    pub const ZERO: Self = Self { blocks: 0, counted_to: Key::END_BLOCK };
+
+    pub fn is_complete(self) -> bool {
+        self.counted_to == Key::END_BLOCK
+    }
+
+    #[inline]
+    pub fn follow(&mut self, block: u64, change: i64) {
+        if block < self.counted_to {
+            self.blocks = self.blocks.checked_add_signed(change).expect("a block leaves a tally once");
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,11 +131,22 @@ pub struct Layer {
 
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
 pub struct Family {
-    /// From this block on there may be entries that no view reads.
-    pub reclaim_from: Option<u64>,
-    /// There may be such entries before that block too, so another pass follows.
-    pub reclaim_again: bool,
+    /// Its blocks of data in the map.
+    pub data: Tally,
+    /// The pass under way that drops the entries which no view reads.
+    pub reclaim: Option<Pass>,
+    /// The layers of the pass that follows it.
+    pub reclaim_next: LayerSet,
+    /// Each is a record of its own.
+    #[serde(skip)]
     pub lost_ranges: Vec<LostRange>,
+}
+
+/// It has yet to visit, from a block on, the blocks that have an entry in one of these layers.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Pass {
+    pub from: u64,
+    pub layers: LayerSet,
 }
 
 /// Blocks whose map page was given up. They read as errors until written again.

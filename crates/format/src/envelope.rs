@@ -6,11 +6,24 @@ use twox_hash::XxHash3_64;
 
 use crate::{BLOCK, field};
 
-/// The version of labels, stamps and log records, and of a root whose map needs nothing newer.
-pub const FIRST_FORMAT: u32 = 1;
-/// The newest version of a root: its map may have deferred writes and marks of lost blocks.
+/// The version of labels, stamps and log records, which are as they were in format 1.
+const FIRST_FORMAT: u32 = 1;
+/// The version of the root, and so of the pool.
 pub const FORMAT_VERSION: u32 = 2;
 const HEADER: usize = 20;
+
+/// A format version in its low 16 bits, and in the others the flags of the features that a reader must know.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Version(pub u32);
+
+impl std::fmt::Display for Version {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match (self.0 as u16, self.0 >> 16) {
+            (version, 0) => write!(f, "{version}"),
+            (version, features) => write!(f, "{version} with features {features:#x}"),
+        }
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum DecodeError {
@@ -19,7 +32,7 @@ pub enum DecodeError {
     #[error("the record is damaged")]
     Damaged,
     #[error("the record has format version {0}, which is newer than this program")]
-    Newer(u32),
+    Newer(Version),
 }
 
 /// A field after the end of a record of version 1, where its first readers do not look. It may be absent.
@@ -63,16 +76,11 @@ pub(crate) fn seal_as(version: u32, magic: [u8; 4], seed: u64, value: &impl Seri
 
 /// Reads the record at the start of `bytes`.
 pub(crate) fn unseal<T: DeserializeOwned>(magic: [u8; 4], seed: u64, bytes: &[u8]) -> Result<T, DecodeError> {
-    unseal_up_to(FIRST_FORMAT, magic, seed, bytes).map(|(_, value)| value)
+    decode(open(FIRST_FORMAT, magic, seed, bytes)?.1)
 }
 
-/// Also yields the record's version.
-pub(crate) fn unseal_up_to<T: DeserializeOwned>(
-    newest: u32,
-    magic: [u8; 4],
-    seed: u64,
-    bytes: &[u8],
-) -> Result<(u32, T), DecodeError> {
+/// Yields the version and the payload of the record at the start of `bytes`.
+pub(crate) fn open(newest: u32, magic: [u8; 4], seed: u64, bytes: &[u8]) -> Result<(u32, &[u8]), DecodeError> {
     if bytes.len() < HEADER || bytes[..4] != magic {
         return Err(DecodeError::Absent);
     }
@@ -83,7 +91,7 @@ pub(crate) fn unseal_up_to<T: DeserializeOwned>(
     }
     match u32::from_le_bytes(field(bytes, 12)) {
         0 => Err(DecodeError::Damaged),
-        version if version <= newest => Ok((version, decode(&covered[8..])?)),
-        newer => Err(DecodeError::Newer(newer)),
+        version if version <= newest => Ok((version, &covered[8..])),
+        newer => Err(DecodeError::Newer(Version(newer))),
     }
 }

@@ -61,6 +61,22 @@ impl Key {
         Self::new(family, block, LayerId(0))
     }
 
+    /// Whether it could be stored in the map.
+    pub(crate) fn is_sane(self) -> bool {
+        self.high < Self::MAX.high && self.block() < Self::END_BLOCK && self.layer <= MASK_40
+    }
+
+    /// The family and the block as one number, and the layer.
+    #[inline]
+    pub(crate) fn parts(self) -> (u64, u64) {
+        (self.high, self.layer)
+    }
+
+    #[inline]
+    pub(crate) fn from_parts(high: u64, layer: u64) -> Self {
+        Self { high, layer }
+    }
+
     /// The least key greater than this.
     #[inline]
     pub fn successor(self) -> Self {

@@ -1,30 +1,39 @@
 //! Holdfast's ids, stored records and checksums. No I/O. `docs/format.md` gives the bytes.
 //!
-//! Records that go through postcard are positional: any change to their fields or variants is a new
-//! [`FORMAT_VERSION`], with a migration.
+//! Records that go through postcard are positional. A released one never changes: what is added later is a new kind of
+//! manifest record, under a feature flag of the root.
 
 mod catalog;
+pub mod entries;
 mod envelope;
 mod ids;
 mod label;
+mod layer_set;
 mod layout;
 mod log;
 mod manifest;
+mod map_state;
 mod page;
 mod pointer;
+mod records;
 pub mod ring;
 mod root;
 mod summary;
+pub mod v1;
 
-pub use catalog::{Catalog, DeferredWrite, Family, Layer, LostBlock, LostRange, MapState, View, VolumeRecord};
-pub use envelope::{DecodeError, FIRST_FORMAT, FORMAT_VERSION, decode, encode};
+pub use catalog::{Catalog, Family, Identity, Layer, LostRange, Pass, Tally, View, VolumeRecord};
+pub use entries::Entry;
+pub use envelope::{DecodeError, FORMAT_VERSION, Version, decode, encode};
 pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Term, ViewId};
 pub use label::{Label, OwnerStamp, ROOT_BYTES, StampBlock};
+pub use layer_set::LayerSet;
 pub use layout::Layout;
 pub use log::{LogRecord, Piece, Pieces, Record};
-pub use manifest::{Column, ColumnState, Manifest, Segment};
-pub use page::{ENTRY_BYTES, PAGE_ENTRIES, PAGE_MAGIC, Page, decode_entry, encode_entry};
-pub use pointer::{Address, Blob, Checksum, POINTER_BYTES, Pointer, Value, checksum};
+pub use manifest::{Column, ColumnState, Manifest, ManifestIndex, ManifestRoot, Segment};
+pub use map_state::{DeferredWrite, JournalBlock, LostBlock, MapState, Migration};
+pub use page::{Branch, Child, LEAF_ENTRIES, PAGE_MAGIC, Page};
+pub use pointer::{Address, Checksum, DittoPointer, Pointer, Value, checksum};
+pub use records::{Changes, RecordKey, RecordKind, Records};
 pub use root::{Errors, Member, PastTerm, Role, Root, Suspicion};
 pub use summary::{BAND_BLOCKS, Owner, Summary};
 
@@ -40,4 +49,11 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     let mut out = [0; N];
     out.copy_from_slice(&bytes[at..at + N]);
     out
+}
+
+/// Pads bytes with zeros to one block.
+fn padded(mut bytes: Vec<u8>) -> bytes::Bytes {
+    assert!(bytes.len() <= BLOCK, "{} bytes do not fit in a block", bytes.len());
+    bytes.resize(BLOCK, 0);
+    bytes.into()
 }

@@ -3,9 +3,7 @@
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use crate::{SegmentId, field};
-
-pub const POINTER_BYTES: usize = 16;
+use crate::SegmentId;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Checksum(pub u64);
@@ -17,7 +15,7 @@ pub fn checksum(bytes: &[u8]) -> Checksum {
 
 /// A block's place in a segment: ordered by segment, then column, then row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Address(u64);
+pub struct Address(pub(crate) u64);
 
 impl Address {
     #[inline]
@@ -46,19 +44,26 @@ pub struct Pointer {
     pub checksum: Checksum,
 }
 
-impl Pointer {
-    #[inline]
-    pub fn to_bytes(self) -> [u8; POINTER_BYTES] {
-        (u128::from(self.checksum.0) << 64 | u128::from(self.address.0)).to_le_bytes()
+/// A pointer to a block that may be stored twice, in unrelated rows, so that it survives one more fault than data.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DittoPointer {
+    pub first: Pointer,
+    pub second: Option<Address>,
+}
+
+impl DittoPointer {
+    pub fn copies(self) -> impl Iterator<Item = Pointer> {
+        [self.first].into_iter().chain(self.second.map(|address| Pointer { address, ..self.first }))
     }
 
-    /// Reads the first [`POINTER_BYTES`] of `bytes`.
-    #[inline]
-    pub fn from_bytes(bytes: &[u8]) -> Self {
-        Self {
-            address: Address(u64::from_le_bytes(field(bytes, 0))),
-            checksum: Checksum(u64::from_le_bytes(field(bytes, 8))),
-        }
+    pub fn addresses(self) -> impl Iterator<Item = Address> {
+        self.copies().map(|copy| copy.address)
+    }
+}
+
+impl From<Pointer> for DittoPointer {
+    fn from(first: Pointer) -> Self {
+        Self { first, second: None }
     }
 }
 
@@ -93,11 +98,4 @@ impl From<Pointer> for Value {
     fn from(pointer: Pointer) -> Self {
         Self(pointer)
     }
-}
-
-/// Bytes of any length, kept in blocks under a tree of pointer blocks whose depth follows from the length.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Blob {
-    pub length: u64,
-    pub top: Pointer,
 }

@@ -2,14 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::envelope::{FIRST_FORMAT, FORMAT_VERSION, Trailing, seal_as, unseal_up_to};
-use crate::{Blob, Checksum, DecodeError, Layout, Lsn, MemberId, OwnerStamp, PoolId, Segment, Term};
+use crate::envelope::{FORMAT_VERSION, open, seal_as};
+use crate::{
+    Checksum, DecodeError, Layout, Lsn, ManifestRoot, MemberId, OwnerStamp, PoolId, Segment, Term, decode, v1,
+};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Root {
-    /// The format version in its envelope.
-    #[serde(skip)]
-    pub format: u32,
     pub name: String,
     pub layout: Layout,
     /// Counts root writes.
@@ -30,8 +29,7 @@ pub struct Root {
     pub log_id: u64,
     /// Names the last administrative change in the checkpoint.
     pub change_token: u64,
-    /// `None` until the first checkpoint.
-    pub manifest: Option<Blob>,
+    pub manifest: ManifestRoot,
     /// The segments that hold the manifest. They replace its own entries for them.
     pub manifest_segments: Vec<Segment>,
 }
@@ -86,8 +84,6 @@ pub struct Member {
     /// Its data is being rebuilt elsewhere because it is away or failed.
     pub healing: bool,
     pub errors: Errors,
-    /// Stored after the root's other fields.
-    #[serde(skip)]
     pub suspicion: Suspicion,
 }
 
@@ -114,7 +110,6 @@ impl Root {
     /// The root of a new pool, before its first checkpoint.
     pub fn first(name: &str, layout: Layout, term: Term, members: Vec<Member>) -> Self {
         Self {
-            format: FIRST_FORMAT,
             name: name.to_owned(),
             layout,
             generation: 0,
@@ -127,26 +122,20 @@ impl Root {
             lsn: Lsn(0),
             log_id: 0,
             change_token: 0,
-            manifest: None,
+            manifest: ManifestRoot::Paged { index: Vec::new(), changes: Vec::new() },
             manifest_segments: Vec::new(),
         }
     }
 
     pub fn encode(&self, pool: PoolId) -> Vec<u8> {
-        if !self.members.iter().any(Member::is_suspect) {
-            return seal_as(self.format, Self::MAGIC, pool.0, self);
-        }
-        let suspicions: Vec<Suspicion> = self.members.iter().map(|member| member.suspicion).collect();
-        seal_as(self.format, Self::MAGIC, pool.0, &(self, Trailing(suspicions)))
+        seal_as(FORMAT_VERSION, Self::MAGIC, pool.0, self)
     }
 
     pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, DecodeError> {
-        let (format, (root, Trailing::<Vec<Suspicion>>(suspicions))) =
-            unseal_up_to(FORMAT_VERSION, Self::MAGIC, pool.0, bytes)?;
-        let mut root = Self { format, ..root };
-        for (member, suspicion) in root.members.iter_mut().zip(suspicions) {
-            member.suspicion = suspicion;
-        }
+        let root: Self = match open(FORMAT_VERSION, Self::MAGIC, pool.0, bytes)? {
+            (FORMAT_VERSION, payload) => decode(payload)?,
+            (_, payload) => v1::root(payload)?,
+        };
         let counters = [root.generation, root.commit, root.stamp.openings, root.lsn.0];
         let sane = !matches!(root.layout, Layout::Mirror { copies: ..2 | 5.. })
             && counters.iter().all(|&counter| counter < 1 << 62)

@@ -1,6 +1,7 @@
 //! The stored bytes stay as documented, and no bytes at all can make a decoder panic or allocate without bound.
 
 use std::alloc::{GlobalAlloc, System};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
@@ -42,6 +43,14 @@ fn key() -> Key {
 
 fn pointer() -> Pointer {
     Pointer { address: Address::new(SegmentId(5), 2, 9), checksum: Checksum(0x1122) }
+}
+
+fn ditto() -> DittoPointer {
+    DittoPointer { first: pointer(), second: Some(Address::new(SegmentId(6), 0, 1)) }
+}
+
+fn child(least: Key) -> Child {
+    Child { least, pointer: ditto(), layers: [LayerId(2)].into_iter().collect() }
 }
 
 fn segment() -> Segment {
@@ -90,8 +99,7 @@ fn root() -> Root {
         lsn: Lsn(10),
         log_id: 11,
         change_token: 12,
-        manifest: Some(Blob { length: 100, top: pointer() }),
-        format: 1,
+        manifest: ManifestRoot::Paged { index: vec![ditto()], changes: vec![(RecordKey::MIN, Some(vec![1].into()))] },
         manifest_segments: vec![segment()],
     }
 }
@@ -103,24 +111,52 @@ fn log_record() -> LogRecord {
 }
 
 fn map_state() -> MapState {
-    let mut state =
-        MapState { tree: Some(pointer()), journal: vec![Blob { length: 28, top: pointer() }], ..Default::default() };
-    let head = View { id: ViewId(1), family: FamilyId(0), layer: LayerId(2), size_bytes: 512, mapped_blocks: 1 };
-    state
-        .catalog
-        .volumes
-        .insert("vm".to_owned(), VolumeRecord { thin: true, head, snapshots: [("s".to_owned(), head)].into() });
-    state.catalog.layers.insert(head.layer, Layer { family: head.family, parent: None, entries: 1 });
-    state.catalog.families.insert(
-        head.family,
-        Family {
-            reclaim_from: Some(1),
-            reclaim_again: true,
-            lost_ranges: vec![LostRange { blocks: 1..2, last_layer: head.layer }],
-        },
-    );
-    state.lost.insert(LostBlock { key: key(), address: pointer().address });
-    state
+    let (family, layer) = (FamilyId(0), LayerId(2));
+    let head = View { id: ViewId(1), family, layer, size_bytes: 512, mapped_blocks: 1 };
+    let snapshot = View { id: ViewId(3), ..head };
+    let reclaim = Some(Pass { from: 1, layers: LayerSet::all() });
+    let lost_ranges = vec![LostRange { blocks: 1..2, last_layer: layer }];
+    let catalog = Catalog {
+        last_id: 3,
+        data_blocks: 1,
+        volumes: [("vm".into(), VolumeRecord { thin: true, head, snapshots: [("s".into(), snapshot)].into() })].into(),
+        identities: [(snapshot.id, Identity { id: u128::MAX, created: Some(9) })].into(),
+        tallies: [(snapshot.id, Tally::ZERO)].into(),
+        layers: [(layer, Layer { family, parent: None, entries: 1 })].into(),
+        families: [(family, Family { reclaim, lost_ranges, ..Family::default() })].into(),
+        trims: [((family, layer), [3..9, 20..1 << 30].into_iter().collect())].into(),
+    };
+    MapState {
+        tree: Some(child(Key::MIN)),
+        tree_pages: 2,
+        migration: Migration { pages: 3, rewritten: 1 },
+        journal: vec![JournalBlock { number: 4, pointer: ditto(), entries: 1, keys: key()..=key() }],
+        journal_tail: vec![(key(), Value::REMOVED)],
+        catalog,
+        lost: [LostBlock { key: key(), address: pointer().address }].into(),
+        deferred: vec![DeferredWrite { view: head.id, blocks: 4..5, data: Some(pointer()) }],
+    }
+}
+
+fn manifest() -> Manifest {
+    let (retired, scrub_missed) = (vec![(MemberId(300), Slab(7))], vec![(MemberId(2), SegmentId(7))]);
+    Manifest { segments: vec![segment()], retired, stripes: 3, scrub: Some(SegmentId(1)), scrub_missed }
+}
+
+fn manifest_page() -> Bytes {
+    let records = manifest().add_to(map_state().records());
+    records.pages(0..records.len()).remove(0).1
+}
+
+fn load_page(page: &[u8]) -> Result<(Manifest, MapState), DecodeError> {
+    let mut records = Records::default();
+    records.add_page(page)?;
+    Ok((Manifest::load(&records)?, MapState::load(&records)?))
+}
+
+fn entries_of(block: Bytes, from: Key) -> Vec<Entry> {
+    let Ok(Page::Leaf(leaf)) = Page::decode(block) else { panic!("it is no leaf") };
+    leaf.entries_from(from).collect()
 }
 
 /// Makes an envelope's checksum right again, so that damage reaches the parser behind it.
@@ -134,7 +170,6 @@ fn reseal(bytes: &mut [u8], seed: u64) {
 fn fixed_width_records_have_the_documented_bytes() {
     assert_eq!(key().to_bytes(), [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12]);
     assert_eq!(Key::from_bytes(key().to_bytes()), key());
-    assert_eq!(pointer().to_bytes(), [9, 0, 0, 2, 5, 0, 0, 0, 0x22, 0x11, 0, 0, 0, 0, 0, 0]);
     let bytes = label().encode();
     assert_eq!(
         (&bytes[..4], &bytes[12..28]),
@@ -144,8 +179,31 @@ fn fixed_width_records_have_the_documented_bytes() {
         (label().offset(Slab(0), 0), label().root_offsets(), label().slabs()),
         (384 << 10, [8192, (16 << 20) - (68 << 10)], 248)
     );
-    assert_eq!(Page::new(1, &[(key(), pointer().into())]).bytes()[..9], *b"HFmp\x01\0\x01\0\x01");
-    assert_eq!((PAGE_ENTRIES, BAND_BLOCKS), (146, 195));
+    assert_eq!(BAND_BLOCKS, 195);
+}
+
+#[test]
+fn a_leaf_has_the_documented_bytes() {
+    let key = |block, layer| Key::new(FamilyId(1), block, LayerId(layer));
+    let next = Pointer { address: Address::new(SegmentId(5), 2, 10), ..pointer() };
+    let entries = [(key(7, 3), pointer().into()), (key(8, 3), next.into()), (key(8, 4), Value::ZERO)];
+    let sum = [0x22, 0x11, 0, 0, 0, 0, 0, 0];
+    let expected = [&b"HFmp\0\x02\x03\0"[..], &[3], &[0x43, 1, 7, 3, 5, 2, 9], &sum, &[0x01], &sum, &[0x64, 4], &[0]];
+    assert!(Page::leaves(&entries, LEAF_ENTRIES)[0].0.starts_with(&expected.concat()));
+}
+
+#[test]
+fn blocks_written_in_order_take_under_eleven_bytes_each_however_many_layers_have_them() {
+    for layers in [1, 2, 5, 24] {
+        let entry = |block: u32, layer: u32| {
+            let address = Address::new(SegmentId(20_000 + layer), block as usize / 63 % 3, 50_000 + block);
+            let key = Key::new(FamilyId(3), (1 << 32) + u64::from(block), LayerId(1000 + u64::from(layer)));
+            (key, Pointer { address, ..pointer() }.into())
+        };
+        let entries: Vec<Entry> = (0..20_000).flat_map(|block| (0..layers).map(move |it| entry(block, it))).collect();
+        let bytes = Page::leaves(&entries, LEAF_ENTRIES).len() * BLOCK;
+        assert!(bytes < if layers < 8 { 11 } else { 12 } * entries.len(), "{bytes} bytes for {layers} layers");
+    }
 }
 
 #[test]
@@ -165,59 +223,69 @@ fn a_newer_version_is_told_from_damage() {
     bytes[12] = 2;
     assert_eq!(Label::decode(&bytes), Err(DecodeError::Damaged));
     reseal(&mut bytes, 0);
-    assert_eq!(Label::decode(&bytes), Err(DecodeError::Newer(2)));
+    assert_eq!(Label::decode(&bytes), Err(DecodeError::Newer(Version(2))));
+    let mut bytes = root().encode(POOL);
+    bytes[14] = 1;
+    reseal(&mut bytes, POOL.0);
+    let refusal = Root::decode(&bytes, POOL).unwrap_err().to_string();
+    assert!(refusal.contains("version 2 with features 0x1"), "{refusal}");
 }
 
 #[test]
-fn ranks_agree_with_a_plain_count() {
+fn any_entries_come_back_from_leaves_and_from_the_journal() {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
-    for spread in [1, 2, 1000] {
+    for (blocks, layers, segments) in [(600, 1, 1), (600, 3, 2), (2, 900, 9), (1 << 39, 1 << 39, u32::MAX)] {
         let mut draw = || {
-            Key::new(
-                FamilyId(rng.random_range(0..2)),
-                rng.random_range(0..100 * spread),
-                LayerId(rng.random_range(0..3)),
-            )
+            let family = FamilyId([0, 1, u16::MAX - 1][rng.random_range(0..3)]);
+            let key = Key::new(family, rng.random_range(0..blocks), LayerId(rng.random_range(1..=layers)));
+            let row = [0, 1, 2, (1 << 24) - 1][rng.random_range(0..4)];
+            let address = Address::new(SegmentId(rng.random_range(0..segments)), rng.random_range(0..2) * 63, row);
+            let data = Pointer { address, checksum: Checksum(rng.random()) }.into();
+            (key, [Value::ZERO, Value::LOST, Value::REMOVED].get(rng.random_range(0..9)).copied().unwrap_or(data))
         };
-        let keys: std::collections::BTreeSet<Key> = (0..PAGE_ENTRIES).map(|_| draw()).collect();
-        let page = Page::new(0, &keys.iter().map(|&key| (key, Value::ZERO)).collect::<Vec<_>>());
-        (0..1000).map(|_| draw()).for_each(|key| assert_eq!(page.rank(key), keys.range(..key).count()));
+        let entries: Vec<Entry> = BTreeMap::from_iter((0..3000).map(|_| draw())).into_iter().collect();
+        let journal = JournalBlock::lay_out(&entries).into_iter();
+        assert_eq!(journal.flat_map(|(block, _)| JournalBlock::decode(&block).unwrap()).collect::<Vec<_>>(), entries);
+        let mut rest = &entries[..];
+        for (block, least, layers) in Page::leaves(&entries, LEAF_ENTRIES) {
+            let own;
+            (own, rest) = rest.split_at(entries_of(block.clone(), Key::MIN).len());
+            assert!(least == own[0].0 && own.iter().all(|entry| layers.contains(entry.0.layer())));
+            for index in 0..own.len() {
+                assert_eq!(entries_of(block.clone(), own[index].0), own[index..]);
+            }
+        }
+        assert!(rest.is_empty());
     }
 }
 
 #[test]
-fn what_a_scrub_has_missed_is_stored_where_a_reader_of_version_1_does_not_look() {
-    let plain = Manifest { segments: vec![segment()], ..Default::default() };
-    let full = Manifest { scrub_missed: vec![(MemberId(2), SegmentId(7))], ..plain.clone() };
-    assert_eq!(plain.encode(), encode(&plain));
-    assert_eq!(decode::<Manifest>(&full.encode()).unwrap(), plain);
-    for manifest in [plain, full] {
-        assert_eq!(Manifest::decode(&manifest.encode()).unwrap(), manifest);
-    }
+fn every_kind_of_record_comes_back_from_a_page_of_the_manifest() {
+    assert_eq!(load_page(&manifest_page()), Ok((manifest(), map_state())));
+    assert!(map_state().is_sane());
 }
 
 /// `HOLDFAST_FUZZ_ROUNDS` makes it longer.
 #[test]
 fn mangled_records_are_refused_or_safe_to_use() {
     let rounds = std::env::var("HOLDFAST_FUZZ_ROUNDS").map_or(20_000, |rounds| rounds.parse().unwrap());
-    let manifest = Manifest { segments: vec![segment(); 2], map: encode(&map_state()).into(), ..Default::default() };
     let summary = Summary { rows: 1, blocks: vec![(Owner::Page(key()), Checksum(1))] };
-    let page = Page::new(1, &[(Key::MIN, pointer().into()), (key(), Value::ZERO)]);
+    let entries = [(Key::MIN, pointer().into()), (key(), Value::ZERO)];
     let samples = [
         label().encode(),
         root().encode(POOL),
         log_record().encode(POOL.0),
         summary.encode(0, 0),
-        page.bytes().to_vec(),
-        encode(&manifest),
-        encode(&map_state()),
+        Page::branches(1, &[child(Key::MIN), child(key())], 9)[0].0.to_vec(),
+        Page::leaves(&entries, 9)[0].0.to_vec(),
+        manifest_page().to_vec(),
     ];
     let (mut rng, mut accepted) = (ChaCha8Rng::seed_from_u64(2), [0; 7]);
     for round in 0..rounds {
         let kind = round % samples.len();
         let mut bytes = samples[kind].clone();
         for _ in 0..rng.random_range(1..4) {
-            let at = rng.random_range(0..bytes.len().min(160));
+            let at = rng.random_range(0..if kind == 6 { 320 } else { 160 });
             let (end, byte) = (
                 (at + [1, 1, 9][rng.random_range(0..3)]).min(bytes.len()),
                 [rng.random(), 0xff, 0][rng.random_range(0..3)],
@@ -242,9 +310,12 @@ fn mangled_records_are_refused_or_safe_to_use() {
                 })
                 .is_ok(),
             3 => Summary::decode(&bytes, 0, 0).is_ok(),
-            4 => Page::decode(Bytes::from(bytes)).map(|it| (it.child(it.route(key())), it.entries().count())).is_ok(),
-            5 => decode::<Manifest>(&bytes).map(|it| it.segments.iter().all(|it| it.is_sane(16))).is_ok(),
-            _ => decode::<MapState>(&bytes).is_ok(),
+            4 | 5 => Page::decode(Bytes::from(bytes)).is_ok_and(|page| match page {
+                Page::Branch(branch) => branch.route(key()) < branch.children.len() || panic!("{branch:?}"),
+                Page::Leaf(leaf) => leaf.entries_from(Key::MIN).count() > 0 || panic!("{leaf:?}"),
+            }),
+            _ => load_page(&bytes)
+                .is_ok_and(|(pool, map)| pool.segments.iter().all(|it| it.is_sane(16)) && map.is_sane()),
         };
         accepted[kind] += usize::from(is_accepted);
     }

@@ -10,6 +10,7 @@
 
 pub mod health;
 pub mod log;
+pub mod manifest;
 pub mod members;
 pub mod model;
 mod planted;

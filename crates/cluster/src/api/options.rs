@@ -54,7 +54,7 @@ pub struct Tuning {
     pub journal_entries: Option<usize>,
     /// Map pages kept in memory.
     pub map_cache_pages: Option<usize>,
-    /// The most entries in a page of the map, 2 to 146. A few give a small pool a map of several levels.
+    /// The most entries in a page of the map, 2 at least. A few give a small pool a map of several levels.
     pub map_page_entries: Option<usize>,
     pub queue_order: QueueOrder,
 }

@@ -121,7 +121,7 @@ pub struct LostRange {
 /// Background work under way.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Work {
-    /// `rebuild`, `replace`, `reshape`, `scrub` or `reclaim`.
+    /// `rebuild`, `replace`, `reshape`, `scrub`, `reclaim` or `migrate`.
     pub kind: String,
     pub done_bytes: u64,
     pub total_bytes: u64,
@@ -145,4 +145,7 @@ pub struct Usage {
     pub used_bytes: u64,
     /// For a snapshot, data that nothing else reads. For a volume, data that only it and its snapshots read.
     pub frees_bytes: u64,
+    /// The figures have yet to catch up with a deletion, a clone, a long trim or a migration.
+    #[serde(default)]
+    pub is_counting: bool,
 }

@@ -5,7 +5,7 @@ use tokio::sync::MutexGuard;
 
 use super::{Coordinator, Ledger};
 use crate::api::{Error, Result};
-use crate::protocol::volumes::{Cost, Message, Order};
+use crate::protocol::volumes::{Cost, Message, Order, SHORT_TRIM_BLOCKS};
 use crate::protocol::{Attachment, LEAST_DIRTY_BLOCKS, Severity};
 
 impl Ledger {
@@ -40,7 +40,19 @@ impl Coordinator {
         pieces: &[Piece],
         frees: bool,
     ) -> Result<(MutexGuard<'_, ()>, Cost)> {
-        let admission = self.admission.lock().await;
+        loop {
+            let admission = self.admission.lock().await;
+            if let Some(cost) = self.try_admit(attachment, pieces, frees).await? {
+                return self.check(attachment, 0, 0, |_| (admission, cost));
+            }
+            // Other writes may fit, so they do not wait behind this one.
+            drop(admission);
+            Box::pin(self.order(Order::Reclaim)).await?;
+        }
+    }
+
+    /// `None` if the write has to wait for more to be reclaimed.
+    async fn try_admit(&self, attachment: &Attachment, pieces: &[Piece], frees: bool) -> Result<Option<Cost>> {
         let (weight, limit) = (pieces.iter().map(Piece::weight).sum::<u64>(), 2 * self.batch_blocks());
         self.wait_until(|ledger| {
             let has_room = ledger.has_room(weight, limit);
@@ -50,6 +62,10 @@ impl Coordinator {
             has_room && ledger.halted.is_none()
         })
         .await?;
+        let is_long_trim = |piece: &Piece| piece.data.is_none() && piece.count > SHORT_TRIM_BLOCKS;
+        if self.ledger().space.has_trim_backlog && pieces.iter().any(is_long_trim) {
+            return Ok(None);
+        }
         let has_data = pieces.iter().any(|piece| piece.data.is_some());
         if has_data && !self.ledger().leaves_the_cleaner_room(weight) {
             Box::pin(self.look_for_unpinned_room(weight)).await?;
@@ -57,11 +73,10 @@ impl Coordinator {
         if has_data && !self.has_host_room(weight, false) {
             Box::pin(self.find_host_room(weight, frees)).await?;
         }
-        let cost = match self.estimate(attachment, pieces)? {
-            Some(cost) => cost,
-            None => Box::pin(self.find_space(attachment, pieces, frees)).await?,
-        };
-        self.check(attachment, 0, 0, |_| (admission, cost))
+        match self.estimate(attachment, pieces)? {
+            Some(cost) => Ok(Some(cost)),
+            None => Box::pin(self.find_space(attachment, pieces, frees)).await,
+        }
     }
 
     /// As [`Self::admit`], if that would not wait. The caller enters the write at once.
@@ -112,8 +127,8 @@ impl Coordinator {
         Ok(fits.then_some(Cost { taken, unreserved, freed: zeroed, hidden }))
     }
 
-    /// Near the end of the space, looks up what the write really costs, and waits for space that is on its way.
-    async fn find_space(&self, attachment: &Attachment, pieces: &[Piece], frees: bool) -> Result<Cost> {
+    /// Near the end of the space, looks up what the write really costs. `None` if it may fit once more is reclaimed.
+    async fn find_space(&self, attachment: &Attachment, pieces: &[Piece], frees: bool) -> Result<Option<Cost>> {
         let zeroed = pieces.iter().filter(|piece| piece.data.is_none()).map(|piece| piece.count).sum();
         loop {
             // The lookup cannot see what unsaved zeroing is about to free, or to leave with a snapshot.
@@ -127,17 +142,18 @@ impl Coordinator {
             let capacity = space.limits.capacity + if frees { space.limits.raw / 64 } else { 0 };
             let over = |held: u64, more: u64| if more == 0 { 0 } else { (held + more).saturating_sub(capacity) };
             let missing = match (cost.taken, cost.freed) {
-                (taken, freed) if taken <= freed => 0,
+                // What a trim frees may come later than what the write takes, so not many such may be outstanding.
+                (taken, freed) if taken <= freed && (space.used <= capacity || !space.is_reclaiming) => 0,
                 _ => over(space.used + unsaved.taken, cost.taken)
                     .max(over(space.promised + unsaved.unreserved, cost.unreserved)),
             };
             let missing = missing.max(space.missing_for_zeros(cost, unsaved.taken));
             if missing == 0 {
-                return Ok(Cost { freed: zeroed, ..cost });
+                return Ok(Some(Cost { freed: zeroed, ..cost }));
             } else if unsaved.taken + unsaved.unreserved > 0 {
                 self.checkpoint_all().await?;
             } else if space.is_reclaiming {
-                self.order(Order::Reclaim).await?;
+                return Ok(None);
             } else {
                 return Err(Error::NoSpace { missing_bytes: missing * BLOCK_BYTES });
             }

@@ -1,16 +1,32 @@
 //! Administrative requests. A change waits for the writes before it, and holds back later ones until it is durable.
 
+use holdfast_format::BLOCK_BYTES;
 use tokio::time::Instant;
 
 use super::Coordinator;
 use super::locks::Claim;
-use crate::api::{Change, Result};
+use crate::api::{Change, Error, Result};
 use crate::protocol::disk::Link;
 use crate::protocol::volumes::{Message, Order};
 use crate::protocol::{Answer, cache, parity};
 
 impl Coordinator {
     pub(super) async fn change(&self, change: Box<Change>, token: u64, link: Option<Link>) -> Result<Answer> {
+        loop {
+            let missing_bytes = match self.try_change(change.clone(), token, link.clone()).await {
+                Err(Error::NoSpace { missing_bytes }) if self.ledger().space.is_reclaiming => missing_bytes,
+                result => return result,
+            };
+            // Clients go on writing while it waits for space.
+            let enough = self.ledger().space.used.saturating_sub(missing_bytes / BLOCK_BYTES);
+            self.order(Order::Reclaim).await?;
+            while self.ledger().space.is_reclaiming && self.ledger().space.used > enough {
+                self.order(Order::Reclaim).await?;
+            }
+        }
+    }
+
+    async fn try_change(&self, change: Box<Change>, token: u64, link: Option<Link>) -> Result<Answer> {
         let (name, writes) = match &*change {
             Change::CreateSnapshot { volume, .. } => (volume.clone(), false),
             Change::ResizeVolume { name, .. }

@@ -20,15 +20,11 @@ const CHECKPOINT_AFTER: Duration = Duration::from_secs(5);
 const LOGGED_BLOCKS: u64 = 128;
 
 impl Ledger {
-    /// The last write of the next checkpoint. Zeroing shared blocks grows the map, and counts for that.
+    /// The last write of the next checkpoint.
     fn end_of_batch(&self, most_blocks: u64) -> Lsn {
         let (mut weight, mut last) = (0, self.checkpointed);
         for write in &self.unsaved {
             weight += write.weight;
-            if write.has_zeros && self.directory.get(write.record.view).is_some_and(|listing| !listing.is_alone) {
-                let zeroed = write.record.pieces.iter().filter(|piece| piece.data.is_none()).map(|piece| piece.count);
-                weight += zeroed.sum::<u64>() / 4;
-            }
             if weight > most_blocks && last > self.checkpointed {
                 break;
             }
@@ -63,8 +59,7 @@ impl Coordinator {
                 ledger.unsaved_since.get_or_insert_with(Instant::now);
                 self.checkpoint_due.notify_one();
             }
-            let has_zeros = record.pieces.iter().any(|piece| piece.data.is_none());
-            ledger.unsaved.push_back(Unsaved { record: record.clone(), lsn, weight, has_zeros, cost });
+            ledger.unsaved.push_back(Unsaved { record: record.clone(), lsn, weight, cost });
         }
         if cache
             .call(|cache| {
@@ -225,6 +220,11 @@ impl Coordinator {
     pub(super) fn absorb(&self, checkpoint: Checkpoint) {
         {
             let ledger = &mut *self.ledger();
+            // That of a batch comes by way of the cache, so a later one can overtake it.
+            if checkpoint.serial < ledger.serial {
+                return;
+            }
+            ledger.serial = checkpoint.serial;
             while let Some(saved) = ledger.unsaved.pop_front_if(|it| it.lsn <= checkpoint.lsn) {
                 ledger.unsaved_weight -= saved.weight;
                 ledger.unsaved_cost = ledger.unsaved_cost - saved.cost;

@@ -44,7 +44,6 @@ struct Unsaved {
     // Copies of what the record says, which has left the processor's cache by the time they are needed.
     lsn: Lsn,
     weight: u64,
-    has_zeros: bool,
     /// The most that it can cost.
     cost: Cost,
 }
@@ -64,6 +63,8 @@ struct Ledger {
     last: Lsn,
     durable: Lsn,
     checkpointed: Lsn,
+    /// That of the latest checkpoint that has been taken in.
+    serial: u64,
     /// The last write that the cache has let go of. Its checkpoint may not have been absorbed yet.
     written_back: Lsn,
     /// Checkpoints go on until they reach this write.
@@ -169,6 +170,7 @@ impl Coordinator {
             last: start.lsn,
             durable: start.lsn,
             checkpointed: start.lsn,
+            serial: 0,
             written_back: start.lsn,
             demanded: start.lsn,
             declined: start.lsn,

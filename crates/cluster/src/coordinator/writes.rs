@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
-use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Pieces, Record, ViewId};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Pieces, Record, ViewId, ZEROS};
 
 use super::locks::Claim;
 use super::{Coordinator, blocks_of};
@@ -42,7 +42,10 @@ impl Coordinator {
         self.check(attachment, block * BLOCK_BYTES, data.len() as u64, |_| ()).ok()?;
         let is_plain =
             !self.env.is_write_through() && count <= self.longest_record() && !self.ledger().has_unreadable_pages;
-        if !is_plain || !self.locks.is_free(&Claim::range(view, block..block + count, true)) {
+        if !is_plain
+            || data.chunks(BLOCK).any(is_zeros)
+            || !self.locks.is_free(&Claim::range(view, block..block + count, true))
+        {
             return None;
         }
         let pieces = Pieces::from([Piece { block, count, data: Some(data.clone()) }]);
@@ -119,7 +122,7 @@ impl Coordinator {
             let part = data.map(|data| data.slice((at - bytes.start) as usize..(at + length - bytes.start) as usize));
             at += length;
             if is_whole {
-                pieces.push(Piece { block, count: whole, data: part });
+                push_with_holes(pieces, Piece { block, count: whole, data: part });
                 continue;
             }
             let old = match pieces.iter().rfind(|piece| (piece.block..piece.end()).contains(&block)) {
@@ -133,10 +136,27 @@ impl Coordinator {
                 Some(part) => new[within..][..part.len()].copy_from_slice(part),
                 None => new[within..][..length as usize].fill(0),
             }
-            let is_hole = part.is_none() && new.iter().all(|&byte| byte == 0);
-            pieces.push(Piece { block, count: 1, data: (!is_hole).then(|| new.freeze()) });
+            pieces.push(Piece { block, count: 1, data: (!is_zeros(&new)).then(|| new.freeze()) });
         }
         Ok(())
+    }
+}
+
+fn is_zeros(block: &[u8]) -> bool {
+    block[0] == 0 && block == ZEROS
+}
+
+/// Appends a piece, with its blocks of zeros as holes so that they take no space.
+fn push_with_holes(pieces: &mut Pieces, piece: Piece) {
+    let Some(data) = piece.data.as_ref().filter(|data| data.chunks(BLOCK).any(is_zeros)) else {
+        return pieces.push(piece);
+    };
+    let (holes, mut at) = (data.chunks(BLOCK).map(is_zeros).collect::<Vec<_>>(), 0);
+    for run in holes.chunk_by(|a, b| a == b) {
+        // A slice would keep the zeros in memory, where nothing counts them.
+        let data = (!run[0]).then(|| Bytes::copy_from_slice(&data[at * BLOCK..(at + run.len()) * BLOCK]));
+        pieces.push(Piece { block: piece.block + at as u64, count: run.len() as u64, data });
+        at += run.len();
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use futures_util::future::{join, join_all};
-use holdfast_format::{BLOCK, BLOCK_BYTES, DecodeError, Label, ROOT_BYTES, Root, StampBlock};
+use holdfast_format::{BLOCK, BLOCK_BYTES, DecodeError, Label, ROOT_BYTES, Root, StampBlock, Version};
 
 use super::{Part, other_use};
 use crate::protocol::disk::Link;
@@ -18,7 +18,7 @@ pub(crate) enum Found {
     Blank,
     /// It holds something else, named here.
     Foreign(&'static str),
-    Newer(u32),
+    Newer(Version),
     Unreadable,
 }
 

@@ -6,9 +6,9 @@
 
 mod audit;
 mod bands;
-mod blob;
 mod changes;
 mod commit;
+mod ditto;
 mod host;
 mod log;
 mod prefetch;
@@ -24,8 +24,8 @@ use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-pub(crate) use blob::read_blob;
 use bytes::Bytes;
+pub(crate) use ditto::read_ditto;
 use holdfast_device::Op;
 use holdfast_format::{BLOCK_BYTES, Column, MemberId, SegmentId};
 use holdfast_pool::members::LinkId;
@@ -36,7 +36,7 @@ use tokio::sync::Notify;
 
 use crate::api::{Error, Result};
 use crate::protocol::disk::{self, Departure, DiskError, Link, Patience};
-use crate::protocol::parity::{Goal, Message};
+use crate::protocol::parity::{Census, Goal, Message, Victim};
 use crate::protocol::{Breakpoints, Env, Notice, Pace};
 use crate::runtime::{Scope, Service, answer};
 
@@ -70,12 +70,14 @@ impl Service for Parity {
             Message::Write(stream, blocks, reply) => {
                 scope.serve(self, reply, async move |it| write::write(it, stream, blocks).await)
             }
-            Message::ReadBlob(blob, reply) => scope.serve(self, reply, async move |it| read_blob(it, blob).await),
-            Message::WriteBlob(bytes, reply) => {
-                scope.serve(self, reply, async move |it| blob::write_blob(it, bytes).await)
+            Message::ReadDitto(pointers, reply) => {
+                scope.serve(self, reply, async move |it| read_ditto(it, &pointers).await)
+            }
+            Message::WriteVital(blocks, reply) => {
+                scope.serve(self, reply, async move |it| ditto::write_vital(it, blocks).await)
             }
             Message::Release(addresses) => self.update(|pool| checkpoint::release(pool, &addresses)),
-            Message::Recount(census) => self.update(|pool| pool.segments.recount(&census)),
+            Message::Recount(census) => self.update(|pool| pool.segments.recount(&with_manifest(pool, census))),
             Message::Commit(commit, reply) => {
                 scope.serve(self, reply, async move |it| commit::commit(it, commit).await)
             }
@@ -98,6 +100,9 @@ impl Service for Parity {
             }
             Message::Owners(victim, row, reply) => {
                 scope.serve(self, reply, async move |it| bands::owners(it, victim, row).await)
+            }
+            Message::IsOccupied(Victim { id, nonce, .. }, reply) => {
+                answer(reply, self.pool().segments.get(id).is_some_and(|it| it.nonce == nonce && it.live > 0))
             }
             Message::Evacuated(victim) => self.apply(Event::Evacuated(victim)),
             Message::Damaged(reply) => {
@@ -126,10 +131,21 @@ impl Service for Parity {
                 let (halted, progress) = (self.halted.borrow(), &mut self.progress.borrow_mut());
                 answer(reply, report::status(&self.pool(), halted.as_ref(), &paths, progress));
             }
-            Message::Audit(census, reply) => scope.serve(self, reply, async move |it| audit::audit(it, &census).await),
+            Message::Audit(census, reply) => scope.serve(self, reply, async move |it| {
+                let census = with_manifest(&it.pool(), census);
+                audit::audit(it, &census).await
+            }),
             Message::Breakpoint(step) => self.breakpoints.set(step),
         }
     }
+}
+
+/// Adds the manifest's blocks to those that the volume manager has counted.
+fn with_manifest(pool: &Pool, mut census: Census) -> Census {
+    for address in pool.manifest.blocks() {
+        *census.entry(address.segment()).or_default() += 1;
+    }
+    census
 }
 
 impl Parity {

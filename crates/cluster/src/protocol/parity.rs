@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use holdfast_format::{Address, Blob, Owner, Pointer, Record, SegmentId};
+use holdfast_format::{Address, DittoPointer, Owner, Pointer, Record, Records, SegmentId};
 use holdfast_pool::model::checkpoint::Contents;
 pub(crate) use holdfast_pool::model::host::{Claimant, HostRoom};
 use holdfast_pool::repair::{Backlog, Order};
@@ -45,15 +45,9 @@ pub(crate) struct PathReport {
 
 pub(crate) type PathReports = BTreeMap<String, PathReport>;
 
-#[derive(Debug, Clone)]
-pub(crate) struct StoredBlob {
-    pub blob: Blob,
-    pub blocks: Vec<Address>,
-}
-
 pub(crate) struct Commit {
-    /// The volume manager's encoded state.
-    pub map: Bytes,
+    /// The volume manager's part of the manifest.
+    pub map: Records,
     pub contents: Contents,
     pub used_blocks: u64,
     pub promised_blocks: u64,
@@ -109,8 +103,9 @@ pub(crate) enum Message {
     Prefetch(Vec<Address>),
     /// The blocks then count as live and can be read. They are durable after the next commit.
     Write(Stream, Vec<(Owner, Bytes)>, Reply<Result<Vec<Pointer>>>),
-    ReadBlob(Blob, Reply<Result<(Vec<u8>, StoredBlob), ReadFault>>),
-    WriteBlob(Bytes, Reply<Result<StoredBlob>>),
+    ReadDitto(Vec<DittoPointer>, Reply<Blocks>),
+    /// As `Write`, for blocks that must survive one more fault than data.
+    WriteVital(Vec<(Owner, Bytes)>, Reply<Result<Vec<DittoPointer>>>),
     /// The map no longer refers to these.
     Release(Vec<Address>),
     /// Replaces the counts of live blocks.
@@ -129,6 +124,8 @@ pub(crate) enum Message {
     Victims(Goal, Reply<Vec<Victim>>),
     /// Lists a victim's blocks from a row on, live or not.
     Owners(Victim, u32, Reply<Result<Owners, ReadFault>>),
+    /// Whether a victim still has live blocks.
+    IsOccupied(Victim, Reply<bool>),
     /// The cleaner has moved all that it can out of this segment.
     Evacuated(Victim),
     /// Yields the segments that have a row which cannot be solved.

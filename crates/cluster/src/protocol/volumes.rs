@@ -19,6 +19,9 @@ pub(crate) type Runs = SmallVec<[Range<u64>; 1]>;
 /// The runs of blocks that hold data, and the block up to which that list is complete.
 pub(crate) type Mapped = (Vec<Range<u64>>, u64);
 
+/// A run of zeros no longer than this enters the map as a write does. A longer one may become a range tombstone.
+pub(crate) const SHORT_TRIM_BLOCKS: u64 = 8;
+
 /// Work for the committer. Each ends with a checkpoint.
 pub(crate) enum Order {
     /// The writes after the last checkpoint and up to `lsn`, as pieces that do not overlap. It may be given twice.
@@ -31,7 +34,7 @@ pub(crate) enum Order {
         token: u64,
         link: Option<Link>,
     },
-    /// Frees some of what has been deleted.
+    /// Frees some of what has been deleted or trimmed.
     Reclaim,
     /// Takes a step towards giving the host space back. It ends with a checkpoint only if there was one to take.
     RelieveHost,
@@ -48,8 +51,10 @@ pub(crate) struct Space {
     pub promised: u64,
     /// Room that the cleaner cannot win back while some blocks cannot be read.
     pub pinned: u64,
-    /// Some of what is used has been deleted, and will be free.
+    /// Some of what is used has been deleted or trimmed, and will be free.
     pub is_reclaiming: bool,
+    /// So many range tombstones wait to be resolved that further long trims have to wait for them.
+    pub has_trim_backlog: bool,
 }
 
 impl Space {
@@ -70,6 +75,8 @@ impl Space {
 /// What a checkpoint has made durable.
 #[derive(Clone)]
 pub(crate) struct Checkpoint {
+    /// Of two from one volume manager, the later has the greater.
+    pub serial: u64,
     pub lsn: Lsn,
     pub space: Space,
     pub directory: Arc<Directory>,

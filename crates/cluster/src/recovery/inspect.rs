@@ -2,16 +2,16 @@
 
 use std::rc::Rc;
 
-use futures_util::future::join_all;
-use holdfast_format::{Manifest, MapState, Record};
+use holdfast_format::Record;
 use holdfast_pool::members::MemberState;
 use holdfast_pool::model::{Pool, Settings, quorum};
 
+use super::load::load;
 use super::matching::{Disks, labels_of, match_members};
 use super::survey::{Election, Probed, check_usable, elect, identify, survey, take_back_hint};
 use super::{Attempt, replay};
 use crate::api::{Error, Refusal, Result};
-use crate::parity::{Parity, read_blob};
+use crate::parity::Parity;
 use crate::volumes::VolumeState;
 
 const WAYS_OUT: &str = "Bring the missing members back, copy out what can be read with `up --read-only`, or go on \
@@ -61,8 +61,12 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
         disks.members.iter().map(|(link, _)| link.clone()),
         attempt.breakpoints.clone(),
     );
-    let Some(volumes) = load(attempt, &parity).await else {
-        return Err(unreadable(&parity.pool(), &complaints, &take_back));
+    let stored = load(&parity).await;
+    let is_damaged = stored.as_ref().is_some_and(|stored| stored.damage.is_any());
+    let volumes = stored.and_then(|stored| VolumeState::new(&env.options, stored, &parity.pool().terms.root));
+    let is_partly_readable = is_damaged && volumes.is_some();
+    let Some(volumes) = volumes.filter(|_| !is_damaged || env.options.read_only) else {
+        return Err(unreadable(&parity.pool(), &complaints, &take_back, is_partly_readable));
     };
     let log = if is_first { Some(replay::read_log(&parity).await) } else { None };
 
@@ -107,30 +111,12 @@ async fn hold_election(attempt: &Attempt) -> Result<(Election, holdfast_format::
     Ok((election, any, probed))
 }
 
-/// Reads the manifest and the journal.
-async fn load(attempt: &Attempt, parity: &Parity) -> Option<VolumeState> {
-    let (root, rows) = (parity.pool().terms.root.clone(), parity.pool().sizing.slab_rows);
-    if !root.manifest_segments.iter().all(|segment| segment.is_sane(rows)) {
-        return None;
-    }
-    let (mut manifest, mut map) = (Manifest::default(), MapState::default());
-    if let Some(blob) = root.manifest {
-        manifest = Manifest::decode(&read_blob(parity, blob).await.ok()?.0).ok()?;
-        map = MapState::decode(&manifest.map).ok()?;
-    }
-    if !parity.update(|pool| pool.load(manifest)) {
-        return None;
-    }
-    let runs = join_all(map.journal.iter().map(|&run| read_blob(parity, run))).await;
-    VolumeState::new(&attempt.env.options, map, runs.into_iter().collect::<Result<_, _>>().ok()?, &root)
-}
-
 fn names(pool: &Pool, is_named: impl Fn(&MemberState) -> bool) -> Vec<String> {
     pool.members.iter().filter(|member| is_named(member)).map(|member| format!("`{}`", member.record.name)).collect()
 }
 
 /// Why the manifest or the journal could not be read.
-fn unreadable(pool: &Pool, complaints: &str, take_back: &str) -> Error {
+fn unreadable(pool: &Pool, complaints: &str, take_back: &str, is_partly_readable: bool) -> Error {
     let hint = match names(pool, |member| member.record.distrusted) {
         behind if behind.len() < 2 => String::new(),
         behind => format!(
@@ -138,18 +124,22 @@ fn unreadable(pool: &Pool, complaints: &str, take_back: &str) -> Error {
             behind.join(", ")
         ),
     };
+    let (without_them, last_resort) = match is_partly_readable {
+        true => {
+            (", or copy out what can be read with `up --read-only`", "copy out what can be read with `up --read-only`")
+        }
+        false => (": nothing can be read without them, even with `up --read-only`", "restore from a backup"),
+    };
     match quorum::check(pool) {
         Err(why) => Error::refused(
             Refusal::TooFewMembers,
-            format!(
-                "{why}{complaints}{hint}. Bring them back: nothing can be read without them, even with `up --read-only`{take_back}"
-            ),
+            format!("{why}{complaints}{hint}. Bring them back{without_them}{take_back}"),
         ),
         Ok(()) => Error::refused(
             Refusal::Damaged,
             format!(
                 "the pool's own records are damaged beyond its redundancy{complaints}{hint}; bring back any missing \
-                 member, or restore from a backup"
+                 member, or {last_resort}"
             ),
         ),
     }

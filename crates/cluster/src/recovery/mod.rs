@@ -7,6 +7,7 @@
 
 mod create;
 mod inspect;
+mod load;
 mod managers;
 mod matching;
 mod prepare;

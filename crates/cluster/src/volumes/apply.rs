@@ -7,11 +7,13 @@ use holdfast_format::{BLOCK, DeferredWrite, FamilyId, Key, Owner, Piece, Pointer
 
 use super::VolumeState;
 use super::committer::Committer;
-use super::lineage::{Entry, Group, groups};
+use super::lineage::{Entry, groups};
 use super::scan::{Scan, keys_of};
+use super::trims::set_entry;
 use crate::api::Result;
 use crate::protocol::Listing;
 use crate::protocol::parity::{Message, ReadFault, Stream};
+use crate::protocol::volumes::SHORT_TRIM_BLOCKS;
 use crate::runtime::yield_now;
 
 /// Ranges that are looked up together, between two turns for the clients.
@@ -19,7 +21,7 @@ const LOOKUPS: usize = 128;
 /// Zeroing overwrites a lost range one entry at a time, so it looks at no more of one than this at once.
 const ZEROED_AT_ONCE: u64 = 1 << 16;
 
-/// Blocks of one volume that follow one another, with the data of each.
+/// Blocks of one volume that follow one another, with the data of each. With no pointers they are zeros.
 #[derive(Clone)]
 struct Run<'a> {
     blocks: Range<u64>,
@@ -29,11 +31,30 @@ struct Run<'a> {
 impl Run<'_> {
     /// Takes off and yields the blocks before `end`.
     fn take_until(&mut self, end: u64) -> Self {
-        let (head, tail) = self.pointers.split_at((end - self.blocks.start) as usize);
+        let (head, tail) = self.pointers.split_at(self.pointers.len().min((end - self.blocks.start) as usize));
         let head = Self { blocks: self.blocks.start..end, pointers: head };
         (self.blocks.start, self.pointers) = (end, tail);
         head
     }
+
+    fn values(&self) -> impl Iterator<Item = (u64, Value)> {
+        let pointers = self.pointers.iter().map(|&pointer| pointer.into());
+        self.blocks.clone().zip(pointers.chain(std::iter::repeat(Value::ZERO)))
+    }
+}
+
+fn is_long_trim(piece: &Piece) -> bool {
+    piece.data.is_none() && piece.count > SHORT_TRIM_BLOCKS
+}
+
+/// The most entries of the map that the zeros among these pieces change at once.
+pub(super) fn zeroed_at_once(committer: &Committer, pieces: &[(ViewId, Piece)]) -> u64 {
+    let (state, mut at_once, mut budgeted) = (committer.state(), 0, 0);
+    for (view, piece) in pieces.iter().filter(|(_, piece)| piece.data.is_none()) {
+        let lost_ranges = state.directory.get(*view).map_or(&[][..], |volume| state.lost_ranges(volume.family));
+        *(if is_long_trim(piece) && lost_ranges.is_empty() { &mut budgeted } else { &mut at_once }) += piece.count;
+    }
+    at_once + budgeted.min(committer.step_entries() as u64)
 }
 
 /// Writes the pieces' data and points the map at it.
@@ -41,24 +62,32 @@ pub(super) async fn apply(committer: &mut Committer, pieces: &[(ViewId, Piece)])
     let directory = committer.state().directory.clone();
     let pieces = || pieces.iter().filter_map(|(view, piece)| Some((directory.get(*view)?, piece)));
     let (mut blocks, mut runs) = (Vec::new(), Vec::new());
-    for (volume, piece) in pieces() {
-        let Some(data) = &piece.data else { continue };
-        runs.push((volume, piece.block..piece.end(), blocks.len()));
-        blocks.extend((piece.block..piece.end()).zip((0..).step_by(BLOCK)).map(|(block, at)| {
-            (Owner::Data(Key::new(volume.family, block, volume.layer)), data.slice(at..at + BLOCK))
-        }));
+    for (volume, piece) in pieces().filter(|(_, piece)| !is_long_trim(piece)) {
+        let first = blocks.len();
+        if let Some(data) = &piece.data {
+            blocks.extend((piece.block..piece.end()).zip((0..).step_by(BLOCK)).map(|(block, at)| {
+                (Owner::Data(Key::new(volume.family, block, volume.layer)), data.slice(at..at + BLOCK))
+            }));
+        }
+        runs.push((volume, piece.block..piece.end(), first..blocks.len()));
     }
     let pointers = committer.parity.ask(|reply| Message::Write(Stream::Fresh, blocks, reply)).await?;
     // Volumes of one family may set the same block, so one batch of lookups serves one volume.
-    for runs in runs.chunk_by(|a, b| a.0.id == b.0.id) {
-        let run = |(_, blocks, first): &(_, Range<u64>, usize)| Run {
+    let by_volume = || runs.chunk_by(|a, b| a.0.id == b.0.id);
+    for runs in by_volume() {
+        let run = |(_, blocks, data): &(_, Range<u64>, Range<usize>)| Run {
             blocks: blocks.clone(),
-            pointers: &pointers[*first..][..(blocks.end - blocks.start) as usize],
+            pointers: &pointers[data.clone()],
         };
         enter(committer, runs[0].0, runs.iter().map(run).collect()).await?;
     }
-    for (volume, piece) in pieces().filter(|(_, piece)| piece.data.is_none()) {
-        zero(committer, volume, piece.block..piece.end()).await?;
+    let mut budget = committer.step_entries();
+    for (volume, piece) in pieces().filter(|(_, piece)| is_long_trim(piece)) {
+        zero(committer, volume, piece.block..piece.end(), &mut budget).await?;
+    }
+    let most_ranges = (committer.journal_limit() / 256).max(4);
+    for runs in by_volume() {
+        committer.state().stop_splitting(runs[0].0, most_ranges);
     }
     Ok(())
 }
@@ -69,13 +98,14 @@ pub(super) async fn resume_deferred(committer: &mut Committer) -> Result<()> {
         let state = committer.state();
         (state.directory.clone(), state.deferred.iter().collect::<Vec<_>>())
     };
+    let mut budget = committer.step_entries();
     for DeferredWrite { view, blocks, data } in writes {
         let volume = directory.get(view).expect("a volume's deferred writes go with it");
         match &data {
             Some(pointer) => {
                 enter(committer, volume, [Run { blocks, pointers: std::slice::from_ref(pointer) }].into()).await?
             }
-            None => zero(committer, volume, blocks).await?,
+            None => zero(committer, volume, blocks, &mut budget).await?,
         }
     }
     Ok(())
@@ -101,7 +131,7 @@ pub(super) async fn scan_readable(
     let ranges: Vec<_> = ranges.map(|blocks| keys_of(family, &blocks)).collect();
     let scans = committer.scan_each(&ranges, |_, _, scan| scan).await;
     if scans.iter().any(|scan| scan.as_ref().is_err_and(|fault| fault.fault == ReadFault::Outage)) {
-        return Err(committer.halt("too many disks are away to read the block map").await);
+        return Err(committer.halt_for_map().await);
     }
     Ok(scans.into_iter().map(Result::ok).collect())
 }
@@ -122,18 +152,17 @@ async fn enter(committer: &mut Committer, volume: &Listing, mut runs: VecDeque<R
                 batch.push(span);
                 continue;
             }
-            for (block, &pointer) in span.blocks.zip(span.pointers) {
-                state.defer(DeferredWrite { view: volume.id, blocks: block..block + 1, data: Some(pointer) });
+            for (block, value) in span.values() {
+                state.defer(DeferredWrite { view: volume.id, blocks: block..block + 1, data: value.pointer() });
             }
         }
         let scans = scan_readable(committer, volume.family, batch.iter().map(|run| run.blocks.clone())).await?;
         for (mut run, scan) in batch.into_iter().zip(scans) {
             if let Some(scan) = scan {
-                let Run { blocks, pointers } = run.take_until(scan.end.block());
-                let values = blocks.clone().zip(pointers.iter().map(|&pointer| pointer.into()));
-                let state = &mut *committer.state();
-                state.supersede(volume, blocks, pointers);
-                state.set_all(volume, &scan, values);
+                let (done, state) = (run.take_until(scan.end.block()), &mut *committer.state());
+                state.supersede(volume, done.blocks.clone(), done.pointers);
+                state.remove_trim(volume.family, volume.layer, done.blocks.clone());
+                state.set_all(volume, &scan, done.values());
             }
             if !run.blocks.is_empty() {
                 runs.push_back(run);
@@ -144,30 +173,44 @@ async fn enter(committer: &mut Committer, volume: &Listing, mut runs: VecDeque<R
     Ok(())
 }
 
-/// Costs what the range has mapped or lost, however long it is.
-pub(super) async fn zero(committer: &mut Committer, volume: &Listing, mut blocks: Range<u64>) -> Result<()> {
+/// Zeroes a range, as far as a budget of entries reaches, and leaves a range tombstone over the rest.
+pub(super) async fn zero(
+    committer: &mut Committer,
+    volume: &Listing,
+    mut blocks: Range<u64>,
+    budget: &mut usize,
+) -> Result<()> {
     while !blocks.is_empty() {
-        let (mut end, is_blocked) = next_span(&committer.state(), volume.family, &blocks);
+        let (end, is_blocked) = next_span(&committer.state(), volume.family, &blocks);
         if is_blocked {
             committer.state().defer(DeferredWrite { view: volume.id, blocks: blocks.start..end, data: None });
             blocks.start = end;
             continue;
         }
-        let lost_ranges = committer.state().lost_ranges(volume.family).to_vec();
-        for range in lost_ranges.iter().filter(|range| range.blocks.end > blocks.start) {
-            end = end.min(range.blocks.start.max(blocks.start) + ZEROED_AT_ONCE);
+        let (span, is_lost) = next_lost_span(&committer.state(), volume.family, blocks.start..end);
+        if *budget == 0 && !is_lost {
+            let state = &mut *committer.state();
+            blocks.start = span.end;
+            state.supersede(volume, span.clone(), &[]);
+            state.add_trim(volume, span);
+            continue;
         }
-        let ranges = std::iter::once(blocks.start..end);
-        let Some(scan) = scan_readable(committer, volume.family, ranges).await?.remove(0) else { continue };
+        let Some(mut scan) = scan_readable(committer, volume.family, std::iter::once(span)).await?.remove(0) else {
+            continue;
+        };
+        if !is_lost {
+            scan.truncate(*budget);
+            *budget = budget.saturating_sub(scan.entries.len());
+        }
         {
             let (state, done) = (&mut *committer.state(), blocks.start..scan.end.block());
             let has_data = |group: &&[Entry]| {
                 state.lineage.visible(group, volume.layer).is_some_and(|at| group[at].1 != Value::ZERO)
             };
-            let mut due: Vec<u64> = groups(&scan.entries).filter(has_data).map(|group| group[0].0.block()).collect();
-            due.extend(lost_ranges.iter().flat_map(|it| it.blocks.start.max(done.start)..it.blocks.end.min(done.end)));
-            due.sort_unstable();
-            due.dedup();
+            let due: Vec<u64> = match is_lost {
+                true => done.clone().collect(),
+                false => groups(&scan.entries).filter(has_data).map(|group| group[0].0.block()).collect(),
+            };
             blocks.start = done.end;
             state.supersede(volume, done, &[]);
             state.set_all(volume, &scan, due.into_iter().map(|block| (block, Value::ZERO)));
@@ -176,6 +219,17 @@ pub(super) async fn zero(committer: &mut Committer, volume: &Listing, mut blocks
         yield_now().await;
     }
     Ok(())
+}
+
+/// A first part of a range that is all in lost ranges or all not, and which of the two it is.
+fn next_lost_span(state: &VolumeState, family: FamilyId, blocks: Range<u64>) -> (Range<u64>, bool) {
+    let lost = state.lost_ranges(family).iter().map(|range| &range.blocks).filter(|lost| lost.end > blocks.start);
+    match lost.min_by_key(|lost| lost.start) {
+        Some(lost) if lost.start <= blocks.start => {
+            (blocks.start..blocks.end.min(lost.end).min(blocks.start + ZEROED_AT_ONCE), true)
+        }
+        lost => (blocks.start..lost.map_or(blocks.end, |lost| blocks.end.min(lost.start)), false),
+    }
 }
 
 impl VolumeState {
@@ -191,13 +245,9 @@ impl VolumeState {
 
     /// Sets a block of a volume, and yields the change in how many blocks of data the volume reads.
     fn set(&mut self, volume: &Listing, block: u64, old: &[Entry], value: Value) -> i64 {
-        let key = Key::new(volume.family, block, volume.layer);
-        let had_data = self.lineage.visible(old, volume.layer).is_some_and(|index| old[index].1 != Value::ZERO);
-        let mut new = Group::from_slice(old);
-        match old.binary_search_by_key(&key, |entry| entry.0) {
-            Ok(index) => new[index].1 = value,
-            Err(index) => new.insert(index, (key, value)),
-        }
+        let mut new = self.resolve_trims(old);
+        let had_data = self.lineage.visible(&new, volume.layer).is_some_and(|index| new[index].1 != Value::ZERO);
+        set_entry(&mut new, Key::new(volume.family, block, volume.layer), value);
         self.regroup(old, new);
         i64::from(value != Value::ZERO) - i64::from(had_data)
     }
@@ -210,6 +260,7 @@ impl VolumeState {
             change +=
                 self.set(volume, block, groups.next_if(|group| group[0].0.block() == block).unwrap_or(&[]), value);
         }
+        self.count_unmapped();
         let head = &mut self.catalog.volumes.get_mut(&volume.name).expect("a listed volume exists").head;
         head.mapped_blocks = head.mapped_blocks.checked_add_signed(change).expect("a block is unmapped once");
     }

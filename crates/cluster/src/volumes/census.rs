@@ -1,15 +1,14 @@
-//! Passes over the whole map: to recount it, to audit it, and to say what deleting each snapshot would free.
+//! Passes over the whole map: to recount it after pages have been given up, and to audit it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use holdfast_format::{BLOCK_BYTES, Checksum, Key, LayerId, Owner, Pointer, Value};
-use rustc_hash::FxHashMap;
+use holdfast_format::{FamilyId, Key, LayerId, LayerSet, Owner, Page, Pointer, Tally, Value, ViewId};
 
-use super::lineage::{Entry, Group, groups, sums};
+use super::lineage::{Entry, Group, groups};
 use super::scan::Place;
 use super::{VolumeState, Volumes};
-use crate::api::{Error, Result, Usage};
+use crate::api::{Error, Result};
 use crate::protocol::parity::{self, Message};
 use crate::runtime::yield_now;
 
@@ -22,6 +21,9 @@ pub(super) struct Census {
     entries: BTreeMap<LayerId, u64>,
     /// Blocks of data that a view at each layer reads.
     mapped: BTreeMap<LayerId, i64>,
+    /// What each tally should say, as far as it has got.
+    tallies: BTreeMap<ViewId, u64>,
+    family_data: BTreeMap<FamilyId, u64>,
     /// Entries that no view reads and that no reclaiming is due to find.
     leaked: u64,
 }
@@ -62,23 +64,24 @@ pub(super) async fn visit_groups(volumes: &Volumes, mut visit: impl FnMut(&Volum
 /// whether every page above the leaves could be read. Only the committer's turn keeps this exact.
 pub(super) async fn visit_outside_leaves(volumes: &Volumes, mut visit: impl FnMut(Owner, Pointer)) -> bool {
     let mut is_complete = true;
-    let mut places: Vec<Place> = volumes.state().tree.map(Place::root).into_iter().collect();
-    while let Some(place) = places.pop() {
-        visit(Owner::Page(place.keys.start), place.pointer);
-        let Ok(page) = volumes.pages(std::slice::from_ref(&place)).await.remove(0) else {
-            is_complete = false;
+    // Each place, and whether it is known to be a leaf.
+    let mut places: Vec<(Place, bool)> = volumes.state().root().map(|root| (root, false)).into_iter().collect();
+    while let Some((place, is_leaf)) = places.pop() {
+        place.ditto().copies().for_each(|copy| visit(Owner::Page(place.keys.start), copy));
+        if is_leaf {
             continue;
-        };
-        let children = (0..page.count()).map(|index| place.child(&page, index));
-        match page.level() {
-            0 => {}
-            1 => children.for_each(|leaf| visit(Owner::Page(leaf.keys.start), leaf.pointer)),
-            _ => places.extend(children),
+        }
+        match volumes.pages(std::slice::from_ref(&place)).await.remove(0) {
+            Ok(Page::Branch(branch)) => {
+                places.extend((0..branch.children.len()).map(|index| (place.child(&branch, index), branch.level == 1)))
+            }
+            Ok(Page::Leaf(_)) => {}
+            Err(_) => is_complete = false,
         }
     }
     let state = volumes.state();
-    for &address in state.journal.iter().flat_map(|run| &run.blocks) {
-        visit(Owner::Blob, Pointer { address, checksum: Checksum(0) });
+    for copy in state.journal.iter().flat_map(|block| block.pointer.copies()) {
+        visit(Owner::Blob, copy);
     }
     for write in state.deferred.iter() {
         if let Some((volume, pointer)) = state.directory.get(write.view).zip(write.data) {
@@ -86,6 +89,35 @@ pub(super) async fn visit_outside_leaves(volumes: &Volumes, mut visit: impl FnMu
         }
     }
     is_complete
+}
+
+impl Census {
+    fn add_group(&mut self, state: &VolumeState, group: &[Entry]) {
+        let (family, block) = (group[0].0.family(), group[0].0.block());
+        let record = state.catalog.families.get(&family);
+        for (&(_, value), (layer, change)) in group.iter().zip(state.lineage.mapped_changes(group)) {
+            if let Some(pointer) = value.pointer() {
+                *self.segments.entry(pointer.address.segment()).or_default() += 1;
+            }
+            self.data_blocks += u64::from(value != Value::ZERO);
+            let is_counted = value != Value::ZERO && record.is_some_and(|it| block < it.data.counted_to);
+            *self.family_data.entry(family).or_default() += u64::from(is_counted);
+            *self.entries.entry(layer).or_default() += 1;
+            *self.mapped.entry(layer).or_default() += change;
+        }
+        for owner in state.lineage.owners(group) {
+            *self.tallies.entry(owner).or_default() += u64::from(block < state.tally(owner).counted_to);
+        }
+        let is_in = |layers: &LayerSet| group.iter().any(|entry| layers.contains(entry.0.layer()));
+        let is_due = record.is_some_and(|it| {
+            is_in(&it.reclaim_next) || it.reclaim.as_ref().is_some_and(|pass| block >= pass.from && is_in(&pass.layers))
+        });
+        if !is_due {
+            let mut kept = Group::from_slice(group);
+            state.lineage.prune(&mut kept, state.needs_zero_marks(family, block));
+            self.leaked += (group.len() - kept.len()) as u64;
+        }
+    }
 }
 
 /// `None` if some page cannot be read.
@@ -98,29 +130,7 @@ pub(super) async fn take(volumes: &Volumes) -> Option<Census> {
     if !visit_outside_leaves(volumes, count_block).await {
         return None;
     }
-    let count_group = |state: &VolumeState, group: &[Entry]| {
-        let is_data = |index: usize| i64::from(group[index].1 != Value::ZERO);
-        for (index, hidden) in state.lineage.hidden(group).into_iter().enumerate() {
-            if let Some(pointer) = group[index].1.pointer() {
-                *census.segments.entry(pointer.address.segment()).or_default() += 1;
-            }
-            census.data_blocks += is_data(index) as u64;
-            *census.entries.entry(group[index].0.layer()).or_default() += 1;
-            *census.mapped.entry(group[index].0.layer()).or_default() += is_data(index) - hidden.map_or(0, is_data);
-        }
-        let (family, block) = (group[0].0.family(), group[0].0.block());
-        if state
-            .catalog
-            .families
-            .get(&family)
-            .is_none_or(|it| !it.reclaim_again && it.reclaim_from.is_none_or(|from| block < from))
-        {
-            let mut kept = Group::from_slice(group);
-            state.lineage.prune(&mut kept, state.needs_zero_marks(family, block));
-            census.leaked += (group.len() - kept.len()) as u64;
-        }
-    };
-    if !visit_groups(volumes, count_group).await {
+    if !visit_groups(volumes, |state, group| census.add_group(state, group)).await {
         return None;
     }
     for (id, layer) in &volumes.state().catalog.layers {
@@ -132,12 +142,18 @@ pub(super) async fn take(volumes: &Volumes) -> Option<Census> {
 
 pub(super) fn adopt(volumes: &Volumes, census: Census) {
     let state = &mut *volumes.state();
-    (state.tree_pages, state.catalog.data_blocks) = (census.tree_pages, census.data_blocks);
+    (state.tree.blocks, state.catalog.data_blocks) = (census.tree_pages, census.data_blocks);
     for (id, layer) in &mut state.catalog.layers {
         layer.entries = census.entries.get(id).copied().unwrap_or(0);
     }
-    for view in state.catalog.volumes.values_mut().flat_map(|it| it.snapshots.values_mut().chain([&mut it.head])) {
+    for view in state.catalog.views_mut() {
         view.mapped_blocks = census.mapped[&view.layer] as u64;
+    }
+    for (id, Tally { blocks, .. }) in &mut state.catalog.tallies {
+        *blocks = census.tallies.get(id).copied().unwrap_or(0);
+    }
+    for (id, family) in &mut state.catalog.families {
+        family.data.blocks = census.family_data.get(id).copied().unwrap_or(0);
     }
     state.start_reclaiming_all();
     state.released.clear();
@@ -153,7 +169,7 @@ pub(super) async fn audit(volumes: &Volumes) -> Result<Vec<String>> {
         let mut compare = |what: String, kept: u64, counted: u64| {
             findings.extend((kept != counted).then(|| format!("{what}: {kept} on record and {counted} in the map")));
         };
-        compare("map pages".to_owned(), state.tree_pages, census.tree_pages);
+        compare("map pages".to_owned(), state.tree.blocks, census.tree_pages);
         compare("data blocks".to_owned(), state.catalog.data_blocks, census.data_blocks);
         compare("entries that nothing reads".to_owned(), 0, census.leaked);
         compare(
@@ -164,48 +180,16 @@ pub(super) async fn audit(volumes: &Volumes) -> Result<Vec<String>> {
         for (id, layer) in &state.catalog.layers {
             compare(format!("entries of {id:?}"), layer.entries, census.entries.get(id).copied().unwrap_or(0));
         }
-        for view in state.catalog.volumes.values().flat_map(|it| it.snapshots.values().chain([&it.head])) {
+        for (id, tally) in &state.catalog.tallies {
+            compare(format!("blocks that {id:?} frees"), tally.blocks, census.tallies.get(id).copied().unwrap_or(0));
+        }
+        for (id, family) in &state.catalog.families {
+            compare(format!("blocks of {id:?}"), family.data.blocks, census.family_data.get(id).copied().unwrap_or(0));
+        }
+        for view in state.catalog.views() {
             compare(format!("blocks of {:?}", view.id), view.mapped_blocks, census.mapped[&view.layer] as u64);
         }
     }
     findings.extend(volumes.parity.ask(|reply| Message::Audit(census.segments, reply)).await);
     Ok(findings)
-}
-
-/// A block's readers are all one view, or all of one volume, exactly when the spread of their numbers is zero.
-pub(super) async fn usage(volumes: &Volumes) -> Result<Vec<Usage>> {
-    let catalog = volumes.state().catalog.clone();
-    let mut rows = Vec::new();
-    for (name, volume) in &catalog.volumes {
-        let mut snapshots: Vec<_> = volume.snapshots.iter().map(|(name, view)| (Some(name.clone()), view)).collect();
-        snapshots.sort_by_key(|(_, view)| view.id);
-        let head_row = rows.len() as i64;
-        rows.extend([(None, &volume.head)].into_iter().chain(snapshots).map(|(snapshot, view)| {
-            let (size_bytes, used_bytes) = (view.size_bytes, view.mapped_blocks * BLOCK_BYTES);
-            (view.layer, head_row, Usage { volume: name.clone(), snapshot, size_bytes, used_bytes, frees_bytes: 0 })
-        }));
-    }
-    let weigh = |weight: fn(i64, i64) -> i64| {
-        sums(&catalog.layers, rows.iter().zip(0..).map(|(it, row)| (it.0, weight(row, it.1))))
-    };
-    let weights = [weigh(|_, _| 1), weigh(|row, _| row), weigh(|_, head| head), weigh(|_, head| head * head)];
-    let (mut alone, mut within): (FxHashMap<i64, u64>, FxHashMap<i64, u64>) = Default::default();
-    let tally = |state: &VolumeState, group: &[Entry]| {
-        let [count, row, head, squares] = weights.each_ref().map(|sums| state.lineage.readers(group, sums));
-        for index in (0..group.len()).filter(|&index| group[index].1 != Value::ZERO && count[index] > 0) {
-            if count[index] == 1 {
-                *alone.entry(row[index]).or_default() += BLOCK_BYTES;
-            }
-            if i128::from(count[index]) * i128::from(squares[index]) == i128::from(head[index]).pow(2) {
-                *within.entry(head[index] / count[index]).or_default() += BLOCK_BYTES;
-            }
-        }
-    };
-    // What an unreadable page holds cannot be counted, and must not keep the rest from being listed.
-    visit_groups(volumes, tally).await;
-    let finish = |((_, head, usage), row): ((LayerId, i64, Usage), i64)| {
-        let frees = if row == head { &within } else { &alone };
-        Usage { frees_bytes: frees.get(&row).copied().unwrap_or(0), ..usage }
-    };
-    Ok(rows.into_iter().zip(0..).map(finish).collect())
 }

@@ -3,11 +3,10 @@
 
 use std::collections::BTreeSet;
 
-use holdfast_format::{Address, DeferredWrite, Key, LostBlock, Owner, Pointer};
+use holdfast_format::{DeferredWrite, Key, LostBlock, Owner, Page, Pointer};
 
 use super::committer::Committer;
 use super::merge::{Edit, merge};
-use super::scan::Place;
 use super::{Volumes, journal};
 use crate::api::Result;
 use crate::protocol::parity::{Goal, Message, ReadFault, SpaceReport, Stream, Victim};
@@ -20,6 +19,38 @@ const LOOKUPS: usize = 256;
 /// For each goal, a victim that is partly emptied, and the row to go on from.
 #[derive(Default)]
 pub(super) struct Cursors([Option<(Victim, u32)>; 3]);
+
+impl Cursors {
+    /// The share of its blocks that the victim being emptied for space has earned so far. A large victim takes many
+    /// checkpoints, so writers go on against this instead of waiting for it. The cleaner's floor covers the loan.
+    pub fn credit(&self, most: u64) -> u64 {
+        self.0[Goal::Space as usize].map_or(0, |(victim, row)| share(most.min(victim.live + victim.gain), &victim, row))
+    }
+}
+
+/// The part of an amount that falls on so many of a victim's rows.
+fn share(amount: u64, victim: &Victim, rows: u32) -> u64 {
+    amount * u64::from(rows.min(victim.rows)) / u64::from(victim.rows.max(1))
+}
+
+/// Drops the credit of a victim whose other blocks have died meanwhile, since it is freed anyway.
+pub(super) async fn review_credit(committer: &mut Committer) {
+    if let Some((victim, _)) = committer.cursors.0[Goal::Space as usize]
+        && !committer.parity.ask(|reply| Message::IsOccupied(victim, reply)).await
+    {
+        committer.cursors.0[Goal::Space as usize] = None;
+    }
+}
+
+/// How much to clean, in blocks.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Amount {
+    /// Whole victims, until they have gained so much.
+    Freed(u64),
+    /// Until so much is gained, counting the part of the last victim that has been emptied.
+    Earned(u64),
+    Moved(u64),
+}
 
 /// Which of the live blocks that can be read are moved. All are read, and those that fail are listed as lost.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,47 +69,41 @@ pub(super) struct Moved {
     pub has_unreadable: bool,
 }
 
-/// Empties victims until they add up to `wanted`: blocks gained for space, blocks moved for a reshape.
-/// With `pace`, it stops early once it has paid for that many newly written blocks. Says whether it did anything.
-pub(super) async fn clean(
-    committer: &mut Committer,
-    goal: Goal,
-    wanted: u64,
-    pace: Option<u64>,
-    report: &SpaceReport,
-) -> Result<bool> {
+/// Empties victims, and says whether it did anything.
+pub(super) async fn clean(committer: &mut Committer, goal: Goal, amount: Amount, report: &SpaceReport) -> Result<bool> {
     let resumed = committer.cursors.0[goal as usize].take();
     let fresh = committer.parity.ask(|reply| Message::Victims(goal, reply)).await.into_iter();
     // Damaged segments that gain no space are left to the evacuation.
     let fresh = fresh.filter(|it| resumed.is_none_or(|(resumed, _)| resumed.nonce != it.nonce));
     let fresh = fresh.filter(|it| goal == Goal::Space || !it.is_damaged);
     let victims: Vec<(Victim, u32)> = resumed.into_iter().chain(fresh.map(|victim| (victim, 0))).collect();
-    let Some(&(first, _)) = victims.first().filter(|(first, _)| first.live < report.free) else {
-        return Ok(false);
-    };
-    let room = (report.free - (report.free / 2).min(report.floor)).max(first.live);
-    let budget = match (goal, pace) {
-        (Goal::Reshape, _) => wanted,
-        (_, Some(written)) => (written.max(64) * 3 * first.live).div_ceil(2 * first.gain.max(1)),
-        (_, None) => u64::MAX,
-    };
+    let left = |&(victim, row): &(Victim, u32)| victim.live - share(victim.live, &victim, row);
+    let Some(first) = victims.first().map(left).filter(|&first| first < report.free) else { return Ok(false) };
+    let room = (report.free - (report.free / 2).min(report.floor)).max(first);
+    let (Amount::Freed(wanted) | Amount::Earned(wanted) | Amount::Moved(wanted)) = amount;
 
-    let (mut planned, mut gained, mut moved) = (0, 0, 0);
+    let (mut planned, mut done) = (0, 0);
     let (mut batch, mut emptied) = (Vec::new(), Vec::new());
     for (victim, row) in victims {
-        if planned + victim.live > room || planned >= budget || gained >= wanted {
+        planned += left(&(victim, row));
+        if planned > room || done >= wanted {
             break;
         }
-        (planned, gained) = (planned + victim.live, gained + victim.gain);
         let mut next = Some(row);
-        while let Some(row) = next.filter(|_| moved < budget) {
+        while let Some(row) = next.filter(|_| done < wanted || matches!(amount, Amount::Freed(_))) {
             // A summary that cannot be read marks its segment as damaged, and the evacuation sees to that.
             let owners;
             (owners, next) =
                 committer.parity.ask(|reply| Message::Owners(victim, row, reply)).await.unwrap_or_default();
+            let part = |whole| share(whole, &victim, next.unwrap_or(victim.rows)) - share(whole, &victim, row);
+            done += match amount {
+                // Finding that a block is dead costs a lookup too.
+                Amount::Moved(_) => part(victim.live).max(owners.len() as u64 / 4),
+                _ => part(victim.gain),
+            };
             batch.extend(owners);
             if batch.len() >= BATCH_BLOCKS {
-                moved += move_blocks(committer, std::mem::take(&mut batch), Moves::WholeSegments).await?.blocks;
+                move_blocks(committer, std::mem::take(&mut batch), Moves::WholeSegments).await?;
             }
         }
         if let Some(row) = next {
@@ -136,7 +161,7 @@ pub(super) async fn move_blocks(
         move_data(committer, batch, moves, &mut moved).await?;
     }
     if moves != Moves::Nothing {
-        moved.blocks += move_runs(committer, &blobs).await? + move_pages(committer, &pages).await?;
+        moved.blocks += journal::move_blocks(committer, &blobs).await? + move_pages(committer, &pages).await?;
         committer.bound_changes().await?;
     }
     Ok(moved)
@@ -182,26 +207,6 @@ async fn move_data(volumes: &Volumes, candidates: &[(Key, Pointer)], moves: Move
     Ok(())
 }
 
-/// Writes again the journal's runs that have a block among these, and yields how many blocks those had.
-async fn move_runs(committer: &mut Committer, addresses: &[Address]) -> Result<u64> {
-    let (runs, mut moved) = (committer.state().journal.clone(), 0);
-    for (index, run) in runs.into_iter().enumerate() {
-        if !run.blocks.iter().any(|address| addresses.binary_search(address).is_ok()) {
-            continue;
-        }
-        moved += run.blocks.len() as u64;
-        // What an unreadable run says is still in memory.
-        let Ok((bytes, _)) = committer.parity.ask(|reply| Message::ReadBlob(run.blob, reply)).await else {
-            return journal::empty(committer).await.map(|()| moved);
-        };
-        let copy = committer.parity.ask(|reply| Message::WriteBlob(bytes.into(), reply)).await?;
-        let mut state = committer.state();
-        state.journal[index] = copy;
-        state.released.extend(run.blocks);
-    }
-    Ok(moved)
-}
-
 async fn move_pages(volumes: &Volumes, candidates: &[(Key, Pointer)]) -> Result<u64> {
     let (mut edits, mut moved) = (Vec::<Edit>::new(), 0);
     for &(key, pointer) in candidates {
@@ -219,16 +224,16 @@ async fn move_pages(volumes: &Volumes, candidates: &[(Key, Pointer)]) -> Result<
 
 /// Whether a page, whose least key is `key`, is part of the tree.
 async fn is_in_tree(volumes: &Volumes, key: Key, pointer: Pointer) -> bool {
-    let Some(mut place) = volumes.state().tree.map(Place::root) else { return false };
-    while place.pointer != pointer {
-        let Ok(page) = volumes.pages(std::slice::from_ref(&place)).await.remove(0) else { return false };
-        if page.level() == 0 {
+    let Some(mut place) = volumes.state().root() else { return false };
+    let mut is_leaf = false;
+    while place.ditto().copies().all(|copy| copy != pointer) {
+        if is_leaf {
             return false;
         }
-        place = place.child(&page, page.route(key));
-        if page.level() == 1 {
-            break;
-        }
+        let Ok(Page::Branch(branch)) = volumes.pages(std::slice::from_ref(&place)).await.remove(0) else {
+            return false;
+        };
+        (place, is_leaf) = (place.child(&branch, branch.route(key)), branch.level == 1);
     }
-    place.pointer == pointer
+    true
 }

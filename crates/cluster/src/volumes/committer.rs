@@ -6,17 +6,18 @@
 use std::ops::Deref;
 use std::rc::Rc;
 
-use holdfast_format::{BLOCK, Lsn, Piece, ViewId};
+use holdfast_format::{LEAF_ENTRIES, Lsn, Piece, ViewId};
 use holdfast_pool::model::checkpoint::Contents;
 use holdfast_pool::planted;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::cleaner::{Cursors, clean};
+use super::cleaner::{self, Amount, Cursors, clean};
 use super::evacuation::Evacuation;
 use super::journal::{self, Sweeps};
+use super::migration::{self, Migrating};
 use super::reclaim::reclaim;
-use super::{Volumes, apply, changes, give_up, host, losses};
+use super::{Volumes, apply, changes, give_up, host, losses, tallies};
 use crate::api::{Error, Result};
 use crate::protocol::parity::{Commit, Goal, Message, SpaceReport};
 use crate::protocol::volumes::Order;
@@ -25,11 +26,16 @@ use crate::runtime::answer;
 
 /// Making room is given up after this many rounds that win nothing.
 const FRUITLESS_ROUNDS: u32 = 16;
+/// A round of making room aims past what is missing by no more than this, since writers wait for it.
+const ROUND_BLOCKS: u64 = 4096;
+/// Scans of the map in one step of counting.
+const COUNT_SCANS: usize = 8;
 
 pub(super) struct Committer {
     volumes: Rc<Volumes>,
     pub sweeps: Sweeps,
     pub cursors: Cursors,
+    pub migrating: Migrating,
     evacuation: Evacuation,
     /// The parity manager's count of retries when the losses were last compared with its damaged segments.
     retries_seen: Option<u64>,
@@ -51,12 +57,13 @@ impl Deref for Committer {
 
 impl Committer {
     pub fn new(volumes: Rc<Volumes>) -> Self {
-        let (sweeps, cursors, evacuation) = Default::default();
+        let (sweeps, cursors, migrating, evacuation) = Default::default();
         let (recycle_due, is_relief_due, has_host_claim, is_closed) = Default::default();
         Self {
             volumes,
             sweeps,
             cursors,
+            migrating,
             evacuation,
             retries_seen: None,
             recycle_due,
@@ -126,6 +133,8 @@ impl Committer {
         if self.retries_seen.replace(retries) != Some(retries) {
             let damaged = self.parity.ask(Message::Damaged).await;
             self.state().losses.keep_only_within(&damaged);
+            self.state().counting.resume_stalled();
+            self.migrating.is_retry_due = true;
         }
     }
 
@@ -174,9 +183,8 @@ impl Committer {
     }
 
     async fn write_batch(&mut self, pieces: Vec<(ViewId, Piece)>, lsn: Lsn) -> Result<()> {
-        let count = |has_data| pieces.iter().filter(|it| it.1.data.is_some() == has_data).map(|it| it.1.count).sum();
-        let blocks: u64 = count(true);
-        let report = self.make_room(blocks, count(false)).await?;
+        let blocks: u64 = pieces.iter().filter(|(_, piece)| piece.data.is_some()).map(|(_, piece)| piece.count).sum();
+        let report = self.make_room(blocks, apply::zeroed_at_once(self, &pieces)).await?;
         // Without some room of its own the cleaner could not free those segments even once they can be read.
         if blocks > 0 && report.pinned > 0 && report.free < blocks + blocks / 32 + report.floor / 2 {
             return Err(self.halt("the free space is in segments that cannot be read").await);
@@ -185,8 +193,8 @@ impl Committer {
         // Cleaning a little with each batch, before space is short, spreads the cost evenly over the writers.
         let report = self.space_report().await;
         let comfortable = self.room_for(&report, blocks + blocks / 4, 0) + report.limits.segment;
-        if let short @ 1.. = comfortable.saturating_sub(report.free + report.freeing) {
-            clean(self, Goal::Space, short, Some(blocks), &report).await?;
+        if let short @ 1.. = comfortable.saturating_sub(self.spendable(&report) + report.freeing) {
+            clean(self, Goal::Space, Amount::Earned(short.min(blocks.max(64) * 3 / 2)), &report).await?;
         }
         let mut state = self.state();
         state.lsn = state.lsn.max(lsn);
@@ -199,6 +207,8 @@ impl Committer {
         if planted("dropped-page") && is_overdue() && !self.state().deferred.is_empty() {
             give_up::give_up_pages(self).await?;
         }
+        let has_page_returned = self.state().losses.has_page_returned;
+        self.migrating.is_retry_due |= has_page_returned;
         if self.state().follow_losses() {
             self.resume_deferred().await?;
             return Ok(true);
@@ -227,16 +237,28 @@ impl Committer {
             }
             return Ok(true);
         }
-        if victims.is_empty() || self.evacuation.is_under_way() || !host::claim_step(self).await {
-            host::release(self).await;
+        if !victims.is_empty() && !self.evacuation.is_under_way() && self.reshape().await? {
+            return Ok(true);
+        }
+        if migration::is_due(self) && host::claim_step(self).await {
+            migration::step(self).await?;
+            return Ok(true);
+        }
+        host::release(self).await;
+        Ok(tallies::count(self, COUNT_SCANS).await)
+    }
+
+    /// Moves some data that has the wrong shape or place, and says whether it could.
+    async fn reshape(&mut self) -> Result<bool> {
+        if !host::claim_step(self).await {
             return Ok(false);
         }
         let step = self.limits.get().batch;
         let report = self.make_room(step, 0).await?;
-        if report.free < report.floor {
+        if self.spendable(&report) < report.floor {
             return Ok(false);
         }
-        let has_worked = clean(self, Goal::Reshape, step, None, &report).await?;
+        let has_worked = clean(self, Goal::Reshape, Amount::Moved(step), &report).await?;
         self.commit().await?;
         Ok(has_worked)
     }
@@ -252,6 +274,15 @@ impl Committer {
     /// Stops the pool from writing, and yields the reason that stands.
     pub async fn halt(&self, why: &str) -> Error {
         self.parity.ask(|reply| Message::Halt(Error::Unavailable(why.to_owned()), reply)).await
+    }
+
+    pub async fn halt_for_map(&self) -> Error {
+        self.halt("too many disks are away to read the block map").await
+    }
+
+    /// The entries that one step of trimming or reclaiming changes before it is committed.
+    pub fn step_entries(&self) -> usize {
+        (self.journal_limit() / 8).max(16)
     }
 
     /// Entries in the journal that start a sweep. This bounds memory, and the time to open the pool.
@@ -278,6 +309,7 @@ impl Committer {
     pub async fn space_report(&mut self) -> SpaceReport {
         self.recycle().await;
         self.send_releases();
+        cleaner::review_credit(self).await;
         let report = self.parity.ask(Message::SpaceReport).await;
         self.limits.set(report.limits);
         self.pinned.set(report.pinned);
@@ -291,10 +323,15 @@ impl Committer {
         }
     }
 
+    /// What is free, and what the cleaner has earned on a victim that is not yet empty.
+    fn spendable(&self, report: &SpaceReport) -> u64 {
+        report.free + self.cursors.credit(report.limits.segment)
+    }
+
     /// The free blocks needed to write and zero so many, with the map pages that this may change.
     fn room_for(&self, report: &SpaceReport, written: u64, zeroed: u64) -> u64 {
-        let (limit, pages) = (self.journal_limit() as u64, self.state().tree_pages);
-        let changes = written + zeroed.min(pages * 256) + limit;
+        let (limit, pages) = (self.journal_limit() as u64, self.state().tree.blocks);
+        let changes = written + zeroed.min(pages * LEAF_ENTRIES as u64) + limit;
         report.floor + written + written / 32 + pages.min(3 * changes) + changes / 64 + 8
     }
 
@@ -303,17 +340,17 @@ impl Committer {
         let (mut best, mut fruitless) = (0, 0);
         loop {
             let report = self.space_report().await;
-            let needed = self.room_for(&report, written, zeroed);
-            fruitless = if report.free > best { 0 } else { fruitless + 1 };
-            best = best.max(report.free);
-            if report.free >= needed || fruitless == FRUITLESS_ROUNDS {
+            let (needed, free) = (self.room_for(&report, written, zeroed), self.spendable(&report));
+            fruitless = if free > best { 0 } else { fruitless + 1 };
+            best = best.max(free);
+            if free >= needed || fruitless == FRUITLESS_ROUNDS {
                 return Ok(report);
             }
             tracing::debug!(needed, report.free, report.freeing, report.pinned, report.floor, "making room");
             // A round has a checkpoint to pay for, so it aims well past what is missing.
-            let short = needed.saturating_sub(report.free + report.freeing);
-            let aim = short + report.floor / 4;
-            let has_cleaned = (short > 0 || fruitless > 0) && clean(self, Goal::Space, aim, None, &report).await?;
+            let short = needed.saturating_sub(free + report.freeing);
+            let aim = Amount::Earned(short + ROUND_BLOCKS.min(report.floor / 4));
+            let has_cleaned = (short > 0 || fruitless > 0) && clean(self, Goal::Space, aim, &report).await?;
             if !has_cleaned && report.freeing == 0 {
                 return Ok(report);
             }
@@ -333,11 +370,8 @@ impl Committer {
         let space = self.space();
         let commit = {
             let mut state = self.state();
-            let map = state.stored().encode();
-            state.stored_blocks = (map.len() / BLOCK) as u64;
-            let (lsn, change_token, format) = (state.lsn, state.change_token, state.format);
-            let contents = Contents { lsn, change_token, format, is_last: self.is_closed };
-            Commit { map: map.into(), contents, used_blocks: space.used, promised_blocks: space.promised }
+            let contents = Contents { lsn: state.lsn, change_token: state.change_token, is_last: self.is_closed };
+            Commit { map: state.records(), contents, used_blocks: space.used, promised_blocks: space.promised }
         };
         self.limits.set(self.parity.ask(|reply| Message::Commit(commit, reply)).await?);
         tracing::debug!("the checkpoint is durable");

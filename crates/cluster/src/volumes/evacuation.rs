@@ -122,8 +122,9 @@ async fn blocks_of(committer: &Committer, victim: Victim) -> Result<Vec<(Owner, 
     let (lost, pages): (Vec<LostBlock>, Vec<_>) = {
         let losses = &committer.state().losses;
         let lost = losses.blocks().iter().filter(|lost| lost.address.segment() == victim.id);
-        let pages = losses.pages().filter(|page| page.pointer.address.segment() == victim.id);
-        (lost.copied().collect(), pages.map(|page| (Owner::Page(page.keys.start), page.pointer)).collect())
+        let pages =
+            losses.pages().flat_map(|page| page.ditto().copies().map(move |it| (Owner::Page(page.keys.start), it)));
+        (lost.copied().collect(), pages.filter(|(_, copy)| copy.address.segment() == victim.id).collect())
     };
     if (lost.len() + pages.len()) as u64 >= victim.live {
         let data = cleaner::pointers_of(committer, &lost).await.into_iter().map(|(key, it)| (Owner::Data(key), it));

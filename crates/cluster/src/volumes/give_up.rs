@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use holdfast_format::{BLOCK_BYTES, FORMAT_VERSION, Key, LayerId, LostBlock, LostRange, Pointer, Value};
+use holdfast_format::{BLOCK_BYTES, Key, LayerId, LostBlock, LostRange, Pointer, Value};
 
 use super::committer::Committer;
 use super::losses::{self, blocks_within};
@@ -91,7 +91,6 @@ async fn give_up_blocks(committer: &mut Committer, blocks: &[(Key, Pointer)]) ->
         for (&(key, pointer), _) in batch.iter().zip(contents).filter(|(_, content)| content.is_err()) {
             state.put(key, Some(pointer.into()), Some(Value::LOST));
             state.losses.note_block(LostBlock { key, address: Value::LOST.address() });
-            state.format = FORMAT_VERSION;
         }
     }
     committer.bound_changes().await

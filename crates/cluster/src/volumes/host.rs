@@ -1,7 +1,7 @@
 //! The committer's part in keeping within the host's space: it cleans when the host is full, and moves other data
 //! only when the host has set room aside for it.
 
-use super::cleaner::clean;
+use super::cleaner::{Amount, clean};
 use super::committer::Committer;
 use crate::api::Result;
 use crate::protocol::parity::{Claimant, Goal, HostRoom, Message, SpaceReport};
@@ -34,7 +34,7 @@ pub(super) async fn relieve(committer: &mut Committer) -> Result<bool> {
     // The blocks are moved into the reserve, and only then is their old space freed.
     let reserved = before.floor.saturating_add_signed(before.spare);
     let within_reserve = SpaceReport { free: report.free.min(reserved), ..report };
-    if !before.is_short || !clean(committer, Goal::Host, u64::MAX, None, &within_reserve).await? {
+    if !before.is_short || !clean(committer, Goal::Host, Amount::Freed(u64::MAX), &within_reserve).await? {
         return Ok(false);
     }
     committer.commit().await?;

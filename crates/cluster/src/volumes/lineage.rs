@@ -3,15 +3,39 @@
 //! A *group* is all the entries of one block of one family, in order of layer.
 
 use std::collections::BTreeMap;
+use std::ops::{AddAssign, SubAssign};
 
-use holdfast_format::{Key, Layer, LayerId, Value};
+pub(super) use holdfast_format::Entry;
+use holdfast_format::{Catalog, FamilyId, Layer, LayerId, Value, ViewId};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-pub(super) type Entry = (Key, Value);
 pub(super) type Group = SmallVec<[Entry; 4]>;
-/// For each layer, a sum over the views at or below it.
-pub(super) type Sums = FxHashMap<LayerId, i64>;
+
+/// Sums over some views, which tell whether those are one snapshot, or all of one volume.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Readers {
+    pub views: i64,
+    /// The ids of those that are snapshots.
+    snapshots: i64,
+    /// The index of each one's volume, and its square.
+    volumes: i64,
+    squares: i64,
+}
+
+impl AddAssign for Readers {
+    fn add_assign(&mut self, other: Self) {
+        (self.views, self.snapshots) = (self.views + other.views, self.snapshots + other.snapshots);
+        (self.volumes, self.squares) = (self.volumes + other.volumes, self.squares + other.squares);
+    }
+}
+
+impl SubAssign for Readers {
+    fn sub_assign(&mut self, other: Self) {
+        (self.views, self.snapshots) = (self.views - other.views, self.snapshots - other.snapshots);
+        (self.volumes, self.squares) = (self.volumes - other.volumes, self.squares - other.squares);
+    }
+}
 
 /// A layer and its descendants, as an interval of a depth-first numbering.
 #[derive(Debug, Clone, Copy, Default)]
@@ -26,11 +50,19 @@ impl Span {
     }
 }
 
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct FamilySize {
+    pub volumes: usize,
+    pub views: usize,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Lineage {
-    spans: FxHashMap<LayerId, Span>,
-    /// How many views are at or below each layer.
-    pub views: Sums,
+    /// For each layer, also the views at or below it.
+    layers: FxHashMap<LayerId, (Span, Readers)>,
+    /// The volumes, by the index that [`Readers`] gives them.
+    heads: Vec<ViewId>,
+    families: FxHashMap<FamilyId, FamilySize>,
 }
 
 pub(super) fn groups(entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
@@ -38,9 +70,14 @@ pub(super) fn groups(entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
 }
 
 /// Adds up each layer's own weights and those of its descendants.
-pub(super) fn sums(layers: &BTreeMap<LayerId, Layer>, weights: impl IntoIterator<Item = (LayerId, i64)>) -> Sums {
-    let mut sums: Sums = layers.keys().map(|&id| (id, 0)).collect();
-    weights.into_iter().for_each(|(id, weight)| *sums.entry(id).or_default() += weight);
+pub(super) fn sums<T: Copy + Default + AddAssign>(
+    layers: &BTreeMap<LayerId, Layer>,
+    weights: impl IntoIterator<Item = (LayerId, T)>,
+) -> FxHashMap<LayerId, T> {
+    let mut sums: FxHashMap<LayerId, T> = layers.keys().map(|&id| (id, T::default())).collect();
+    for (id, weight) in weights {
+        *sums.entry(id).or_default() += weight;
+    }
     for (id, parent) in layers.iter().rev().filter_map(|(id, layer)| Some((id, layer.parent?))) {
         let below = sums[id];
         *sums.entry(parent).or_default() += below;
@@ -49,26 +86,49 @@ pub(super) fn sums(layers: &BTreeMap<LayerId, Layer>, weights: impl IntoIterator
 }
 
 impl Lineage {
-    /// Takes layers whose parents are among them and have smaller ids.
-    pub fn new(layers: &BTreeMap<LayerId, Layer>, views: impl Iterator<Item = LayerId>) -> Self {
-        let sizes = sums(layers, layers.keys().map(|&id| (id, 1)));
+    pub fn new(catalog: &Catalog) -> Self {
+        let (mut lineage, mut views) = (Self::default(), Vec::new());
+        for (volume, index) in catalog.volumes.values().zip(0..) {
+            let size = lineage.families.entry(volume.head.family).or_default();
+            (size.volumes, size.views) = (size.volumes + 1, size.views + 1 + volume.snapshots.len());
+            lineage.heads.push(volume.head.id);
+            let head = Readers { views: 1, snapshots: 0, volumes: index, squares: index * index };
+            views.push((volume.head.layer, head));
+            views.extend(volume.snapshots.values().map(|it| (it.layer, Readers { snapshots: it.id.0 as i64, ..head })));
+        }
+        let layers = &catalog.layers;
+        let (sizes, readers) = (sums(layers, layers.keys().map(|&id| (id, 1))), sums(layers, views));
         let mut next: FxHashMap<Option<LayerId>, u32> = FxHashMap::default();
-        let spans = layers.iter().map(|(&id, layer)| {
-            let (cursor, size) = (next.entry(layer.parent).or_default(), sizes[&id] as u32);
+        for (&id, layer) in layers {
+            let (cursor, size) = (next.entry(layer.parent).or_default(), sizes[&id]);
             let first = std::mem::replace(cursor, *cursor + size);
             next.insert(Some(id), first + 1);
-            (id, Span { first, size })
-        });
-        Self { spans: spans.collect(), views: sums(layers, views.map(|layer| (layer, 1))) }
+            lineage.layers.insert(id, (Span { first, size }, readers[&id]));
+        }
+        lineage
     }
 
     fn span(&self, layer: LayerId) -> Span {
-        self.spans.get(&layer).copied().unwrap_or_default()
+        self.layers.get(&layer).map(|layer| layer.0).unwrap_or_default()
+    }
+
+    /// The views at or below a layer.
+    pub fn below(&self, layer: LayerId) -> Readers {
+        self.layers.get(&layer).map(|layer| layer.1).unwrap_or_default()
+    }
+
+    pub fn size_of(&self, family: FamilyId) -> FamilySize {
+        self.families.get(&family).copied().unwrap_or_default()
+    }
+
+    /// Whether `layer` is `ancestor` or lies below it.
+    pub fn descends(&self, layer: LayerId, ancestor: LayerId) -> bool {
+        layer == ancestor || self.span(ancestor).contains(self.span(layer))
     }
 
     /// The entry that a view at `layer` reads.
     pub fn visible(&self, group: &[Entry], layer: LayerId) -> Option<usize> {
-        group.iter().rposition(|(key, _)| key.layer() == layer || self.span(key.layer()).contains(self.span(layer)))
+        group.iter().rposition(|(key, _)| self.descends(layer, key.layer()))
     }
 
     /// For each entry, the one that it hides: that of its nearest ancestor in the group.
@@ -87,10 +147,41 @@ impl Lineage {
         hidden
     }
 
-    /// For each entry, the sum over the views that read it.
-    pub fn readers(&self, group: &[Entry], sums: &Sums) -> SmallVec<[i64; 4]> {
-        let below = |index: usize| sums.get(&group[index].0.layer()).copied().unwrap_or(0);
-        let mut readers: SmallVec<[i64; 4]> = (0..group.len()).map(below).collect();
+    /// What each entry adds to the blocks of data that the views at or below its layer read.
+    pub fn mapped_changes(&self, group: &[Entry]) -> impl Iterator<Item = (LayerId, i64)> {
+        let is_data = |index: usize| i64::from(group[index].1 != Value::ZERO);
+        let change = move |(index, hidden): (usize, Option<usize>)| {
+            (group[index].0.layer(), is_data(index) - hidden.map_or(0, is_data))
+        };
+        self.hidden(group).into_iter().enumerate().map(change)
+    }
+
+    /// The views in whose tallies a group's blocks of data count, once for each such block.
+    pub fn owners(&self, group: &[Entry]) -> SmallVec<[ViewId; 4]> {
+        let size = group.first().map(|entry| self.size_of(entry.0.family())).unwrap_or_default();
+        let mut owners = SmallVec::new();
+        if size.views < 2 {
+            return owners;
+        }
+        for (entry, Readers { views, snapshots, volumes, squares }) in group.iter().zip(self.readers(group)) {
+            if entry.1 == Value::ZERO || views == 0 {
+                continue;
+            }
+            if views == 1 && snapshots > 0 {
+                owners.push(ViewId(snapshots as u64));
+            }
+            // The indices of their volumes are all the same exactly when their variance is zero.
+            if size.volumes > 1 && views * squares == volumes * volumes {
+                owners.push(self.heads[(volumes / views) as usize]);
+            }
+        }
+        owners
+    }
+
+    /// For each entry, the views that read it.
+    pub fn readers(&self, group: &[Entry]) -> SmallVec<[Readers; 4]> {
+        let below = |index: usize| self.below(group[index].0.layer());
+        let mut readers: SmallVec<[Readers; 4]> = (0..group.len()).map(below).collect();
         if group.len() > 1 {
             for (index, above) in self.hidden(group).into_iter().enumerate() {
                 if let Some(above) = above {
@@ -103,8 +194,8 @@ impl Lineage {
 
     /// Drops the entries that no view reads and, unless `keep_zeros`, the zeros that hide no data.
     pub fn prune(&self, group: &mut Group, keep_zeros: bool) {
-        let mut readers = self.readers(group, &self.views).into_iter();
-        group.retain(|_| readers.next().is_some_and(|readers| readers > 0));
+        let mut readers = self.readers(group).into_iter();
+        group.retain(|_| readers.next().is_some_and(|readers| readers.views > 0));
         if !keep_zeros && group.iter().any(|&(_, value)| value == Value::ZERO) {
             let hides_data = |above: Option<usize>| above.is_some_and(|above| group[above].1 != Value::ZERO);
             let mut hides_data =
@@ -116,7 +207,7 @@ impl Lineage {
 
 #[cfg(test)]
 mod tests {
-    use holdfast_format::{Address, Checksum, FamilyId, Pointer, SegmentId};
+    use holdfast_format::{Address, Checksum, Key, Pointer, SegmentId, View, VolumeRecord};
 
     use super::*;
 
@@ -125,7 +216,16 @@ mod tests {
         let layer =
             |parent: u64| Layer { family: FamilyId(0), parent: (parent > 0).then_some(LayerId(parent)), entries: 0 };
         let layers = [(1, 0), (2, 1), (3, 1), (4, 2)].map(|(id, parent)| (LayerId(id), layer(parent)));
-        Lineage::new(&layers.into(), views.iter().map(|&layer| LayerId(layer)))
+        let volume = |&layer: &u64| {
+            let (id, family) = (ViewId(10 + layer), FamilyId(0));
+            let head = View { id, family, layer: LayerId(layer), size_bytes: 512, mapped_blocks: 0 };
+            (layer.to_string(), VolumeRecord { thin: true, head, snapshots: BTreeMap::new() })
+        };
+        Lineage::new(&Catalog {
+            layers: layers.into(),
+            volumes: views.iter().map(volume).collect(),
+            ..Catalog::default()
+        })
     }
 
     /// A negative layer stands for zeros.

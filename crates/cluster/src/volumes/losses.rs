@@ -10,7 +10,7 @@ use std::ops::Range;
 use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LostBlock, Pointer, SegmentId, Value, ViewId};
 use rangemap::RangeSet;
 
-use super::lineage::{Entry, groups};
+use super::lineage::groups;
 use super::scan::{Place, keys_of};
 use super::{VolumeState, Volumes};
 use crate::api::LostRange;
@@ -36,8 +36,8 @@ pub(super) struct Losses {
     blocks: BTreeSet<LostBlock>,
     /// How many of those have been given up. They are counted apart, so that they crowd out no new loss.
     marks: usize,
-    /// Pages of the map that could not be read, and the keys under each.
-    pages: BTreeMap<Pointer, Range<Key>>,
+    /// Pages of the map that could not be read.
+    pages: BTreeMap<Pointer, Place>,
     /// For each view, the blocks that read as errors. Writes take theirs out, so that they cost no new listing.
     listed: BTreeMap<ViewId, RangeSet<u64>>,
     /// `listed` is to be worked out again.
@@ -98,12 +98,12 @@ impl Losses {
     }
 
     pub fn pages(&self) -> impl Iterator<Item = Place> {
-        self.pages.iter().map(|(&pointer, keys)| Place { pointer, keys: keys.clone() })
+        self.pages.values().cloned()
     }
 
     /// Says whether that is news.
     pub fn note_page(&mut self, place: &Place) -> bool {
-        let is_new = self.pages.insert(place.pointer, place.keys.clone()).as_ref() != Some(&place.keys);
+        let is_new = self.pages.insert(place.pointer, place.clone()).is_none_or(|known| known.keys != place.keys);
         self.is_stale |= is_new;
         is_new
     }
@@ -119,14 +119,14 @@ impl Losses {
     pub fn keep_only_within(&mut self, damaged: &BTreeSet<SegmentId>) {
         let before = (self.blocks.len(), self.pages.len());
         self.blocks.retain(|&it| is_mark(it) || damaged.contains(&it.address.segment()));
-        self.pages.retain(|pointer, _| damaged.contains(&pointer.address.segment()));
+        self.pages.retain(|_, place| place.ditto().addresses().all(|address| damaged.contains(&address.segment())));
         self.is_stale |= before != (self.blocks.len(), self.pages.len());
         self.has_page_returned |= before.1 != self.pages.len();
     }
 
     /// The blocks of a family that lie under pages which could not be read.
     pub fn blocked(&self, family: FamilyId) -> RangeSet<u64> {
-        self.pages.values().map(|keys| blocks_within(family, keys)).filter(|blocks| !blocks.is_empty()).collect()
+        self.pages.values().map(|it| blocks_within(family, &it.keys)).filter(|blocks| !blocks.is_empty()).collect()
     }
 
     /// A view has new contents for these blocks. `lost_ranges` are those of its family.
@@ -187,9 +187,12 @@ pub(super) async fn refresh(volumes: &Volumes) {
             }
         }
     }
-    let VolumeState { losses, deferred, .. } = &mut *volumes.state();
-    for (view, keys) in directory.iter().flat_map(|view| losses.pages.values().map(move |keys| (view, keys))) {
-        list(&mut listed, view, blocks_within(view.family, keys));
+    let VolumeState { losses, deferred, damage, .. } = &mut *volumes.state();
+    for view in directory.iter() {
+        let under_pages = losses.pages.values().map(|place| blocks_within(view.family, &place.keys));
+        for blocks in under_pages.chain(damage.untrusted(view.family)) {
+            list(&mut listed, view, blocks);
+        }
     }
     let unreadable: BTreeSet<_> = losses.blocks.iter().map(|block| block.address).collect();
     let is_unreadable = |pointer: Pointer| unreadable.contains(&pointer.address);
@@ -214,17 +217,16 @@ async fn list_blocks(volumes: &Volumes, directory: &Directory, listed: &mut List
     for lost @ LostBlock { key, address } in blocks {
         let blocks = key.block()..key.block() + 1;
         // The page's whole range is listed, and asking for it again could take long.
-        if volumes.state().losses.pages.values().any(|keys| keys.contains(&key)) {
+        if volumes.state().losses.pages.values().any(|place| place.keys.contains(&key)) {
             continue;
         }
         let Ok(scan) = volumes.scan(keys_of(key.family(), &blocks), |_, scan| scan).await else { continue };
         let mut state = volumes.state();
-        let Some(index) = scan.entries.iter().position(|entry: &Entry| entry.0 == key && entry.1.address() == address)
-        else {
+        let Some(&entry) = scan.entries.iter().find(|entry| entry.0 == key && entry.1.address() == address) else {
             state.losses.forget_block(lost);
             continue;
         };
-        for view in directory.iter().filter(|it| state.lineage.visible(&scan.entries, it.layer) == Some(index)) {
+        for view in directory.iter().filter(|it| state.visible(&scan.entries, it.layer) == Some(entry)) {
             list(listed, view, blocks.clone());
         }
     }
@@ -246,7 +248,7 @@ async fn list_lost_range(
             for group in groups(&scan.entries) {
                 let block = group[0].0.block();
                 for (view, next) in &mut views {
-                    let entry = state.lineage.visible(group, view.layer).map(|index| group[index].0);
+                    let entry = state.visible(group, view.layer).map(|entry| entry.0);
                     let is_lost = state.is_in_lost_range(view, block, entry);
                     // Even past the view's end an entry may be out of date, and growing would uncover it.
                     is_needed |= is_lost && entry.is_some();

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use holdfast_format::{Key, Owner, PAGE_ENTRIES, Page, Pointer, Value};
+use holdfast_format::{Branch, Child, Key, LEAF_ENTRIES, Owner, Page, Pointer, Value};
 
 use super::Volumes;
 use super::lineage::Entry;
@@ -38,14 +38,17 @@ struct Node {
 /// What takes the place of some neighbouring children of one parent.
 struct Splice {
     parent: usize,
-    children: Range<usize>,
+    replaced: Range<usize>,
+    /// Until the leaves are written, what goes into them.
     entries: Vec<Entry>,
+    /// What goes into the next branches that are written, and then those branches.
+    children: Vec<Child>,
 }
 
 /// Applies the edits. Each page in `given_up` that an edit leads to is dropped unread, with all that is under it.
 pub(super) async fn merge(volumes: &Volumes, edits: &[Edit], given_up: &BTreeSet<Pointer>) -> Result<Merged> {
-    let (root, mut merged) = (volumes.state().tree, Merged::default());
-    let levels = match root {
+    let (root, mut merged) = (volumes.state().root(), Merged::default());
+    let levels = match root.clone() {
         Some(root) => descend(volumes, root, edits, given_up, &mut merged).await,
         None => Vec::new(),
     };
@@ -57,60 +60,64 @@ pub(super) async fn merge(volumes: &Volumes, edits: &[Edit], given_up: &BTreeSet
     for nodes in levels.iter().rev() {
         let mut below = std::mem::take(&mut splices).into_iter().peekable();
         for (index, node) in nodes.iter().enumerate() {
-            let entries = match &node.page {
-                Some(page) if page.level() == 0 => edit_leaf(page.entries(), &edits[node.edits.clone()]),
-                Some(page) => splice(page, std::iter::from_fn(|| below.next_if(|it| it.parent == index))),
-                None => Vec::new(),
-            };
             // Neighbours are packed together, which keeps pages full.
             let (parent, child) = node.parent;
-            match splices.last_mut().filter(|last| last.parent == parent && last.children.end == child) {
-                Some(last) => {
-                    last.children.end += 1;
-                    last.entries.extend(entries);
+            if !splices.last().is_some_and(|last| last.parent == parent && last.replaced.end == child) {
+                splices.push(Splice { parent, replaced: child..child, entries: Vec::new(), children: Vec::new() });
+            }
+            let last = splices.last_mut().expect("there is a splice by now");
+            last.replaced.end += 1;
+            match &node.page {
+                Some(Page::Leaf(leaf)) => {
+                    edit_leaf(leaf.entries_from(Key::MIN), &edits[node.edits.clone()], &mut last.entries)
                 }
-                None => splices.push(Splice { parent, children: child..child + 1, entries }),
+                Some(Page::Branch(branch)) => {
+                    splice(branch, std::iter::from_fn(|| below.next_if(|it| it.parent == index)), &mut last.children)
+                }
+                None => {}
             }
         }
         let level = nodes.iter().find_map(|node| node.page.as_ref()).map_or(0, Page::level);
-        if std::ptr::eq(nodes, &levels[0]) && level > 0 && splices[0].entries.len() == 1 {
+        if std::ptr::eq(nodes, &levels[0]) && level > 0 && splices[0].children.len() == 1 {
             break;
         }
         written += write_level(volumes, level, &mut splices).await?;
     }
     let mut level = levels.first().and_then(|nodes| nodes[0].page.as_ref()).map_or(0, Page::level);
     if root.is_none() {
-        splices.push(Splice { parent: 0, children: 0..0, entries: edit_leaf(std::iter::empty(), edits) });
+        splices.push(Splice { parent: 0, replaced: 0..0, entries: Vec::new(), children: Vec::new() });
+        edit_leaf(std::iter::empty(), edits, &mut splices[0].entries);
         written += write_level(volumes, 0, &mut splices).await?;
     }
-    while splices[0].entries.len() > 1 {
+    while splices[0].children.len() > 1 {
         level += 1;
         written += write_level(volumes, level, &mut splices).await?;
     }
 
     let state = &mut *volumes.state();
-    state.tree = splices[0].entries.first().and_then(|entry| entry.1.pointer());
-    state.tree_pages += written;
-    for pointer in levels.iter().flatten().map(|node| node.place.pointer) {
-        state.tree_pages -= 1;
-        state.pages.remove(&pointer);
-        state.losses.forget_page(pointer);
-        state.released.push(pointer.address);
+    state.tree.top = splices[0].children.pop();
+    state.tree.blocks += written;
+    for Node { place, page, .. } in levels.iter().flatten() {
+        state.tree.blocks -= place.ditto().copies().count() as u64;
+        state.tree.migration.rewritten += u64::from(page.as_ref().is_some_and(|page| !page.is_migrated()));
+        state.tree.cached.remove(&place.pointer);
+        state.losses.forget_page(place.pointer);
+        state.released.extend(place.ditto().addresses());
     }
-    volumes.env.map_pages.set(state.pages.len() as u64);
+    volumes.env.map_pages.set(state.tree.cached.len() as u64);
     Ok(merged)
 }
 
 /// The pages that the edits touch, level by level from the root.
 async fn descend(
     volumes: &Volumes,
-    root: Pointer,
+    root: Place,
     edits: &[Edit],
     given_up: &BTreeSet<Pointer>,
     merged: &mut Merged,
 ) -> Vec<Vec<Node>> {
     let mut levels = Vec::new();
-    let mut nodes = vec![Node { place: Place::root(root), page: None, edits: 0..edits.len(), parent: (0, 0) }];
+    let mut nodes = vec![Node { place: root, page: None, edits: 0..edits.len(), parent: (0, 0) }];
     while !nodes.is_empty() {
         let is_wanted = |node: &Node| !given_up.contains(&node.place.pointer);
         let places: Vec<Place> = nodes.iter().filter(|node| is_wanted(node)).map(|node| node.place.clone()).collect();
@@ -124,7 +131,7 @@ async fn descend(
         }
         let mut children = Vec::new();
         for (index, node) in nodes.iter().enumerate() {
-            let Some(page) = node.page.as_ref().filter(|page| page.level() > 0) else { continue };
+            let Some(Page::Branch(page)) = &node.page else { continue };
             let mut start = node.edits.start;
             while start < node.edits.end {
                 let child = page.route(edits[start].0);
@@ -139,48 +146,48 @@ async fn descend(
     levels
 }
 
-/// Writes each splice's entries as pages, and leaves it with the entries that point to those.
+/// Writes each splice's contents as pages, and leaves it with those as its children. Yields the blocks that they take.
 async fn write_level(volumes: &Volumes, level: u8, splices: &mut [Splice]) -> Result<u64> {
-    let (mut pages, mut counts) = (Vec::new(), Vec::new());
-    let per_page = volumes.env.options.tuning.map_page_entries.unwrap_or(PAGE_ENTRIES).clamp(2, PAGE_ENTRIES);
-    for splice in splices.iter() {
-        let (entries, count) = (&splice.entries, splice.entries.len().div_ceil(per_page));
-        let bound = |page: usize| page * entries.len() / count;
-        pages.extend((0..count).map(|page| Page::new(level, &entries[bound(page)..bound(page + 1)])));
-        counts.push(count);
+    let (mut pages, most) = (Vec::new(), volumes.env.options.tuning.map_page_entries.unwrap_or(LEAF_ENTRIES).max(2));
+    for (index, splice) in splices.iter_mut().enumerate() {
+        let (entries, children) = (std::mem::take(&mut splice.entries), std::mem::take(&mut splice.children));
+        assert!(if level == 0 { children.is_empty() } else { entries.is_empty() }, "all leaves lie at one depth");
+        let laid_out = if level == 0 { Page::leaves(&entries, most) } else { Page::branches(level, &children, most) };
+        pages.extend(laid_out.into_iter().map(|page| (index, page)));
     }
     yield_now().await;
-    let blocks = pages.iter().map(|page| (Owner::Page(page.key(0)), page.bytes().clone())).collect();
-    let pointers = volumes.parity.ask(|reply| Message::Write(Stream::Metadata, blocks, reply)).await?;
-    let mut entries = pages.iter().zip(&pointers).map(|(page, &pointer)| (page.key(0), pointer.into()));
-    for (splice, count) in splices.iter_mut().zip(counts) {
-        splice.entries = entries.by_ref().take(count).collect();
-    }
-    let written = pages.len() as u64;
-    for (pointer, page) in pointers.into_iter().zip(pages) {
-        volumes.state().pages.insert(pointer, page);
+    let blocks = pages.iter().map(|(_, (bytes, least, _))| (Owner::Page(*least), bytes.clone())).collect();
+    let pointers = if level == 0 {
+        let pointers = volumes.parity.ask(|reply| Message::Write(Stream::Metadata, blocks, reply)).await?;
+        pointers.into_iter().map(Into::into).collect()
+    } else {
+        volumes.parity.ask(|reply| Message::WriteVital(blocks, reply)).await?
+    };
+    let mut written = 0;
+    for ((index, (bytes, least, layers)), pointer) in pages.into_iter().zip(pointers) {
+        splices[index].children.push(Child { least, pointer, layers });
+        volumes.state().tree.cached.insert(pointer.first, Page::decode(bytes).expect("a page reads as it was written"));
+        written += pointer.copies().count() as u64;
     }
     Ok(written)
 }
 
-fn edit_leaf(old: impl Iterator<Item = Entry>, edits: &[Edit]) -> Vec<Entry> {
-    let (mut old, mut entries) = (old.peekable(), Vec::with_capacity(PAGE_ENTRIES + edits.len()));
+fn edit_leaf(old: impl Iterator<Item = Entry>, edits: &[Edit], entries: &mut Vec<Entry>) {
+    let mut old = old.peekable();
     for (key, value) in edits.iter().filter_map(|&(key, value)| Some((key, value?))) {
         entries.extend(std::iter::from_fn(|| old.next_if(|entry| entry.0 < key)));
         old.next_if(|entry| entry.0 == key);
         entries.extend((value != Value::REMOVED).then_some((key, value)));
     }
     entries.extend(old);
-    entries
 }
 
-fn splice(page: &Page, splices: impl Iterator<Item = Splice>) -> Vec<Entry> {
-    let (mut entries, mut next) = (Vec::new(), 0);
+fn splice(branch: &Branch, splices: impl Iterator<Item = Splice>, children: &mut Vec<Child>) {
+    let mut next = 0;
     for splice in splices {
-        entries.extend((next..splice.children.start).map(|index| page.entry(index)));
-        entries.extend(splice.entries);
-        next = splice.children.end;
+        children.extend_from_slice(&branch.children[next..splice.replaced.start]);
+        children.extend(splice.children);
+        next = splice.replaced.end;
     }
-    entries.extend((next..page.count()).map(|index| page.entry(index)));
-    entries
+    children.extend_from_slice(&branch.children[next..]);
 }

@@ -8,25 +8,33 @@ mod census;
 mod changes;
 mod cleaner;
 mod committer;
+mod damage;
 mod deferred;
 mod evacuation;
+mod family;
 mod give_up;
 mod host;
 mod journal;
 mod lineage;
 mod losses;
 mod merge;
+mod migration;
 mod queries;
 mod reclaim;
 mod scan;
+mod seek;
 mod state;
+mod tallies;
+mod trims;
+mod usage;
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+pub(crate) use damage::Damage;
 use holdfast_format::{Key, LostBlock, Pointer};
-pub(crate) use state::VolumeState;
+pub(crate) use state::{Stored, VolumeState};
 use tokio::sync::{Notify, Semaphore, oneshot};
 
 use crate::api::Result;
@@ -51,10 +59,12 @@ pub(crate) struct Volumes {
     /// As of the parity manager's last report.
     limits: Cell<Limits>,
     pinned: Cell<u64>,
+    /// Counts the checkpoints that have been reported.
+    serial: Cell<u64>,
     epoch: RefCell<(Rc<ReaderEpoch>, oneshot::Receiver<()>)>,
     orders: RefCell<VecDeque<(Order, Reply<Result<Checkpoint>>)>>,
     settlers: RefCell<Vec<Reply<Result<()>>>>,
-    /// Held by the committer while it works, and by an audit to keep it from working.
+    /// Held by the committer while it works, and by an audit or a count to keep it from working.
     turn: tokio::sync::Mutex<()>,
     work_due: Notify,
     prefetches: Semaphore,
@@ -88,7 +98,7 @@ impl Service for Volumes {
                 self.settlers.borrow_mut().push(reply);
                 self.work_due.notify_one();
             }
-            Message::Usage(reply) => scope.serve(self, reply, async |it| census::usage(it).await),
+            Message::Usage(reply) => scope.serve(self, reply, async |it| usage::usage(it).await),
             Message::Audit(reply) => scope.serve(self, reply, async |it| census::audit(it).await),
             Message::Report(status, reply) => answer(reply, queries::complete_report(self, *status)),
             Message::IsWritable(view, runs, reply) => {
@@ -116,6 +126,7 @@ impl Volumes {
             state: RefCell::new(state),
             limits: Cell::new(limits),
             pinned: Cell::new(0),
+            serial: Cell::new(0),
             breakpoints,
             epoch: RefCell::new(new_epoch()),
             orders: RefCell::default(),
@@ -151,7 +162,9 @@ impl Volumes {
     pub fn checkpoint(&self) -> Checkpoint {
         let space = self.space();
         let state = self.state();
+        self.serial.update(|serial| serial + 1);
         Checkpoint {
+            serial: self.serial.get(),
             lsn: state.lsn,
             space,
             directory: state.directory.clone(),

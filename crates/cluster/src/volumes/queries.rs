@@ -14,6 +14,9 @@ use crate::api::{Health, Status, VolumeStatus, Work};
 use crate::protocol::parity::{Message, ReadFault};
 use crate::protocol::volumes::{Cost, Mapped, Runs, Shortcut, Space};
 
+/// The scans after which the cost of a trim is first guessed.
+const COST_SCANS: usize = 4;
+
 type Found = SmallVec<[(Key, Pointer); 2]>;
 
 impl VolumeState {
@@ -21,8 +24,10 @@ impl VolumeState {
     fn resolve(&self, view: ViewId, from: u64, scan: &Scan, found: &mut Found) -> Result<(), ReadFault> {
         let view =
             self.directory.get(view).filter(|_| self.uncertain_view != Some(view)).ok_or(ReadFault::Unreachable)?;
-        let visible =
-            || groups(&scan.entries).filter_map(|group| Some(group[self.lineage.visible(group, view.layer)?]));
+        let visible = || groups(&scan.entries).filter_map(|group| self.visible(group, view.layer));
+        if self.damage.covers_any(view.family, &(from..scan.end.block())) {
+            return Err(ReadFault::Corrupt);
+        }
         if !self.lost_ranges(view.family).is_empty() {
             let mut keys = visible().map(|entry| entry.0).peekable();
             if (from..scan.end.block())
@@ -139,10 +144,11 @@ pub(super) async fn mapped(volumes: &Volumes, view: ViewId, blocks: Range<u64>) 
     let Some(view) = volumes.state().directory.get(view).cloned() else { return unknown };
     let scan = volumes.scan(keys_of(view.family, &blocks), |state, scan| {
         let layer = state.directory.get(view.id)?.layer;
-        let visible = groups(&scan.entries).filter_map(|group| Some(group[state.lineage.visible(group, layer)?]));
+        let visible = groups(&scan.entries).filter_map(|group| state.visible(group, layer));
         let mut runs: Vec<_> =
             visible.filter(|it| it.1 != Value::ZERO).map(|(key, _)| key.block()..key.block() + 1).collect();
         runs.extend(state.lost_ranges(view.family).iter().map(|range| range.blocks.clone()));
+        runs.extend(state.damage.untrusted(view.family));
         runs.extend(state.deferred.within(view.id, &blocks).into_iter().map(|write| write.blocks));
         Some((runs, scan.end.block()))
     });
@@ -157,24 +163,32 @@ pub(super) async fn cost(volumes: &Volumes, view: ViewId, pieces: Vec<Piece>) ->
     // Trimming or rolling back a volume with snapshots can promise more than there is. The other volumes come first.
     let space = volumes.space();
     let has_reservation = view.is_thick && (view.is_alone || space.promised <= space.limits.capacity);
+    let written: u64 = pieces.iter().filter(|piece| piece.data.is_some()).map(|piece| piece.count).sum();
     for piece in pieces {
-        let (mut blocks, mut own, mut shared) = (piece.block..piece.end(), 0, 0);
+        let (mut blocks, mut own, mut shared, mut scans) = (piece.block..piece.end(), 0, 0, 0);
         while !blocks.is_empty() {
+            // The rest of a long trim is not looked up if it would be let in at its worst.
+            let worst = if view.is_alone { 0 } else { space.used.min(blocks.end - blocks.start) };
+            let at_worst = Cost { freed: cost.freed + own, hidden: cost.hidden + shared + worst, ..cost };
+            let is_let_in = at_worst.freed >= written && space.missing_for_zeros(at_worst, 0) == 0;
+            if piece.data.is_none() && scans >= COST_SCANS && is_let_in {
+                shared += worst;
+                break;
+            }
             let scan = volumes.scan(keys_of(view.family, &blocks), |state, scan| {
+                let layer = state.directory.get(view.id).map_or(view.layer, |listing| listing.layer);
                 for group in groups(&scan.entries) {
-                    let Some(index) = state.lineage.visible(group, view.layer).filter(|&at| group[at].1 != Value::ZERO)
-                    else {
-                        continue;
-                    };
-                    *(if state.lineage.readers(group, &state.lineage.views)[index] == 1 {
-                        &mut own
-                    } else {
-                        &mut shared
-                    }) += 1;
+                    let trimmed = state.with_trims(group);
+                    let group = trimmed.as_deref().unwrap_or(group);
+                    match state.lineage.visible(group, layer).filter(|&at| group[at].1 != Value::ZERO) {
+                        Some(index) if state.lineage.readers(group)[index].views == 1 => own += 1,
+                        Some(_) => shared += 1,
+                        None => {}
+                    }
                 }
                 scan.end.block()
             });
-            blocks.start = scan.await.unwrap_or(blocks.end);
+            (blocks.start, scans) = (scan.await.unwrap_or(blocks.end), scans + 1);
             crate::runtime::yield_now().await;
         }
         if piece.data.is_none() {
@@ -211,6 +225,7 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
             .problems
             .push(format!("some blocks cannot be read{more}; unless a disk recovers, overwrite them from a backup"));
     }
+    status.problems.extend(state.damage.problems());
     if state.losses.has_pages() {
         status.problems.push(
             "a page of the block map cannot be read, so writes to the ranges under it fail; if its disks will \
@@ -230,9 +245,11 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
         ));
     }
     if space.is_reclaiming && !volumes.env.options.read_only {
-        let unread = state.catalog.layers.iter().filter(|(id, _)| state.lineage.views[id] == 0);
-        let total_bytes = unread.map(|(_, layer)| layer.entries).sum::<u64>().max(1) * BLOCK_BYTES;
+        let unread = state.catalog.layers.iter().filter(|(id, _)| state.lineage.below(**id).views == 0);
+        let trimmed = state.catalog.trims.values().map(|trimmed| state.trimmed_blocks(trimmed));
+        let total_bytes = unread.map(|(_, layer)| layer.entries).chain(trimmed).sum::<u64>().max(1) * BLOCK_BYTES;
         status.work.push(Work { kind: "reclaim".to_owned(), done_bytes: 0, total_bytes });
     }
+    status.work.extend(state.migration().filter(|_| !volumes.env.options.read_only));
     status
 }

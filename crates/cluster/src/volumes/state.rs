@@ -7,34 +7,54 @@ use std::sync::Arc;
 
 use hashlink::LruCache;
 use holdfast_format::{
-    Address, BLOCK_BYTES, Catalog, DeferredWrite, ENTRY_BYTES, FORMAT_VERSION, FamilyId, Key, LayerId, LostBlock,
-    LostRange, Lsn, MapState, Page, Pointer, Root, Value, ViewId, decode_entry,
+    Address, BLOCK, BLOCK_BYTES, Catalog, Child, DeferredWrite, FamilyId, JournalBlock, Key, LayerSet, LostBlock,
+    LostRange, Lsn, MapState, Migration, Page, Pointer, Records, Root, Value, ViewId,
 };
 use rustc_hash::FxBuildHasher;
 
+use super::damage::Damage;
 use super::deferred::Deferred;
 use super::lineage::{Entry, Group, Lineage};
 use super::losses::Losses;
 use super::reclaim::Reclaiming;
+use super::tallies::Counting;
+use super::trims::Unmapped;
 use crate::api::{self, Options};
 use crate::protocol::Directory;
-use crate::protocol::parity::{Limits, StoredBlob};
+use crate::protocol::parity::Limits;
 use crate::protocol::volumes::Space;
 
-/// Map pages may take half of the cache, and 32 MiB in any case. Each MiB of them covers about 146 MiB of data.
+/// Map pages may take half of the cache, and 32 MiB in any case. Each MiB of them covers about 420 MiB of data.
 const LEAST_CACHED_PAGES: u64 = 8192;
 
 pub(super) type Pages = LruCache<Pointer, Page, FxBuildHasher>;
 
+/// What an opening has read.
+pub(crate) struct Stored {
+    pub map: MapState,
+    /// What the journal's blocks come to.
+    pub recent: BTreeMap<Key, Value>,
+    /// Blocks that count as live, and that the next checkpoint does not need.
+    pub released: Vec<Address>,
+    pub damage: Damage,
+}
+
+/// The map without its recent changes.
+pub(super) struct Tree {
+    pub top: Option<Child>,
+    /// The blocks that it takes, with the second copies.
+    pub blocks: u64,
+    pub migration: Migration,
+    pub cached: Pages,
+}
+
 pub(crate) struct VolumeState {
-    pub(super) tree: Option<Pointer>,
-    pub(super) tree_pages: u64,
-    pub(super) pages: Pages,
+    pub(super) tree: Tree,
     /// Changes that the tree lacks.
     pub(super) recent: BTreeMap<Key, Value>,
-    /// Changes that the journal's blobs lack, in order.
+    /// Changes that the journal's blocks lack, in order.
     pub(super) unjournalled: Vec<Entry>,
-    pub(super) journal: Vec<StoredBlob>,
+    pub(super) journal: Vec<JournalBlock>,
     /// Blocks that the parity manager still counts as live.
     pub(super) released: Vec<Address>,
     pub(super) deferred: Deferred,
@@ -42,64 +62,46 @@ pub(crate) struct VolumeState {
     pub(super) lineage: Lineage,
     pub(super) directory: Arc<Directory>,
     pub(super) losses: Losses,
+    pub(super) damage: Damage,
     pub(super) reclaiming: Reclaiming,
+    pub(super) counting: Counting,
+    pub(super) unmapped: Unmapped,
     /// A view whose change may or may not have been committed, so that it cannot be read until a recovery.
     pub(super) uncertain_view: Option<ViewId>,
-    /// The size of the encoded state at the last checkpoint.
-    pub(super) stored_blocks: u64,
-    /// The oldest format version that can hold this state. It never goes down.
-    pub(super) format: u32,
+    /// The size of its records at the last checkpoint.
+    stored_blocks: u64,
     pub lsn: Lsn,
     pub change_token: u64,
 }
 
-pub(super) fn encode_entries(entries: &[Entry]) -> bytes::Bytes {
-    let mut bytes = Vec::with_capacity(entries.len() * ENTRY_BYTES);
-    entries.iter().for_each(|&(key, value)| holdfast_format::encode_entry(&mut bytes, key, value));
-    bytes.into()
-}
-
 impl VolumeState {
-    /// `None` if the catalog contradicts itself.
-    pub fn new(options: &Options, state: MapState, runs: Vec<(Vec<u8>, StoredBlob)>, root: &Root) -> Option<Self> {
-        let catalog = state.catalog;
-        let has_parent =
-            |id, parent: Option<LayerId>| parent.is_none_or(|it| it < id && catalog.layers.contains_key(&it));
-        let views = || catalog.volumes.values().flat_map(|volume| volume.snapshots.values().chain([&volume.head]));
-        let is_sane = catalog
-            .layers
-            .iter()
-            .all(|(&id, it)| has_parent(id, it.parent) && catalog.families.contains_key(&it.family))
-            && views().all(|view| catalog.layers.contains_key(&view.layer));
-        let deferred = Deferred::new(state.deferred)?;
-        if !is_sane || !deferred.iter().all(|write| catalog.volumes.values().any(|it| it.head.id == write.view)) {
+    /// Takes a map that is sane. `None` if its deferred writes are not.
+    pub fn new(options: &Options, Stored { map, mut recent, released, damage }: Stored, root: &Root) -> Option<Self> {
+        let (catalog, deferred) = (map.catalog, Deferred::new(map.deferred)?);
+        let has_volume = |write: DeferredWrite| catalog.volumes.values().any(|it| it.head.id == write.view);
+        if !damage.is_any() && !deferred.iter().all(has_volume) {
             return None;
         }
-        let mut recent = BTreeMap::new();
-        runs.iter().for_each(|(bytes, _)| recent.extend(bytes.chunks_exact(ENTRY_BYTES).map(decode_entry)));
-        let unjournalled: Vec<Entry> = state.journal_tail.chunks_exact(ENTRY_BYTES).map(decode_entry).collect();
-        recent.extend(unjournalled.iter().copied());
+        recent.extend(map.journal_tail.iter().copied());
         let pages = (options.cache_bytes / 2 / BLOCK_BYTES).max(LEAST_CACHED_PAGES);
+        let cached = Pages::with_hasher(options.tuning.map_cache_pages.unwrap_or(pages as usize).max(1), FxBuildHasher);
         let mut loaded = Self {
-            tree: state.tree,
-            tree_pages: state.tree_pages,
-            pages: LruCache::with_hasher(
-                options.tuning.map_cache_pages.unwrap_or(pages as usize).max(1),
-                FxBuildHasher,
-            ),
+            tree: Tree { top: map.tree, blocks: map.tree_pages, migration: map.migration, cached },
             recent,
-            unjournalled,
-            journal: runs.into_iter().map(|(_, run)| run).collect(),
-            released: Vec::new(),
+            unjournalled: map.journal_tail,
+            journal: map.journal,
+            released,
             deferred,
             catalog,
             lineage: Lineage::default(),
             directory: Arc::default(),
-            losses: Losses::new(state.lost),
+            losses: Losses::new(map.lost),
+            damage,
             reclaiming: Reclaiming::default(),
+            counting: Counting::default(),
+            unmapped: Unmapped::default(),
             uncertain_view: None,
             stored_blocks: 0,
-            format: root.format,
             lsn: root.lsn,
             change_token: root.change_token,
         };
@@ -107,34 +109,49 @@ impl VolumeState {
         Some(loaded)
     }
 
-    pub(super) fn stored(&self) -> MapState {
-        MapState {
-            tree: self.tree,
-            tree_pages: self.tree_pages,
-            journal: self.journal.iter().map(|run| run.blob).collect(),
-            journal_tail: encode_entries(&self.unjournalled),
-            catalog: self.catalog.clone(),
+    /// Its part of the manifest. The journal must have been brought up to date.
+    pub(super) fn records(&mut self) -> Records {
+        let state = MapState {
+            tree: self.tree.top.clone(),
+            tree_pages: self.tree.blocks,
+            migration: self.tree.migration,
+            journal: self.journal.clone(),
+            journal_tail: self.unjournalled.clone(),
+            catalog: std::mem::take(&mut self.catalog),
             lost: self.losses.blocks().clone(),
             deferred: self.deferred.iter().collect(),
-        }
+        };
+        let records = state.records();
+        (self.catalog, self.stored_blocks) = (state.catalog, (records.bytes_of(0..records.len()) / BLOCK) as u64);
+        records
     }
 
     /// Follows a change to the volumes, snapshots or layers.
     pub(super) fn reindex(&mut self) {
         self.directory = Arc::new(Directory::of(&self.catalog));
-        self.lineage = Lineage::new(&self.catalog.layers, self.directory.iter().map(|listing| listing.layer));
+        self.lineage = Lineage::new(&self.catalog);
+        self.catalog.trims.retain(|&(_, layer), _| self.lineage.below(layer).views > 0);
+        self.review_tallies();
         self.losses.is_stale = true;
     }
 
     pub fn space(&self, limits: Limits, pinned: u64) -> Space {
         // The reserve allows for a map of the usual size. Anything more counts as used,
         // together with the room that rewriting it takes.
-        let excess = (2 * self.tree_pages + 3 * self.stored_blocks).saturating_sub(limits.raw / 32 + 16);
+        let map_blocks = self.tree.blocks + self.pages_for_trims();
+        let excess = (2 * map_blocks + 4 * self.stored_blocks).saturating_sub(limits.raw / 32 + 16);
         let thick = self.catalog.volumes.values().filter(|volume| !volume.thin);
         let unwritten = thick.map(|it| it.head.size_bytes.div_ceil(BLOCK_BYTES).saturating_sub(it.head.mapped_blocks));
         let used = self.catalog.data_blocks + self.deferred.pointers().count() as u64 + excess;
-        let is_reclaiming = self.next_to_reclaim().is_some();
-        Space { limits, used, promised: used + unwritten.sum::<u64>(), pinned, is_reclaiming }
+        let is_trimming = self.next_trim().is_some();
+        Space {
+            limits,
+            used,
+            promised: used + unwritten.sum::<u64>(),
+            pinned,
+            is_reclaiming: is_trimming || self.next_to_reclaim().is_some(),
+            has_trim_backlog: is_trimming && self.has_too_many_trims(),
+        }
     }
 
     pub(super) fn lost_ranges(&self, family: FamilyId) -> &[LostRange] {
@@ -149,7 +166,7 @@ impl VolumeState {
     /// No view reads an error for this range any more.
     pub(super) fn retire_lost_range(&mut self, family: FamilyId, range: &LostRange) {
         self.catalog.families.entry(family).or_default().lost_ranges.retain(|other| other != range);
-        self.start_reclaiming(family);
+        self.start_reclaiming(family, &LayerSet::all());
     }
 
     /// What reads as errors, as `status` lists it.
@@ -164,9 +181,15 @@ impl VolumeState {
         }
         let has_page_returned = std::mem::take(&mut self.losses.has_page_returned);
         if has_page_returned {
-            self.reclaiming.resume_stalled();
+            self.resume_stalled();
         }
         has_page_returned && !self.deferred.is_empty()
+    }
+
+    /// Pages that could not be read may be readable by now.
+    pub(super) fn resume_stalled(&mut self) {
+        self.reclaiming.resume_stalled();
+        self.counting.resume_stalled();
     }
 
     /// Keeps a write out of the map for now, in place of any earlier one that is kept for those blocks.
@@ -175,7 +198,6 @@ impl VolumeState {
         self.released.extend(replaced.filter(|&old| Some(old) != write.data).map(|old| old.address));
         self.deferred.insert(write);
         self.losses.is_stale = true;
-        self.format = FORMAT_VERSION;
     }
 
     /// A volume's contents have been deleted or rolled back.
@@ -188,6 +210,11 @@ impl VolumeState {
         if let Some(&(key, _)) = new.first() {
             self.lineage.prune(&mut new, self.needs_zero_marks(key.family(), key.block()));
         }
+        if new[..] == *old {
+            return;
+        }
+        self.follow_tallies(old, -1);
+        self.follow_tallies(&new, 1);
         let find = |group: &[Entry], key| group.binary_search_by_key(&key, |entry| entry.0).ok().map(|at| group[at].1);
         for &(key, value) in old.iter().filter(|entry| find(&new, entry.0).is_none()) {
             self.put(key, Some(value), None);
@@ -204,9 +231,15 @@ impl VolumeState {
             layer.entries = layer.entries + u64::from(new.is_some()) - u64::from(old.is_some());
         }
         // A block that was given up keeps its room, so that it can be restored.
-        self.catalog.data_blocks += u64::from(new.is_some_and(|new| new != Value::ZERO));
+        let is_data = |value: Option<Value>| i64::from(value.is_some_and(|value| value != Value::ZERO));
+        if let change @ (-1 | 1) = is_data(new) - is_data(old) {
+            self.catalog.data_blocks =
+                self.catalog.data_blocks.checked_add_signed(change).expect("a block is freed once");
+            if let Some(family) = self.catalog.families.get_mut(&key.family()) {
+                family.data.follow(key.block(), change);
+            }
+        }
         if let Some(old) = old.filter(|&old| old != Value::ZERO) {
-            self.catalog.data_blocks -= 1;
             self.released.extend(old.pointer().map(|pointer| pointer.address));
             self.losses.forget_block(LostBlock { key, address: old.address() });
         }

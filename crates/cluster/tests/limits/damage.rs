@@ -23,7 +23,7 @@ fn a_write_under_a_lost_map_page_outlasts_giving_it_up_and_harms_nothing_beside_
         fill(&create(&cluster, "v", 16 * MIB).await, 1).await.unwrap();
         create(&cluster, "w", MIB / 4).await;
         cluster.shutdown().await.unwrap();
-        spoil(&rack, |block| block[..4] == MAP_PAGE_MAGIC && block[4] == 0 && block[8..15] == [0; 7]);
+        spoil(&rack, |block| block[..4] == MAP_PAGE_MAGIC && block[4] == 0 && block[10..12] == [0; 2]);
 
         let cluster = start(&rack, MIRROR, &["a", "b"]).await;
         let (v, w) = (attach(&cluster, "v").await, attach(&cluster, "w").await);

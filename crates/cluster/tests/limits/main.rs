@@ -1,9 +1,12 @@
 //! The engine at its limits, on simulated disks: cases that need exact damage or exact history.
 
+mod costs;
 mod damage;
 mod hints;
 mod history;
+mod lists;
 mod outages;
+mod records;
 mod ring;
 mod sectors;
 mod shortcut;

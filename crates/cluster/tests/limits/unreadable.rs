@@ -54,7 +54,7 @@ impl Mirror {
     }
 
     fn hide_first_leaf(&self) {
-        self.hide(|block| block[..4] == MAP_PAGE_MAGIC && block[4] == 0 && block[8..15] == [0; 7]);
+        self.hide(|block| block[..4] == MAP_PAGE_MAGIC && block[4] == 0 && block[10..12] == [0; 2]);
     }
 
     fn heal(&self) {

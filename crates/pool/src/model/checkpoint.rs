@@ -2,11 +2,10 @@
 //!
 //! A crash before the root leaves the previous checkpoint, whose space has not been touched.
 
-use std::collections::BTreeSet;
-
-use bytes::Bytes;
 use holdfast_format::ring::RingKey;
-use holdfast_format::{Address, Blob, Column, ColumnState, Lsn, Manifest, MemberId, Role, Root, Suspicion, Term};
+use holdfast_format::{
+    Address, Changes, Column, ColumnState, Lsn, Manifest, ManifestRoot, MemberId, Role, Root, Suspicion, Term,
+};
 
 use super::{Action, Pool, Severity, faults, replacement};
 use crate::members::{LinkId, MemberState, Recipient};
@@ -17,8 +16,6 @@ use crate::{Uptime, planted};
 pub struct Contents {
     pub lsn: Lsn,
     pub change_token: u64,
-    /// The oldest format version that can hold the map.
-    pub format: u32,
     /// The cluster is stopping, and no log record will follow.
     pub is_last: bool,
 }
@@ -42,7 +39,7 @@ pub fn begin(pool: &mut Pool, now: Uptime) -> Option<(MemberId, LinkId)> {
     successor
 }
 
-pub fn manifest(pool: &mut Pool, map: Bytes) -> Manifest {
+pub fn manifest(pool: &mut Pool) -> Manifest {
     (pool.outbox.is_commit_due, pool.outbox.has_uncommitted_repairs) = (false, false);
     (pool.outbox.is_manifest_outdated, pool.outbox.newly_stale) = Default::default();
     pool.segments.seal_emptied();
@@ -52,33 +49,26 @@ pub fn manifest(pool: &mut Pool, map: Bytes) -> Manifest {
     let retired = pool.members.iter().flat_map(|it| it.slabs.retired().iter().map(|&slab| (it.id(), slab)));
     let (stripes, scrub) = (pool.segments.stripes, pool.scrub.next());
     let scrub_missed = pool.scrub.missed().filter(|&(member, _)| pool.members.by_id(member).is_some()).collect();
-    Manifest { retired: retired.chain(failed).collect(), segments, stripes, scrub, map, scrub_missed }
+    Manifest { retired: retired.chain(failed).collect(), segments, stripes, scrub, scrub_missed }
 }
 
-/// The manifest has been written into these blocks. The root keeps them alive, and not a count.
-pub fn manifest_written(pool: &mut Pool, blocks: &[Address]) {
-    pool.segments.release(blocks);
-    pool.sizing.manifest_blocks = blocks.len() as u64;
+/// Whether the last manifest still says all that a root needs it to. What has happened to the segments that hold its
+/// pages does not matter, since the root describes those itself.
+pub fn is_manifest_current(pool: &Pool) -> bool {
+    !pool.outbox.is_manifest_outdated && pool.outbox.newly_stale.is_subset(&pool.manifest.segments())
 }
 
-/// Whether the last manifest, which lies in these blocks, still says all that a root needs it to. What has happened
-/// to its own segments does not matter, since the root describes those itself.
-pub fn is_manifest_current(pool: &Pool, blocks: &[Address]) -> bool {
-    let is_its_own = |&id: &_| blocks.iter().any(|address| address.segment() == id);
-    !pool.outbox.is_manifest_outdated && pool.outbox.newly_stale.iter().all(is_its_own)
-}
-
-/// Points the next root at a manifest that has been synced.
-pub fn advance_root(pool: &mut Pool, manifest: Blob, blocks: &[Address], contents: Contents) {
-    if contents.format > pool.terms.root.format {
-        let text = format!("the pool moves to format {}, which earlier releases refuse to open", contents.format);
-        pool.report(Severity::Warning, text);
+/// Points the next root at the manifest's pages, which have been synced, and gives it the records that they lack.
+pub fn advance_root(pool: &mut Pool, changes: Changes, contents: Contents) {
+    if matches!(pool.terms.root.manifest, ManifestRoot::Unmigrated(_)) {
+        pool.report(Severity::Warning, "the pool has moved to format 2, which earlier releases refuse".to_owned());
     }
-    let fresh_log_id = pool.nonce();
-    let (root, ids) = (&mut pool.terms.root, blocks.iter().map(|address| address.segment()).collect::<BTreeSet<_>>());
+    pool.sizing.manifest_blocks = pool.manifest.blocks().count() as u64;
+    let (fresh_log_id, root) = (pool.nonce(), &mut pool.terms.root);
     let record = |id| pool.segments.get(id).expect("the manifest's segments exist").record.clone();
-    (root.manifest, root.manifest_segments) = (Some(manifest), ids.into_iter().map(record).collect());
-    (root.lsn, root.change_token, root.format) = (contents.lsn, contents.change_token, contents.format);
+    root.manifest = ManifestRoot::Paged { index: pool.manifest.index().to_vec(), changes };
+    root.manifest_segments = pool.manifest.segments().into_iter().map(record).collect();
+    (root.lsn, root.change_token) = (contents.lsn, contents.change_token);
     root.commit += 1;
     root.log_id = pool.log.id_after(contents.lsn, root.log_id, fresh_log_id);
     if contents.is_last && pool.log.close(contents.lsn) {

@@ -115,20 +115,29 @@ pub fn apply(pool: &mut Pool, event: Event, now: Uptime) {
             }
         }
         Event::RowFailed(id) => note_damage(pool, id, Finding::ReadFailed),
-        Event::Evacuated(Victim { id, nonce, .. }) => {
-            if let Some(entry) = pool.segments.get_mut(id).filter(|entry| entry.nonce == nonce) {
-                if entry.live > 0 {
-                    entry.note(Finding::BlocksLeft);
-                }
-                pool.act(Action::Wake);
-            }
-        }
+        Event::Evacuated(victim) => evacuated(pool, victim),
         Event::Retry => retry(pool),
         Event::OutOfSpace => {
             pool.memory.unwritable.clear();
             pool.act(Action::HandOver);
         }
     }
+}
+
+/// The manifest's pages are in memory, so the next checkpoint can write them elsewhere without reading them.
+fn evacuated(pool: &mut Pool, Victim { id, nonce, .. }: Victim) {
+    if pool.segments.get(id).is_none_or(|entry| entry.nonce != nonce) {
+        return;
+    }
+    let evicted = pool.manifest.evict(id);
+    if !evicted.is_empty() {
+        pool.segments.release(&evicted);
+        pool.request_commit();
+    }
+    if let Some(entry) = pool.segments.get_mut(id).filter(|entry| entry.live > 0) {
+        entry.note(Finding::BlocksLeft);
+    }
+    pool.act(Action::Wake);
 }
 
 /// Whatever was written to the disk since the last root may be gone.

@@ -26,6 +26,7 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
 
 use crate::log::Log;
+use crate::manifest::ManifestPages;
 use crate::members::{Members, Terms};
 use crate::repair::Scrub;
 use crate::segments::{Segments, Sizing, Space, Stream, Victims};
@@ -86,6 +87,7 @@ pub struct Pool {
     pub members: Members,
     pub terms: Terms,
     pub segments: Segments,
+    pub manifest: ManifestPages,
     pub sizing: Sizing,
     pub log: Log,
     pub scrub: Scrub,
@@ -123,6 +125,7 @@ impl Pool {
             members,
             terms: Terms::new(root),
             segments,
+            manifest: ManifestPages::default(),
             sizing,
             log: Log::new(label.log_bytes()),
             scrub: Scrub::default(),
@@ -135,7 +138,8 @@ impl Pool {
     }
 
     /// Takes in the manifest, and says whether it agrees with itself and with the members.
-    pub fn load(&mut self, manifest: Manifest) -> bool {
+    pub fn load(&mut self, manifest: Manifest, pages: ManifestPages) -> bool {
+        (self.sizing.manifest_blocks, self.manifest) = (pages.blocks().count() as u64, pages);
         (self.segments.stripes, self.scrub) = (manifest.stripes, Scrub::resume(manifest.scrub, manifest.scrub_missed));
         for member in self.members.iter().filter(|member| member.is_online()) {
             self.scrub.member_returned(member.id());

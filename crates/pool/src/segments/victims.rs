@@ -26,6 +26,7 @@ pub struct Victim {
     pub id: SegmentId,
     /// Tells it from a later segment with the same id.
     pub nonce: u64,
+    pub rows: u32,
     pub live: u64,
     /// Blocks won by emptying it, less those that its live blocks take elsewhere.
     pub gain: u64,
@@ -34,7 +35,8 @@ pub struct Victim {
 
 impl Victim {
     pub fn of(segment: &Segment) -> Self {
-        Self { id: segment.id, nonce: segment.nonce, live: segment.live.into(), gain: 0, is_damaged: segment.damaged }
+        let Segment { id, nonce, rows, live, damaged, .. } = *segment;
+        Self { id, nonce, rows, live: live.into(), gain: 0, is_damaged: damaged }
     }
 }
 

@@ -1,0 +1,170 @@
+//! Range tombstones, which make a trim of any length quick.
+//!
+//! A checkpoint zeroes only so many entries. What is left of its trims becomes tombstones of the volume's layer: those
+//! blocks are zeros in that layer, whatever the map has. Readers lay them over each group that they find. They are
+//! *resolved* in the background, and whenever a group changes: the zeros are entered, and what they hid is freed.
+//!
+//! Every count follows the map as it is stored, so it shows a trim as that is resolved.
+
+use std::ops::Range;
+
+use holdfast_format::{FamilyId, Key, LayerId, Value};
+use rangemap::RangeSet;
+use rustc_hash::FxHashMap;
+
+use super::VolumeState;
+use super::apply::scan_readable;
+use super::changes::branch;
+use super::committer::Committer;
+use super::lineage::{Entry, Group, groups};
+use crate::api::Result;
+use crate::protocol::Listing;
+
+/// With this many ranges, or layers that have some, further long trims wait.
+const MOST_RANGES: usize = 8192;
+const MOST_LAYERS: usize = 32;
+/// The marks of zeros that a leaf takes, if they lie between entries of data.
+const MARKS_PER_PAGE: u64 = 256;
+
+/// What resolving has done to the blocks of data that the views at or below each layer read, and that their counts
+/// do not show yet. It is gathered over a scan, so that the views are gone through once and not for each block.
+#[derive(Default)]
+pub(super) struct Unmapped(FxHashMap<LayerId, i64>);
+
+/// Sets the entry for a key, which may be new to its group.
+pub(super) fn set_entry(group: &mut Group, key: Key, value: Value) {
+    match group.binary_search_by_key(&key, |entry| entry.0) {
+        Ok(index) => group[index].1 = value,
+        Err(index) => group.insert(index, (key, value)),
+    }
+}
+
+impl VolumeState {
+    pub(super) fn trims_of(&self, family: FamilyId) -> impl Iterator<Item = (LayerId, &RangeSet<u64>)> {
+        let trims = self.catalog.trims.range((family, LayerId(0))..=(family, LayerId(u64::MAX)));
+        trims.map(|(&(_, layer), blocks)| (layer, blocks))
+    }
+
+    /// A group with its tombstones laid over it. `None` if it has none.
+    #[inline]
+    pub(super) fn with_trims(&self, group: &[Entry]) -> Option<Group> {
+        let (&(key, _), mut trimmed) = (group.first().filter(|_| !self.catalog.trims.is_empty())?, None);
+        for (layer, _) in self.trims_of(key.family()).filter(|(_, blocks)| blocks.contains(&key.block())) {
+            let group = trimmed.get_or_insert_with(|| Group::from_slice(group));
+            set_entry(group, Key::new(key.family(), key.block(), layer), Value::ZERO);
+        }
+        trimmed
+    }
+
+    /// The entry that a view at `layer` reads.
+    #[inline]
+    pub(super) fn visible(&self, group: &[Entry], layer: LayerId) -> Option<Entry> {
+        let trimmed = self.with_trims(group);
+        let group = trimmed.as_deref().unwrap_or(group);
+        Some(group[self.lineage.visible(group, layer)?])
+    }
+
+    /// The group to store in place of this one. [`Self::count_unmapped`] must follow before the next wait.
+    pub(super) fn resolve_trims(&mut self, group: &[Entry]) -> Group {
+        let Some(resolved) = self.with_trims(group) else { return Group::from_slice(group) };
+        for (group, sign) in [(group, -1), (&resolved, 1)] {
+            for (layer, change) in self.lineage.mapped_changes(group).filter(|&(_, change)| change != 0) {
+                *self.unmapped.0.entry(layer).or_default() += sign * change;
+            }
+        }
+        resolved
+    }
+
+    pub(super) fn count_unmapped(&mut self) {
+        if self.unmapped.0.is_empty() {
+            return;
+        }
+        let changes: Vec<(LayerId, i64)> = self.unmapped.0.drain().filter(|&(_, change)| change != 0).collect();
+        for view in self.catalog.views_mut() {
+            let above = changes.iter().filter(|&&(layer, _)| self.lineage.descends(view.layer, layer));
+            let change = above.map(|&(_, change)| change).sum();
+            view.mapped_blocks = view.mapped_blocks.checked_add_signed(change).expect("a block is unmapped once");
+        }
+    }
+
+    /// Resolves the tombstones over these groups, and drops their entries that no view reads.
+    pub(super) fn tidy_groups<'a>(&mut self, groups: impl Iterator<Item = &'a [Entry]>) {
+        for group in groups {
+            let resolved = self.resolve_trims(group);
+            self.regroup(group, resolved);
+        }
+        self.count_unmapped();
+    }
+
+    pub(super) fn add_trim(&mut self, volume: &Listing, blocks: Range<u64>) {
+        self.catalog.trims.entry((volume.family, volume.layer)).or_default().insert(blocks);
+    }
+
+    /// The map has, or is about to get, the right entries for these blocks in a layer.
+    pub(super) fn remove_trim(&mut self, family: FamilyId, layer: LayerId, blocks: Range<u64>) {
+        if let Some(trimmed) = self.catalog.trims.get_mut(&(family, layer)).filter(|_| !blocks.is_empty()) {
+            trimmed.remove(blocks);
+            if trimmed.is_empty() {
+                self.catalog.trims.remove(&(family, layer));
+            }
+        }
+    }
+
+    /// Each write splits the tombstone that it lands in. A volume that has this many goes on in a new layer.
+    pub(super) fn stop_splitting(&mut self, volume: &Listing, most_ranges: usize) {
+        let ranges = self.catalog.trims.get(&(volume.family, volume.layer)).map_or(0, RangeSet::len);
+        // The summary of a deferred write's data names the layer that it will enter.
+        if ranges < most_ranges || self.deferred.has(volume.id) {
+            return;
+        }
+        let head = self.catalog.volumes[&volume.name].head;
+        let head = branch(&mut self.catalog, head, head.id);
+        self.catalog.volumes.get_mut(&volume.name).expect("a listed volume exists").head = head;
+        self.reindex();
+    }
+
+    /// The first blocks under a tombstone that lie under no unreadable page.
+    pub(super) fn next_trim(&self) -> Option<(FamilyId, LayerId, Range<u64>)> {
+        self.catalog.trims.iter().find_map(|(&(family, layer), trimmed)| {
+            let blocked = self.losses.blocked(family);
+            trimmed.iter().find_map(|blocks| blocked.gaps(blocks).next()).map(|blocks| (family, layer, blocks))
+        })
+    }
+
+    pub(super) fn has_too_many_trims(&self) -> bool {
+        let trims = &self.catalog.trims;
+        trims.len() >= MOST_LAYERS || trims.values().map(RangeSet::len).sum::<usize>() >= MOST_RANGES
+    }
+
+    /// The most blocks of data that a family's layer can have under these tombstones.
+    pub(super) fn trimmed_blocks(&self, trimmed: &RangeSet<u64>) -> u64 {
+        trimmed.iter().map(|blocks| blocks.end - blocks.start).sum::<u64>().min(self.catalog.data_blocks)
+    }
+
+    /// What the map may yet grow by, for the marks that hide blocks which other views keep.
+    pub(super) fn pages_for_trims(&self) -> u64 {
+        let shared = self.catalog.trims.iter().filter(|&(&(family, _), _)| self.lineage.size_of(family).views > 1);
+        shared.map(|(_, trimmed)| self.trimmed_blocks(trimmed) / MARKS_PER_PAGE).sum()
+    }
+}
+
+/// Resolves the start of a tombstone. Says whether that was the last.
+pub(super) async fn resolve_some(
+    committer: &Committer,
+    family: FamilyId,
+    layer: LayerId,
+    blocks: Range<u64>,
+) -> Result<bool> {
+    let Some(mut scan) = scan_readable(committer, family, std::iter::once(blocks.clone())).await?.remove(0) else {
+        return Ok(false);
+    };
+    scan.truncate(committer.step_entries());
+    let state = &mut *committer.state();
+    state.tidy_groups(groups(&scan.entries));
+    state.remove_trim(family, layer, blocks.start..scan.end.block());
+    let is_last = !state.catalog.trims.contains_key(&(family, layer));
+    if is_last {
+        state.tidy_layers();
+    }
+    Ok(is_last)
+}
