@@ -266,8 +266,14 @@ impl Disk {
             sleep_until(began + limit).await;
             let Probes { answered, written, .. } = self.probes.get();
             let takes_writes = written >= Some(began + limit / 8);
-            let is_answering = asked.is_some() && answered >= asked && (kind == Kind::Read || takes_writes);
-            self.scope.guard(|| self.time_out(id, patience, limit, is_answering));
+            let takes_reads = asked.is_some() && answered >= asked;
+            let is_answering = takes_reads && (kind == Kind::Read || takes_writes);
+            if self.scope.guard(|| self.time_out(id, patience, is_answering)) == Some(true) {
+                let is_awake = takes_reads && !self.site.idleness.borrow().follows_pause();
+                let why = format!("it did not answer within {limit:?}");
+                self.scope.end(if is_awake { Cause::Stalled(why) } else { Cause::Silent(why) });
+            }
+            self.scope.guard(|| self.dispatch());
         }
     }
 
@@ -286,8 +292,8 @@ impl Disk {
         recent.or(Some(now))
     }
 
-    /// An operation has outlasted this much patience.
-    fn time_out(self: &Rc<Self>, id: FlightId, outlasted: Patience, limit: Duration, is_answering: bool) {
+    /// An operation has outlasted this much patience. Says whether the disk is to blame.
+    fn time_out(self: &Rc<Self>, id: FlightId, outlasted: Patience, is_answering: bool) -> bool {
         let is_disk_to_blame = self.with(|state| {
             let (may_be_retry, flight) =
                 (self.site.is_member.get() && !self.site.idleness.borrow().follows_pause(), state.flights.get(id)?);
@@ -308,10 +314,7 @@ impl Disk {
             }
             Some(!is_range_to_blame || state.flights.is_clogged())
         });
-        if is_disk_to_blame == Some(Some(true)) {
-            self.scope.end(Cause::Silent(format!("it did not answer within {limit:?}")));
-        }
-        self.dispatch();
+        is_disk_to_blame == Some(Some(true))
     }
 
     async fn check_owner(&self, device: &dyn Device) {

@@ -206,10 +206,11 @@ impl DiskSupervisor {
             site.absence.replace(Some(OpenError::Failed(cause.to_string())));
             let how = match cause {
                 Cause::Silent(_) => Departure::Silence,
+                Cause::Stalled(_) => Departure::Stall,
                 Cause::FailedSync(_) => Departure::FailedSync,
                 _ => Departure::Other,
             };
-            site.set_silent(how == Departure::Silence);
+            site.set_silent(how.is_silent());
             link.set_ending(Ending { why: cause.to_string(), how });
             site.env.stats().actor_deaths += u64::from(matches!(cause, Cause::Killed | Cause::Panicked));
             site.env.notify(Notice::DiskDown(link));
@@ -235,13 +236,13 @@ impl DiskSupervisor {
             let began = Instant::now();
             let cause = if let Some(end) = end { end.await.ok() } else { None };
             // A disk that was only spinning up is opened again at once, before it falls asleep.
-            let was_waking = matches!(cause, Some(Cause::Silent(_))) && self.site.idleness.borrow().follows_pause();
+            let was_waking = matches!(cause, Some(Cause::Silent(_) | Cause::Stalled(_))) && self.site.idleness.borrow().follows_pause();
             if was_waking || began.elapsed() > LAST_BACKOFF {
                 backoff = FIRST_BACKOFF;
             }
             // A write that is still in flight could otherwise land on space that has been used again.
             self.site.drained().await;
-            if !matches!(cause, Some(Cause::Faulted(_) | Cause::FailedSync(_) | Cause::Silent(_))) {
+            if !matches!(cause, Some(Cause::Faulted(_) | Cause::FailedSync(_) | Cause::Silent(_) | Cause::Stalled(_))) {
                 backoff = backoff.min(EAGER_BACKOFF);
             }
             let due = Instant::now() + backoff;

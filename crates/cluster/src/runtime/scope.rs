@@ -23,6 +23,8 @@ pub(crate) enum Cause {
     FailedSync(String),
     /// A disk that stopped answering.
     Silent(String),
+    /// A disk that read its label at once, and left a write unanswered.
+    Stalled(String),
     /// Ended on purpose by its supervisor.
     Closed,
 }
@@ -32,7 +34,7 @@ impl fmt::Display for Cause {
         f.write_str(match self {
             Self::Killed => "its actor was killed",
             Self::Panicked => "its actor panicked",
-            Self::Faulted(why) | Self::FailedSync(why) | Self::Silent(why) => why,
+            Self::Faulted(why) | Self::FailedSync(why) | Self::Silent(why) | Self::Stalled(why) => why,
             Self::Closed => "it was closed",
         })
     }

@@ -18,8 +18,8 @@ async fn rebuild_past_a_bad_block(rack: &Rack) -> (Cluster, Medium) {
     fill(&create(&cluster, "v", 4 * MIB).await, 1).await.unwrap();
     cluster.shutdown().await.unwrap();
     let spoil = |medium: &mut Medium| {
-        let block = medium.written().into_iter().rfind(|&it| medium.block(it) == [1; 4096]).unwrap();
-        medium.overwrite(block * 4096, &[0xee; 64]);
+        let blocks: Vec<u64> = medium.written().into_iter().filter(|&it| medium.block(it) == [1; 4096]).collect();
+        medium.overwrite(blocks[blocks.len() / 2] * 4096, &[0xee; 64]);
     };
     rack.with_medium("a", spoil).unwrap();
     let away = rack.remove("c").unwrap();
@@ -174,11 +174,11 @@ fn a_map_page_that_needs_a_late_disk_reads_again_when_that_arrives() {
         snapshot(&cluster, "v").await;
         cluster.shutdown().await.unwrap();
 
-        // The newest top page is the last one written. Its disk is late, and its row has a bad block on another.
-        let is_top = |block: &[u8]| block[..4] == holdfast_cluster::MAP_PAGE_MAGIC && block[4] == 1;
-        let last_top = |medium: &mut Medium| medium.written().into_iter().rfind(|&it| is_top(medium.block(it)));
-        let tops = disks.map(|disk| (rack.with_medium(disk, last_top).unwrap(), disk));
-        let (Some(block), late) = tops.into_iter().max().unwrap() else { panic!("the map has no upper page") };
+        // The newest first leaf is the last one written. Its disk is late, and its row has a bad block on another.
+        let is_first = |it: &[u8]| it[..4] == holdfast_cluster::MAP_PAGE_MAGIC && it[4] == 0 && it[10..12] == [0; 2];
+        let newest = |medium: &mut Medium| medium.written().into_iter().rfind(|&it| is_first(medium.block(it)));
+        let leaves = disks.map(|disk| (rack.with_medium(disk, newest).unwrap(), disk));
+        let (Some(block), late) = leaves.into_iter().max().unwrap() else { panic!("the map has no leaf") };
         let other = disks.into_iter().find(|&disk| disk != late).unwrap();
         rack.with_medium(other, |medium| medium.overwrite(block * 4096, &[0xee; 64])).unwrap();
         let away = rack.remove(late).unwrap();
@@ -187,7 +187,7 @@ fn a_map_page_that_needs_a_late_disk_reads_again_when_that_arrives() {
         let volume = attach(&cluster, "v").await;
         volume.write(0, vec![1; 4096].into(), false).await.unwrap();
         tokio::time::sleep(Duration::from_secs(90)).await;
-        assert!(volume.read(MIB, 4096).await.is_err());
+        assert!(volume.read(4096, 4096).await.is_err());
         rack.insert(late, away);
         tokio::time::sleep(Duration::from_secs(5)).await;
         assert!(holds(&volume, 1).await && holds(&attach(&cluster, "v@s").await, 1).await);

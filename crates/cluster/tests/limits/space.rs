@@ -14,7 +14,7 @@ fn clones_are_zeroed_until_refused(zero: impl AsyncFn(&Cluster, &str) -> Result<
         let cluster = start(&rack, MIRROR, &["a", "b"]).await;
         fill(&create(&cluster, "origin", share_of_capacity(&cluster, 93).await).await, 1).await.unwrap();
         snapshot(&cluster, "origin").await;
-        let names: Vec<String> = (0..24).map(|index| format!("clone{index}")).collect();
+        let names: Vec<String> = (0..80).map(|index| format!("clone{index}")).collect();
         for name in names.iter().cloned() {
             cluster
                 .change(Change::Clone { volume: "origin".to_owned(), snapshot: "s".to_owned(), name })

@@ -220,7 +220,7 @@ fn a_restored_volume_is_written_as_cheaply_as_one_that_never_lost_a_page() {
         mirror.heal();
         assert_eq!(first_byte(&volume, 0).await, Err(Error::Lost));
 
-        volume.write(0, vec![8; MIB as usize].into(), true).await.unwrap();
+        volume.write(0, vec![8; 2 * MIB as usize].into(), true).await.unwrap();
         assert_in_order(&cluster).await;
         assert_eq!(lost_bytes(&cluster).await, 0);
         // While a range is remembered as lost, a trim there must leave marks. So a trim that frees all shows it gone.

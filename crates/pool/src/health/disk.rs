@@ -14,6 +14,8 @@ const ERROR_SECONDS: u32 = 32;
 const ERROR_SECONDS_WHEN_WORN: u32 = 3;
 /// So is one that has failed a sync this often. Silence is not counted, since a disk is silent while it spins up.
 const FAILED_SYNCS: u32 = 3;
+/// So is one that has stopped taking writes this often while it was awake and answered reads.
+const STALLS: u32 = 4;
 /// So is one on which this many different slabs have timed out.
 const SLOW_SLABS: u32 = 8;
 /// This many wrong blocks, with no week between two of them, are a run.
@@ -37,6 +39,7 @@ impl Streak {
 pub struct DiskHealth {
     error_seconds: Streak,
     failed_syncs: Streak,
+    stalls: Streak,
     slow_slabs: Streak,
     wrong_blocks: Streak,
 }
@@ -67,6 +70,10 @@ impl DiskHealth {
         self.failed_syncs.add(now, 10 * MINUTE);
     }
 
+    pub fn note_stall(&mut self, now: Uptime) {
+        self.stalls.add(now, 10 * MINUTE);
+    }
+
     /// One more slab has timed out while the rest of the disk answered.
     pub fn note_slow_slab(&mut self, now: Uptime) {
         self.slow_slabs.add(now, 10 * MINUTE);
@@ -75,6 +82,7 @@ impl DiskHealth {
     pub fn is_failing(&self, is_worn_out: bool) -> bool {
         self.error_seconds.count >= if is_worn_out { ERROR_SECONDS_WHEN_WORN } else { ERROR_SECONDS }
             || self.failed_syncs.count >= FAILED_SYNCS
+            || self.stalls.count >= STALLS
             || self.slow_slabs.count >= SLOW_SLABS
     }
 }

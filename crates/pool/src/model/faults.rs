@@ -29,8 +29,16 @@ pub struct Return {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Departure {
     Silence,
+    /// It went on answering reads, and left a write unanswered.
+    Stall,
     FailedSync,
     Other,
+}
+
+impl Departure {
+    pub fn is_silent(self) -> bool {
+        matches!(self, Self::Silence | Self::Stall)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -143,9 +151,11 @@ fn evacuated(pool: &mut Pool, Victim { id, nonce, .. }: Victim) {
 /// Whatever was written to the disk since the last root may be gone.
 fn lose(pool: &mut Pool, link: LinkId, why: &str, how: Departure, now: Uptime) {
     let Some(member) = pool.members.iter_mut().find(|member| member.link() == Some(link)) else { return };
-    member.presence = Presence::Away { since: now, is_silent: how == Departure::Silence };
-    if how == Departure::FailedSync {
-        member.health.note_failed_sync(now);
+    member.presence = Presence::Away { since: now, is_silent: how.is_silent() };
+    match how {
+        Departure::FailedSync => member.health.note_failed_sync(now),
+        Departure::Stall => member.health.note_stall(now),
+        Departure::Silence | Departure::Other => {}
     }
     let (id, title) = (member.id(), member.title());
     pool.report(Severity::Warning, format!("{title} went offline: {why}"));
