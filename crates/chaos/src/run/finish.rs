@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use holdfast_cluster::{DiskState, Health};
+use holdfast_cluster::{Death, DiskState, Health, Moment, Target};
 use holdfast_device::sim::Cut;
 use rand::RngExt;
 use rand::seq::SliceRandom;
@@ -119,9 +119,12 @@ impl Director<'_> {
         if scrubbed { self.check_giving_up().await } else { Ok(()) }
     }
 
-    /// Giving up must cost no block that could be read, and must leave nothing to wait for.
+    /// Giving up must cost no block that could be read from the disks, and must leave nothing to wait for.
     async fn check_giving_up(&mut self) -> Flow {
         let is_settled = self.settle(true).await?.is_ok();
+        if is_settled {
+            self.empty_cache().await?;
+        }
         let before: BTreeSet<_> = self.verify().await?.into_iter().collect();
         if !is_settled || before.is_empty() || self.change_members(&MemberChange::GiveUp).await?.is_err() {
             return self.restart(|_| Ok(())).await;
@@ -141,6 +144,13 @@ impl Director<'_> {
             }
             None => Ok(()),
         }
+    }
+
+    /// The cache may hold a block that the disks have lost. Any restart loses that, whether or not it is given up.
+    async fn empty_cache(&mut self) -> Flow {
+        let killed = self.cluster().kill(Target::Cache, Death::Kill, Moment::AfterMessages(0));
+        let killed = self.scene.within(self.scene.patience, "a kill", killed).await;
+        killed.or_else(|error| broken(Promise::Progress, format!("the cache cannot be restarted: {error}")))
     }
 
     async fn audit(&mut self) -> Flow {
