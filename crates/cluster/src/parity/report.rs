@@ -6,7 +6,7 @@ use holdfast_format::{BLOCK_BYTES, ColumnState, Label, Role};
 use holdfast_pool::members::MemberState;
 use holdfast_pool::model::{Pool, checkpoint, host, quorum, repairs};
 use holdfast_pool::repair::fixes;
-use holdfast_pool::segments::Entry;
+use holdfast_pool::segments::{Entry, Reach};
 
 use crate::api::{DiskState, DiskStatus, Error, Health, Result, Status, Waiting, Work};
 use crate::protocol::parity::{PathReports, SpaceReport};
@@ -35,6 +35,7 @@ pub(super) fn space(pool: &Pool, is_halted: bool) -> SpaceReport {
     SpaceReport {
         limits,
         free,
+        free_at_most: space.blocks_in(&space.free_slabs(Reach::LastResort)),
         freeing: space.blocks_in(&later) - free,
         floor: space.floor(limits),
         pinned: held_up.map(|entry| space.blocks_of(entry).saturating_sub(entry.live.into())).sum(),

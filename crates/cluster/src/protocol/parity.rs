@@ -66,6 +66,8 @@ pub(crate) enum Logged {
 pub(crate) struct SpaceReport {
     pub limits: Limits,
     pub free: u64,
+    /// What can be written at all. It is more than `free` if segments with columns on absent disks would hold more.
+    pub free_at_most: u64,
     /// What the next commit will free.
     pub freeing: u64,
     /// What must stay free for the cleaner and the manifest.

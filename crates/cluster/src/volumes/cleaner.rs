@@ -78,7 +78,7 @@ pub(super) async fn clean(committer: &mut Committer, goal: Goal, amount: Amount,
     let fresh = fresh.filter(|it| goal == Goal::Space || !it.is_damaged);
     let victims: Vec<(Victim, u32)> = resumed.into_iter().chain(fresh.map(|victim| (victim, 0))).collect();
     let left = |&(victim, row): &(Victim, u32)| victim.live - share(victim.live, &victim, row);
-    let Some(first) = victims.first().map(left).filter(|&first| first < report.free) else { return Ok(false) };
+    let Some(first) = victims.first().map(left).filter(|&first| first < report.free_at_most) else { return Ok(false) };
     let room = (report.free - (report.free / 2).min(report.floor)).max(first);
     let (Amount::Freed(wanted) | Amount::Earned(wanted) | Amount::Moved(wanted)) = amount;
 

@@ -33,7 +33,8 @@ pub(super) async fn relieve(committer: &mut Committer) -> Result<bool> {
     let report = committer.space_report().await;
     // The blocks are moved into the reserve, and only then is their old space freed.
     let reserved = before.floor.saturating_add_signed(before.spare);
-    let within_reserve = SpaceReport { free: report.free.min(reserved), ..report };
+    let free = report.free.min(reserved);
+    let within_reserve = SpaceReport { free, free_at_most: free, ..report };
     if !before.is_short || !clean(committer, Goal::Host, Amount::Freed(u64::MAX), &within_reserve).await? {
         return Ok(false);
     }

@@ -11,6 +11,7 @@ use super::repairs::{self, Outcome};
 use super::testing::{HOUR, Rig, label};
 use super::{Action, Severity, quorum};
 use crate::members::{Candidate, LinkId, elect};
+use crate::segments::Stream;
 
 const MIRROR: Layout = Layout::Mirror { copies: 2 };
 const BAD: SegmentId = SegmentId(2);
@@ -134,6 +135,42 @@ fn a_replaced_disk_stays_a_member_for_the_columns_that_could_not_be_copied() {
     assert_eq!(roles, [Role::Leaving, Role::Data, Role::Data, Role::Data]);
     rig.run(HOUR, |_| false);
     assert!(rig.pool.members.by_id(MemberId(0)).is_none() && rig.is_whole());
+}
+
+fn leave_free(rig: &mut Rig, slabs: &[u32]) {
+    for (member, &free) in rig.pool.members.iter_mut().zip(slabs) {
+        while member.usable_slabs() - member.used_slabs() > free {
+            member.take_slab();
+        }
+    }
+}
+
+#[test]
+fn a_disk_that_is_being_rebuilt_joins_a_segment_only_if_the_others_make_none() {
+    let mut rig = Rig::new(Layout::Raid5, &["a", "b", "c", "d"], 1);
+    leave_free(&mut rig, &[0, 1, 20, 20]);
+    rig.lose("d");
+    rig.pool.members[3].record.healing = true;
+    let mut next_disks = || {
+        rig.pool.segments.seal_all();
+        let id = rig.pool.segment_for(Stream::Cleaned).unwrap();
+        let mut disks: Vec<u32> = rig.places(id).iter().map(|(member, _)| member.0).collect();
+        disks.sort_unstable();
+        disks
+    };
+    assert_eq!([next_disks(), next_disks()], [[1, 2], [2, 3]]);
+}
+
+#[test]
+fn neither_a_move_nor_a_retirement_takes_a_slab_that_only_degraded_writes_could_use() {
+    let mut rig = Rig::new(MIRROR, &["a", "b", "c", "d"], 1);
+    rig.lose("d");
+    for (free, is_spared) in [(5, true), (4, false)] {
+        leave_free(&mut rig, &[0, 0, free, free]);
+        let (space, segment) = (rig.pool.space(), rig.pool.segments.get(SegmentId(0)).unwrap());
+        assert_eq!(space.new_home(segment, &[]), is_spared.then_some(MemberId(2)));
+        assert_eq!(space.may_retire_unreadable(MemberId(2)), is_spared);
+    }
 }
 
 #[test]

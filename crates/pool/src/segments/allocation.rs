@@ -63,7 +63,7 @@ impl Stream {
         {
             return Some(mirrored);
         }
-        [space.reach(), Reach::Degraded].into_iter().find_map(|reach| choose(space.sizing.layout, reach))
+        space.reach().and_wider().find_map(|reach| choose(space.sizing.layout, reach))
     }
 }
 

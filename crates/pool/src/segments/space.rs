@@ -1,6 +1,6 @@
 //! How much fits, and how much is free.
 
-use holdfast_format::{Layout, MemberId, Segment};
+use holdfast_format::{Layout, MemberId, Role, Segment};
 use holdfast_raid::{Shape, placement};
 
 use super::Stream;
@@ -38,13 +38,23 @@ pub struct Limits {
     pub segment: u64,
 }
 
-/// Which disks a count of free space includes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// Which disks a count of free space includes. Each includes those of the one before.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reach {
     /// Only those that can be written: new segments have their full redundancy.
     Writable,
     /// Also as many of the others as the layout tolerates: new segments are written degraded.
     Degraded,
+    /// Also a disk that is being rebuilt into free space, within the same tolerance. Without its free slabs those of
+    /// the others may make no segment, and the cleaner needs one to start.
+    LastResort,
+}
+
+impl Reach {
+    /// This reach and the wider ones, in the order in which to try them.
+    pub fn and_wider(self) -> impl Iterator<Item = Self> {
+        [Self::Writable, Self::Degraded, Self::LastResort].into_iter().filter(move |&reach| reach >= self)
+    }
 }
 
 /// With small segments the cleaner needs room for several at once, or a round costs more than it gains.
@@ -103,13 +113,20 @@ impl Space<'_> {
 
     /// Each member's free slabs, if it held `fewer(member)` fewer than it does.
     pub fn free_slabs_with(self, reach: Reach, fewer: impl Fn(MemberId) -> u32) -> Vec<u32> {
-        let mut tolerated = if reach == Reach::Degraded { self.sizing.layout.redundancy() } else { 0 };
+        let redundancy = self.sizing.layout.redundancy();
+        let mut absent_left = if reach >= Reach::Degraded { redundancy } else { 0 };
+        let mut healing_left =
+            if reach == Reach::LastResort { redundancy.saturating_sub(self.members.out_of_service()) } else { 0 };
+        let tolerate = |left: &mut usize| left.checked_sub(1).map(|rest| *left = rest).is_some();
         let free = self.members.iter().map(|member| {
-            if member.takes_data() && !member.is_writable() {
-                let Some(left) = tolerated.checked_sub(1) else { return 0 };
-                tolerated = left;
-            }
-            self.slab_limit(member).saturating_sub(member.used_slabs() - fewer(member.id()))
+            let limit = if member.takes_data() {
+                if member.is_writable() || tolerate(&mut absent_left) { self.slab_limit(member) } else { 0 }
+            } else if member.record.role == Role::Data && tolerate(&mut healing_left) {
+                member.usable_slabs()
+            } else {
+                0
+            };
+            limit.saturating_sub(member.used_slabs() - fewer(member.id()))
         });
         free.collect()
     }
@@ -133,22 +150,36 @@ impl Space<'_> {
         floor_of(limits.segment) + 2 * self.sizing.manifest_blocks
     }
 
+    /// Whether the cleaner can do without a slab of each of these members. This is the one rule for slabs that go to
+    /// anything but new segments: at every reach, the floor must stay free, or the slabs must be of no use to it.
+    fn can_spare(self, members: &[MemberId]) -> bool {
+        let floor = self.floor(self.limits());
+        Reach::Writable.and_wider().all(|reach| {
+            let mut free = self.free_slabs(reach);
+            let (before, mut were_free) = (self.blocks_in(&free), true);
+            for (slabs, _) in free.iter_mut().zip(self.members.iter()).filter(|(_, it)| members.contains(&it.id())) {
+                were_free &= *slabs > 0;
+                *slabs = slabs.saturating_sub(1);
+            }
+            let after = self.blocks_in(&free);
+            after >= floor || (were_free && after == before)
+        })
+    }
+
     /// Whether a slab that gave a read error may be retired. A burst of such errors must eat neither the disk nor the
     /// cleaner's room.
     pub fn may_retire_unreadable(self, member: MemberId) -> bool {
         self.members.by_id(member).is_some_and(|it| it.retired_slabs() <= it.retirement_allowance())
-            && self.blocks_in(&self.free_slabs(Reach::Degraded)) >= self.floor(self.limits())
+            && self.can_spare(&[member])
     }
 
-    /// A disk outside the segment, and not among `taken`, that can take one of its columns without starving the cleaner.
+    /// A disk outside the segment that can take one of its columns, when each disk in `taken` takes another.
     pub fn new_home(self, segment: &Segment, taken: &[MemberId]) -> Option<MemberId> {
-        let mut free = self.free_slabs(Reach::Writable);
+        let free = self.free_slabs(Reach::Writable);
         let is_outside =
             |id| segment.column_of(id).is_none() && !taken.contains(&id) && self.members.successor_of(id).is_none();
         let homes = (0..free.len()).rev().filter(|&index| free[index] > 0 && is_outside(self.members[index].id()));
-        let home = homes.max_by_key(|&index| free[index])?;
-        let before = self.blocks_in(&free);
-        free[home] -= 1;
-        (self.blocks_in(&free) >= before.min(self.floor(self.limits()))).then(|| self.members[home].id())
+        let home = self.members[homes.max_by_key(|&index| free[index])?].id();
+        self.can_spare(&[taken, &[home]].concat()).then_some(home)
     }
 }

@@ -6,6 +6,7 @@ use holdfast_format::{Layout, Segment, SegmentId};
 use holdfast_raid::{Shape, placement};
 
 use super::{Entry, Reach, Segments, Space};
+use crate::members::MemberState;
 
 /// Victims are chosen this many at a time.
 const BATCH: usize = 32;
@@ -75,9 +76,9 @@ impl<'a> Victims<'a> {
     pub fn best(self, goal: Goal) -> Vec<Victim> {
         match goal {
             Goal::Space => {
-                let best = self.emptiest(self.space.reach());
-                let is_degraded = self.space.members.out_of_service() > 0;
-                if best.is_empty() && is_degraded { self.emptiest(Reach::Degraded) } else { best }
+                let is_whole = self.space.members.iter().all(MemberState::is_writable);
+                let reaches = self.space.reach().and_wider().filter(|&reach| reach == Reach::Writable || !is_whole);
+                reaches.map(|reach| self.emptiest(reach)).find(|best| !best.is_empty()).unwrap_or_default()
             }
             Goal::Host => self.most_wasteful(),
             Goal::Reshape => {
