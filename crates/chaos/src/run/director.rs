@@ -51,6 +51,8 @@ pub struct Director<'a> {
     pub layout: Layout,
     /// The disks as a topology file would list them.
     pub topology: Vec<DiskSpec>,
+    /// Each replacement that may have begun, in order: the member's name and the new disk.
+    pub replacements: Vec<(String, String)>,
     pub last_seen: Arc<Mutex<Option<LastSeen>>>,
     pub process: Option<Process>,
     pub frozen: Option<Frozen>,
@@ -105,6 +107,7 @@ impl<'a> Director<'a> {
             step: 0,
             layout,
             topology: pool.disks.iter().chain(&pool.spares).enumerate().map(disk).collect(),
+            replacements: Vec::new(),
             last_seen: Arc::default(),
             process: None,
             frozen: None,

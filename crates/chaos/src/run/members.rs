@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdfast_cluster::{Change, DiskSpec, DiskStatus, Error, Health, Status};
+use holdfast_cluster::{Change, DiskSpec, DiskState, DiskStatus, Error, Health, Status};
 
 use super::director::{Director, Flow};
 use super::volumes::is_refusal;
@@ -14,7 +14,19 @@ const WORK_PATIENCE: Duration = Duration::from_secs(900);
 impl Director<'_> {
     /// The member that a disk is, whatever its name and path have become.
     pub fn member<'s>(&self, status: &'s Status, disk: &str) -> Option<&'s DiskStatus> {
-        status.disks.iter().find(|member| self.stage.disk_at(&member.path) == disk)
+        status.disks.iter().find(|member| self.disk_of(member) == disk)
+    }
+
+    /// The disk that a member is. The path of a missing one is a guess: nothing tells two silent disks apart.
+    pub fn disk_of(&self, member: &DiskStatus) -> String {
+        let there = self.stage.disk_at(&member.path);
+        let replacements = self.replacements.iter().filter(|(name, _)| *name == member.name).map(|(_, disk)| disk);
+        let bearers: Vec<&String> = std::iter::once(&member.name).chain(replacements).collect();
+        if member.state != DiskState::Missing || bearers.contains(&&there) {
+            return there;
+        }
+        // Of the two disks that share a name during a replacement, the older one is leaving.
+        bearers[bearers.len().saturating_sub(1 + usize::from(member.leaving))].clone()
     }
 
     /// Yields why the change was not made, if it was not or may not have been.
@@ -50,6 +62,10 @@ impl Director<'_> {
         if matches!(change, Change::GiveUp { most_bytes: 1.. }) {
             scene.ledger.borrow_mut().giving_up();
         }
+        let replacements = self.replacements.len();
+        if let Change::ReplaceDisk { disk, .. } = &change {
+            self.replacements.push((disk.name.clone(), self.stage.disk_at(&disk.location)));
+        }
         let answer = scene.within(scene.patience, "a change", self.cluster().change(change.clone())).await;
         match &answer {
             Ok(()) => {
@@ -59,7 +75,10 @@ impl Director<'_> {
                 }
                 self.write_back(&self.status().await?);
             }
-            Err(error) if is_refusal(error) => scene.ledger.borrow_mut().set_redundancy(redundancy, &self.stage.faults),
+            Err(error) if is_refusal(error) => {
+                self.replacements.truncate(replacements);
+                scene.ledger.borrow_mut().set_redundancy(redundancy, &self.stage.faults);
+            }
             Err(error) => scene.judge("a change", error, excused).await,
         }
         Ok(answer.map_err(|error| error.to_string()))

@@ -99,12 +99,12 @@ impl Director<'_> {
     }
 
     fn suffers(&self, disk: &DiskStatus, kind: impl Fn(Kind) -> bool) -> bool {
-        self.scene.ledger.borrow().has(&self.stage.disk_at(&disk.path), kind)
+        self.scene.ledger.borrow().has(&self.disk_of(disk), kind)
     }
 
     /// A disk whose labels, roots and log are intact gets no help if it is missing: it must come back by itself.
     fn remedy(&mut self, status: &Status, member: &DiskStatus) -> Option<MemberChange> {
-        let disk = self.stage.disk_at(&member.path);
+        let disk = self.disk_of(member);
         let destroyed = match member.state {
             DiskState::Missing => self.suffers(member, |kind| match kind {
                 Kind::Damaged(reach) => reach.labels || reach.records,
