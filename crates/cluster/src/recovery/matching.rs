@@ -34,8 +34,10 @@ pub(super) fn match_members(
     let mut members = Members::new(root.members.iter().cloned().zip(labels_of(root, any)).map(absent).collect());
     // A missing member is more likely to be where nothing answers than where some other pool's disk, or a former one, is.
     let (occupied, vacant): (Vec<_>, Vec<_>) = probed.iter().partition(|it| it.copies().is_some());
-    let listed = vacant.into_iter().chain(occupied).map(|it| it.disk.spec());
-    let listed = listed.map(|spec| Listed { name: spec.name.clone(), path: spec.location.clone() }).collect();
+    let holds_former = |it: &&Probed| it.copies_of(any.pool).is_some_and(|it| members.by_id(it.label.member).is_none());
+    let (unlikely, likely): (Vec<_>, Vec<_>) = vacant.into_iter().chain(occupied).partition(holds_former);
+    let listed = |it: &Probed| Listed { name: it.disk.spec().name.clone(), path: it.disk.spec().location.clone() };
+    let places = [likely, unlikely].map(|places| places.into_iter().map(listed).collect());
     handover.locations.keep_only(&root.members);
 
     // Of two copies of one member, the newer is taken.
@@ -72,7 +74,9 @@ pub(super) fn match_members(
         handover.locations.found(member.id(), &link.location);
         disks.members.push((link, copies));
     }
-    handover.locations.guess(&root.members, listed);
+    for listed in places {
+        handover.locations.guess(&root.members, listed);
+    }
     (members, disks)
 }
 

@@ -54,18 +54,19 @@ impl Locations {
     }
 
     /// Gives each member that has no path one of those that no other has: where it joined, or the one listed under
-    /// its name, or any.
+    /// its name, or one that another member has moved away from, or any.
     pub fn guess(&mut self, members: &[Member], mut listed: Vec<Listed>) {
         listed.retain(|place| self.paths.values().all(|path| *path != place.path));
-        let rules: [fn(&Listed, &Member) -> bool; 3] = [
-            |place, member| member.location.as_ref() == Some(&place.path),
-            |place, member| place.name == member.name,
-            |_, _| true,
+        let rules: [fn(&Listed, &Member, &[Member]) -> bool; 4] = [
+            |place, member, _| member.location.as_ref() == Some(&place.path),
+            |place, member, _| place.name == member.name,
+            |place, _, members| members.iter().any(|other| other.name == place.name),
+            |_, _, _| true,
         ];
         for fits in rules {
             for member in members {
                 if !self.paths.contains_key(&member.id)
-                    && let Some(index) = listed.iter().position(|place| fits(place, member))
+                    && let Some(index) = listed.iter().position(|place| fits(place, member, members))
                 {
                     self.paths.insert(member.id, listed.remove(index).path);
                 }
@@ -123,6 +124,14 @@ mod tests {
         locations.guess(&members, listed(&["new", "a", "b", "c"]));
         assert_eq!((locations.of(members[1].id), locations.of(members[2].id)), ("b", "a"));
         assert_eq!(locations, before);
+    }
+
+    #[test]
+    fn a_member_whose_path_is_taken_is_expected_where_the_taker_was() {
+        let (members, mut locations) = (records(&["b", "c"]), Locations::default());
+        locations.found(members[1].id, "b");
+        locations.guess(&members, listed(&["former", "b", "c"]));
+        assert_eq!(locations.of(members[0].id), "c");
     }
 
     #[test]
