@@ -236,7 +236,8 @@ impl DiskSupervisor {
             let began = Instant::now();
             let cause = if let Some(end) = end { end.await.ok() } else { None };
             // A disk that was only spinning up is opened again at once, before it falls asleep.
-            let was_waking = matches!(cause, Some(Cause::Silent(_) | Cause::Stalled(_))) && self.site.idleness.borrow().follows_pause();
+            let was_waking = matches!(cause, Some(Cause::Silent(_) | Cause::Stalled(_)))
+                && self.site.idleness.borrow().follows_pause();
             if was_waking || began.elapsed() > LAST_BACKOFF {
                 backoff = FIRST_BACKOFF;
             }
