@@ -113,10 +113,11 @@ impl Tally {
         self.counted_to == Key::END_BLOCK
     }
 
+    /// It decides nothing, so a wrong count must not stop a write. The audit reports one.
     #[inline]
     pub fn follow(&mut self, block: u64, change: i64) {
         if block < self.counted_to {
-            self.blocks = self.blocks.checked_add_signed(change).expect("a block leaves a tally once");
+            self.blocks = self.blocks.saturating_add_signed(change);
         }
     }
 }

@@ -51,9 +51,9 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     out
 }
 
-/// Pads bytes with zeros to one block.
+/// Pads bytes with zeros to one block, which holds no spare memory.
 fn padded(mut bytes: Vec<u8>) -> bytes::Bytes {
     assert!(bytes.len() <= BLOCK, "{} bytes do not fit in a block", bytes.len());
     bytes.resize(BLOCK, 0);
-    bytes.into()
+    bytes::Bytes::copy_from_slice(&bytes)
 }

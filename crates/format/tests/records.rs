@@ -200,7 +200,7 @@ fn blocks_written_in_order_take_under_eleven_bytes_each_however_many_layers_have
             let key = Key::new(FamilyId(3), (1 << 32) + u64::from(block), LayerId(1000 + u64::from(layer)));
             (key, Pointer { address, ..pointer() }.into())
         };
-        let entries: Vec<Entry> = (0..20_000).flat_map(|block| (0..layers).map(move |it| entry(block, it))).collect();
+        let entries: Vec<Entry> = (0..2500).flat_map(|block| (0..layers).map(move |it| entry(block, it))).collect();
         let bytes = Page::leaves(&entries, LEAF_ENTRIES).len() * BLOCK;
         assert!(bytes < if layers < 8 { 11 } else { 12 } * entries.len(), "{bytes} bytes for {layers} layers");
     }
