@@ -18,6 +18,8 @@ use crate::runtime::yield_now;
 
 /// Ranges that are looked up together, between two turns for the clients.
 const LOOKUPS: usize = 128;
+/// The long trims of one checkpoint make no more scans than this, one after another.
+const TRIM_SCANS: usize = 64;
 /// Zeroing overwrites a lost range one entry at a time, so it looks at no more of one than this at once.
 const ZEROED_AT_ONCE: u64 = 1 << 16;
 
@@ -47,12 +49,15 @@ fn is_long_trim(piece: &Piece) -> bool {
     piece.data.is_none() && piece.count > SHORT_TRIM_BLOCKS
 }
 
-/// The most entries of the map that the zeros among these pieces change at once.
-pub(super) fn zeroed_at_once(committer: &Committer, pieces: &[(ViewId, Piece)]) -> u64 {
+/// The most entries of the map that zeroing these ranges changes at once.
+pub(super) fn zeroed_at_once(committer: &Committer, ranges: impl Iterator<Item = (ViewId, Range<u64>)>) -> u64 {
     let (state, mut at_once, mut budgeted) = (committer.state(), 0, 0);
-    for (view, piece) in pieces.iter().filter(|(_, piece)| piece.data.is_none()) {
-        let lost_ranges = state.directory.get(*view).map_or(&[][..], |volume| state.lost_ranges(volume.family));
-        *(if is_long_trim(piece) && lost_ranges.is_empty() { &mut budgeted } else { &mut at_once }) += piece.count;
+    for (view, blocks) in ranges {
+        let count = blocks.end.saturating_sub(blocks.start);
+        let lost_ranges = state.directory.get(view).map_or(&[][..], |volume| state.lost_ranges(volume.family));
+        let overlap = |lost: &Range<u64>| lost.end.min(blocks.end).saturating_sub(lost.start.max(blocks.start));
+        at_once += lost_ranges.iter().map(|range| overlap(&range.blocks)).sum::<u64>();
+        *(if count > SHORT_TRIM_BLOCKS { &mut budgeted } else { &mut at_once }) += count;
     }
     at_once + budgeted.min(committer.step_entries() as u64)
 }
@@ -200,7 +205,7 @@ pub(super) async fn zero(
         };
         if !is_lost {
             scan.truncate(*budget);
-            *budget = budget.saturating_sub(scan.entries.len());
+            *budget = budget.saturating_sub(scan.entries.len().max(committer.step_entries() / TRIM_SCANS));
         }
         {
             let (state, done) = (&mut *committer.state(), blocks.start..scan.end.block());

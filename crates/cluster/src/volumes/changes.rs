@@ -156,7 +156,7 @@ async fn resize(committer: &mut Committer, name: &str, size: u64) -> Result<View
         check_space(committer, |space| space.missing_for_zeros(cost, 0))?;
     }
     let dropped = [(old.id, Piece { block: blocks, count: old_blocks.saturating_sub(blocks), data: None })];
-    committer.make_room(1, apply::zeroed_at_once(committer, &dropped)).await?;
+    committer.make_room(1, apply::zeroed_at_once(committer, std::iter::once((old.id, blocks..old_blocks)))).await?;
     // A shrink to the middle of a block leaves old bytes in the rest of it, which growing must not uncover.
     let mut tail = Vec::new();
     if let (true, kept @ 1..) = (size > old.size_bytes, old.size_bytes % BLOCK_BYTES) {

@@ -31,12 +31,25 @@ const ROUND_BLOCKS: u64 = 4096;
 /// Scans of the map in one step of counting.
 const COUNT_SCANS: usize = 8;
 
+/// Background work that can last for hours. The kinds take turns, a step each.
+#[derive(Clone, Copy)]
+enum Chore {
+    Count,
+    Reclaim,
+    Reshape,
+    Migrate,
+}
+
+const CHORES: [Chore; 4] = [Chore::Count, Chore::Reclaim, Chore::Reshape, Chore::Migrate];
+
 pub(super) struct Committer {
     volumes: Rc<Volumes>,
     pub sweeps: Sweeps,
     pub cursors: Cursors,
     pub migrating: Migrating,
     evacuation: Evacuation,
+    /// An index into [`CHORES`].
+    last_chore: usize,
     /// The parity manager's count of retries when the losses were last compared with its damaged segments.
     retries_seen: Option<u64>,
     /// The last checkpoint has freed space that has not been recycled.
@@ -65,6 +78,7 @@ impl Committer {
             cursors,
             migrating,
             evacuation,
+            last_chore: 0,
             retries_seen: None,
             recycle_due,
             is_relief_due,
@@ -91,14 +105,15 @@ impl Committer {
             let mut is_settled = !is_resting;
             if !report.is_halted && !self.is_closed {
                 self.follow_retries(report.retries).await;
-                pace.begin();
                 // A failure halts the pool, which the next round sees.
-                if !is_resting && self.background().await != Ok(false) {
-                    (is_busy, is_settled, rest_until) = (true, false, Instant::now() + pace.rest(&self.env));
-                } else if report.commit_due && self.orders.borrow().is_empty() {
+                if report.commit_due && self.orders.borrow().is_empty() {
                     let _ = self.make_room(0, 0).await;
                     let _ = self.commit().await;
                     is_busy = true;
+                }
+                pace.begin();
+                if !is_resting && self.background().await != Ok(false) {
+                    (is_busy, is_settled, rest_until) = (true, false, Instant::now() + pace.rest(&self.env));
                 }
             }
             is_busy |= self.state().losses.is_stale;
@@ -184,7 +199,9 @@ impl Committer {
 
     async fn write_batch(&mut self, pieces: Vec<(ViewId, Piece)>, lsn: Lsn) -> Result<()> {
         let blocks: u64 = pieces.iter().filter(|(_, piece)| piece.data.is_some()).map(|(_, piece)| piece.count).sum();
-        let report = self.make_room(blocks, apply::zeroed_at_once(self, &pieces)).await?;
+        let zeros =
+            pieces.iter().filter(|(_, piece)| piece.data.is_none()).map(|(view, it)| (*view, it.block..it.end()));
+        let report = self.make_room(blocks, apply::zeroed_at_once(self, zeros)).await?;
         // Without some room of its own the cleaner could not free those segments even once they can be read.
         if blocks > 0 && report.pinned > 0 && report.free < blocks + blocks / 32 + report.floor / 2 {
             return Err(self.halt("the free space is in segments that cannot be read").await);
@@ -229,23 +246,37 @@ impl Committer {
             self.evacuation = Evacuation::begin(self, victims.into_iter().filter(|victim| victim.is_damaged)).await;
             return Ok(true);
         }
-        if self.space().is_reclaiming {
-            self.make_room(0, 0).await?;
-            if reclaim(self).await? {
-                self.commit().await?;
-                self.is_relief_due = true;
+        for _ in CHORES {
+            self.last_chore = (self.last_chore + 1) % CHORES.len();
+            let has_worked = match CHORES[self.last_chore] {
+                Chore::Reclaim => self.reclaim().await?,
+                Chore::Reshape => !victims.is_empty() && !self.evacuation.is_under_way() && self.reshape().await?,
+                Chore::Migrate if migration::is_due(self) && host::claim_step(self).await => {
+                    migration::step(self).await.map(|()| true)?
+                }
+                Chore::Migrate => false,
+                // Counting reads less once the map has been migrated.
+                Chore::Count => !migration::is_due(self) && tallies::count(self, COUNT_SCANS).await,
+            };
+            if has_worked {
+                return Ok(true);
             }
-            return Ok(true);
-        }
-        if !victims.is_empty() && !self.evacuation.is_under_way() && self.reshape().await? {
-            return Ok(true);
-        }
-        if migration::is_due(self) && host::claim_step(self).await {
-            migration::step(self).await?;
-            return Ok(true);
         }
         host::release(self).await;
-        Ok(tallies::count(self, COUNT_SCANS).await)
+        Ok(false)
+    }
+
+    /// Frees some of what has been deleted or trimmed, and says whether there was any.
+    async fn reclaim(&mut self) -> Result<bool> {
+        if !self.space().is_reclaiming {
+            return Ok(false);
+        }
+        self.make_room(0, 0).await?;
+        if reclaim(self).await? {
+            self.commit().await?;
+            self.is_relief_due = true;
+        }
+        Ok(true)
     }
 
     /// Moves some data that has the wrong shape or place, and says whether it could.
@@ -265,8 +296,8 @@ impl Committer {
 
     /// Enters the deferred writes whose pages can be read by now.
     pub async fn resume_deferred(&mut self) -> Result<()> {
-        let blocks = self.state().deferred.iter().map(|write| write.blocks.end - write.blocks.start).sum();
-        self.make_room(0, blocks).await?;
+        let ranges: Vec<_> = self.state().deferred.iter().map(|write| (write.view, write.blocks)).collect();
+        self.make_room(0, apply::zeroed_at_once(self, ranges.into_iter())).await?;
         apply::resume_deferred(self).await?;
         self.commit().await
     }

@@ -4,10 +4,12 @@
 //! crash leaves each block and page either given up or as it was.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
-use holdfast_format::{BLOCK_BYTES, Key, LayerId, LostBlock, LostRange, Pointer, Value};
+use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LayerId, LostBlock, LostRange, Pointer, Value};
 
 use super::committer::Committer;
+use super::lineage::{Group, groups};
 use super::losses::{self, blocks_within};
 use super::merge::Edit;
 use super::scan::Place;
@@ -20,6 +22,8 @@ const BATCH_BLOCKS: usize = 2048;
 
 pub(super) async fn give_up(committer: &mut Committer, most_bytes: u64) -> Result<()> {
     if committer.state().losses.has_pages() {
+        // Merging can widen the range under a page, so it comes before that is compared with what was agreed.
+        journal::empty(committer).await?;
         // Dropping a page needs a count of all the others, so this finds every one that cannot be read.
         census::visit_groups(committer, |_, _| {}).await;
     }
@@ -69,7 +73,10 @@ pub(super) async fn give_up_pages(committer: &mut Committer) -> Result<()> {
     let edits: Vec<Edit> = edits.into_iter().map(|key| (key, None)).collect();
     let merged = super::merge::merge(committer, &edits, &places.iter().map(|place| place.pointer).collect()).await?;
     for dropped in &merged.dropped {
-        committer.state().add_lost_range(dropped);
+        let unread = committer.state().add_lost_range(dropped);
+        for (family, blocks) in unread {
+            clear(committer, family, blocks).await?;
+        }
     }
     // What the pages pointed to is unknown, so everything is counted again. If that fails, the halt discards all this.
     let Some(counted) = census::take(committer).await else {
@@ -77,6 +84,22 @@ pub(super) async fn give_up_pages(committer: &mut Committer) -> Result<()> {
     };
     census::adopt(committer, counted);
     apply::resume_deferred(committer).await
+}
+
+/// Drops what is left of the entries of blocks past the end of every view. A mark of zeros that hid one may be gone,
+/// and growing a volume would then uncover it.
+async fn clear(committer: &Committer, family: FamilyId, mut blocks: Range<u64>) -> Result<()> {
+    while !blocks.is_empty() {
+        let Some(scan) = apply::scan_readable(committer, family, std::iter::once(blocks.clone())).await?.remove(0)
+        else {
+            return Err(committer.halt("a page of the block map cannot be read").await);
+        };
+        for group in groups(&scan.entries) {
+            committer.state().regroup(group, Group::new());
+        }
+        blocks.start = scan.end.block();
+    }
+    Ok(())
 }
 
 /// Marks as lost those of the blocks that still cannot be read. They must be in the map.
@@ -120,17 +143,20 @@ fn outage() -> Error {
 }
 
 impl VolumeState {
-    fn add_lost_range(&mut self, page: &Place) {
+    /// Yields the blocks under the page that no view reaches, and that get no lost range.
+    fn add_lost_range(&mut self, page: &Place) -> Vec<(FamilyId, Range<u64>)> {
         let under = self.losses.pages().filter(|it| page.keys.contains(&it.keys.start));
         for pointer in under.map(|it| it.pointer).collect::<Vec<_>>() {
             self.losses.forget_page(pointer);
         }
-        let last_layer = LayerId(self.catalog.last_id);
+        let (last_layer, mut unread) = (LayerId(self.catalog.last_id), Vec::new());
         for (&id, family) in &mut self.catalog.families {
             let size = self.directory.iter().filter(|view| view.family == id).map(|view| view.size_bytes).max();
-            let blocks = blocks_within(id, &page.keys);
-            let blocks = blocks.start..blocks.end.min(size.unwrap_or(0).div_ceil(BLOCK_BYTES));
+            let under = blocks_within(id, &page.keys);
+            let blocks = under.start..size.unwrap_or(0).div_ceil(BLOCK_BYTES).clamp(under.start, under.end);
+            unread.push((id, blocks.end..under.end));
             family.lost_ranges.extend((!blocks.is_empty()).then_some(LostRange { blocks, last_layer }));
         }
+        unread
     }
 }

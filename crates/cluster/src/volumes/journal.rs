@@ -9,7 +9,7 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use holdfast_format::{Address, JournalBlock, Key, Owner};
+use holdfast_format::{Address, FamilyId, JournalBlock, Key, Owner};
 
 use super::VolumeState;
 use super::committer::Committer;
@@ -25,6 +25,8 @@ const MERGE_LEAVES: usize = 1024;
 const MERGE_EDITS: usize = 1 << 16;
 /// A step of a sweep goes on to so many leaves, since the last that it writes is left partly empty.
 const STEP_LEAVES: usize = 16;
+/// While the journal is not much too long, a step stops at this many leaves, or at four for each that is newly changed.
+const EASY_LEAVES: usize = 256;
 /// About the blocks that a leaf covers.
 const LEAF_BLOCKS: u64 = 256;
 
@@ -40,6 +42,18 @@ struct Sweep {
     /// How many of the journal's blocks it makes needless.
     blocks: usize,
     held_back: Vec<RangeInclusive<Key>>,
+}
+
+/// A step of a sweep ends when it has used up either.
+#[derive(Clone, Copy)]
+struct Budget {
+    edits: usize,
+    leaves: usize,
+}
+
+/// Keys that agree in this are likely to share a leaf.
+fn leaf_of(key: Key) -> (FamilyId, u64) {
+    (key.family(), key.block() / LEAF_BLOCKS)
 }
 
 fn tail_limit(committer: &Committer) -> usize {
@@ -65,7 +79,9 @@ pub(super) async fn write(committer: &mut Committer) -> Result<()> {
     if entries > 3 * limit {
         empty(committer).await?;
     } else if committer.sweeps.current.is_some() || entries >= limit {
-        advance_sweep(committer, 4 * fresh).await?;
+        let changed = committer.state().unjournalled.chunk_by(|a, b| leaf_of(a.0) == leaf_of(b.0)).count();
+        let leaves = if entries > 2 * limit { usize::MAX } else { EASY_LEAVES.max(4 * changed) };
+        advance_sweep(committer, Budget { edits: 4 * fresh, leaves }).await?;
     }
     let entries = std::mem::take(&mut committer.state().unjournalled);
     append(committer, &entries).await.map(drop)
@@ -86,7 +102,15 @@ fn keep_latest(entries: &mut Vec<Entry>) {
 /// Merges all the recent changes that can be, and so empties the journal of all others.
 pub(super) async fn empty(committer: &mut Committer) -> Result<()> {
     committer.sweeps.current = None;
-    advance_sweep(committer, usize::MAX).await
+    advance_sweep(committer, Budget { edits: usize::MAX, leaves: usize::MAX }).await
+}
+
+/// Takes a step of the sweep that is under way, and says whether there is one.
+pub(super) async fn continue_sweep(committer: &mut Committer) -> Result<bool> {
+    if committer.sweeps.current.is_none() {
+        return Ok(false);
+    }
+    advance_sweep(committer, Budget { edits: MERGE_EDITS, leaves: MERGE_LEAVES }).await.map(|()| true)
 }
 
 /// Takes entries in key order, and yields the weight of their blocks.
@@ -136,22 +160,22 @@ pub(super) async fn move_blocks(committer: &mut Committer, addresses: &[Address]
     Ok(indices.len() as u64)
 }
 
-async fn advance_sweep(committer: &mut Committer, mut budget: usize) -> Result<()> {
+async fn advance_sweep(committer: &mut Committer, mut budget: Budget) -> Result<()> {
     let (blocks, least_leaves) = (committer.state().journal.len(), STEP_LEAVES.min(committer.journal_limit() >> 12));
     let mut sweep = committer.sweeps.current.take().unwrap_or(Sweep { next: Key::MIN, blocks, held_back: Vec::new() });
     loop {
-        let edits = next_edits(&committer.state(), sweep.next, budget.max(1), least_leaves);
-        let Some(&(last, _)) = edits.last() else { break };
-        if budget == 0 {
+        if budget.edits.min(budget.leaves) == 0 && committer.state().recent.range(sweep.next..).next().is_some() {
             committer.sweeps.current = Some(sweep);
             return Ok(());
         }
+        let edits = next_edits(&committer.state(), sweep.next, &mut budget, least_leaves);
+        let Some(&(last, _)) = edits.last() else { break };
         let skipped = merge(committer, &edits, &BTreeSet::new()).await?.skipped;
         let skipped: Vec<_> = skipped.into_iter().map(|it| edits[it.start].0..=edits[it.end - 1].0).collect();
         let is_merged = |key: &Key, _: &mut _| !skipped.iter().any(|keys| keys.contains(key));
         committer.state().recent.extract_if(sweep.next..=last, is_merged).count();
         sweep.held_back.extend(skipped);
-        (sweep.next, budget) = (last.successor(), budget.saturating_sub(edits.len()));
+        sweep.next = last.successor();
     }
     let held_back: Vec<Entry> = {
         let state = &mut *committer.state();
@@ -169,12 +193,17 @@ async fn advance_sweep(committer: &mut Committer, mut budget: usize) -> Result<(
     Ok(())
 }
 
-fn next_edits(state: &VolumeState, from: Key, budget: usize, least_leaves: usize) -> Vec<Edit> {
-    let (mut leaves, mut leaf) = (0, None);
-    let edits = state.recent.range(from..).take(MERGE_EDITS).enumerate().take_while(|(taken, (key, _))| {
-        let here = Some((key.family(), key.block() / LEAF_BLOCKS));
-        leaves += usize::from(std::mem::replace(&mut leaf, here) != here);
-        leaves <= MERGE_LEAVES && (*taken < budget || leaves <= least_leaves)
-    });
-    edits.map(|(_, (&key, &value))| (key, Some(value))).collect()
+/// The edits of one merge, which it takes out of the budget.
+fn next_edits(state: &VolumeState, from: Key, budget: &mut Budget, least_leaves: usize) -> Vec<Edit> {
+    let (mut edits, mut leaves) = (Vec::<Edit>::new(), 0);
+    for (&key, &value) in state.recent.range(from..).take(MERGE_EDITS) {
+        let reached = leaves + usize::from(edits.last().is_none_or(|last| leaf_of(last.0) != leaf_of(key)));
+        if reached > budget.leaves.min(MERGE_LEAVES) || (edits.len() >= budget.edits && reached > least_leaves) {
+            break;
+        }
+        leaves = reached;
+        edits.push((key, Some(value)));
+    }
+    *budget = Budget { edits: budget.edits.saturating_sub(edits.len()), leaves: budget.leaves - leaves };
+    edits
 }

@@ -25,7 +25,7 @@ pub(super) struct Migrating {
 }
 
 impl VolumeState {
-    fn is_migrated(&self) -> bool {
+    pub(super) fn is_migrated(&self) -> bool {
         self.tree.top.as_ref().is_none_or(|top| !top.layers.is_all())
     }
 

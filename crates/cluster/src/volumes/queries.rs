@@ -218,7 +218,7 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
         }
     }));
     status.lost = state.lost();
-    status.lost_is_partial = state.losses.is_full() || status.lost.len() == MOST_LISTED;
+    status.lost_is_partial = state.losses.is_full() || state.damage.is_any() || status.lost.len() == MOST_LISTED;
     if !status.lost.is_empty() {
         let more = if status.lost_is_partial { ", and more than are listed" } else { "" };
         status

@@ -10,7 +10,7 @@ use holdfast_format::{Family, FamilyId, Key, LayerSet, LostBlock, Pass, Value, V
 use super::apply::next_span;
 use super::committer::Committer;
 use super::lineage::Group;
-use super::{VolumeState, family, trims};
+use super::{VolumeState, family, journal, trims};
 use crate::api::Result;
 use crate::protocol::parity::ReadFault;
 use crate::runtime::yield_now;
@@ -19,10 +19,16 @@ use crate::runtime::yield_now;
 const LAYER_RANGES: usize = 32;
 const STEP_SCANS: usize = 8;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Task {
+    Trims,
+    Pass,
+}
+
 #[derive(Default)]
 pub(super) struct Reclaiming {
-    /// The family whose turn it is. They take turns, a pass each.
-    turn: FamilyId,
+    /// What had the last scan. All take turns, so that a long task which frees little holds up no other.
+    last: Option<(FamilyId, Task)>,
     /// Families whose pass under way has skipped a page.
     skipping: BTreeSet<FamilyId>,
     /// Families whose next pass waits for a page.
@@ -72,11 +78,15 @@ impl VolumeState {
         self.reclaiming.resume_stalled();
     }
 
-    pub(super) fn next_to_reclaim(&self) -> Option<(FamilyId, &Pass)> {
-        let families = self.catalog.families.range(self.reclaiming.turn..).chain(&self.catalog.families);
-        families
-            .filter(|(id, _)| !self.reclaiming.stalled.contains(id))
-            .find_map(|(&id, it)| Some((id, it.reclaim.as_ref()?)))
+    pub(super) fn next_to_reclaim(&self) -> Option<(FamilyId, Task)> {
+        let due = || {
+            self.catalog.families.iter().flat_map(|(&id, family)| {
+                let has_pass = family.reclaim.is_some() && !self.reclaiming.stalled.contains(&id);
+                let has_trims = !self.catalog.trims.is_empty() && self.resolvable(id).next().is_some();
+                [has_trims.then_some((id, Task::Trims)), has_pass.then_some((id, Task::Pass))].into_iter().flatten()
+            })
+        };
+        due().find(|&task| Some(task) > self.reclaiming.last).or_else(|| due().next())
     }
 
     /// Forgets the layers that have no name, entry or tombstone, and the families that have no layer.
@@ -102,7 +112,6 @@ impl VolumeState {
     /// A family's pass has got to this block, with `has_skipped` by passing over an unreadable page.
     fn advance_pass(&mut self, family: FamilyId, pass: Pass, has_skipped: bool) {
         let record = self.catalog.families.entry(family).or_default();
-        self.reclaiming.turn = family;
         if has_skipped {
             widen(&mut record.reclaim_next, &pass.layers);
             self.reclaiming.skipping.insert(family);
@@ -116,22 +125,22 @@ impl VolumeState {
         if self.reclaiming.skipping.remove(&family) {
             self.reclaiming.stalled.insert(family);
         }
-        self.reclaiming.turn = FamilyId(family.0 + 1);
         self.tidy_layers();
     }
 }
 
 /// Frees some of what has been trimmed or deleted. Says whether there is anything to commit.
 pub(super) async fn reclaim(committer: &mut Committer) -> Result<bool> {
+    // It adds to the journal faster than any client, so it waits for a sweep instead of hurrying it.
+    if journal::continue_sweep(committer).await? {
+        return Ok(true);
+    }
     for _ in 0..STEP_SCANS {
-        let (trim, pass) = {
-            let state = committer.state();
-            (state.next_trim(), state.next_to_reclaim().map(|(family, pass)| (family, pass.clone())))
-        };
-        let has_ended = match (trim, pass) {
-            (Some((family, layer, blocks)), _) => trims::resolve_some(committer, family, layer, blocks).await?,
-            (None, Some((family, pass))) => continue_pass(committer, family, pass).await?,
-            (None, None) => break,
+        let Some((family, task)) = committer.state().next_to_reclaim() else { break };
+        committer.state().reclaiming.last = Some((family, task));
+        let has_ended = match task {
+            Task::Trims => trims::resolve_some(committer, family).await?,
+            Task::Pass => continue_pass(committer, family).await?,
         };
         if has_ended || committer.state().unjournalled.len() >= committer.step_entries() {
             return Ok(true);
@@ -142,7 +151,10 @@ pub(super) async fn reclaim(committer: &mut Committer) -> Result<bool> {
 }
 
 /// Says whether the pass has ended.
-async fn continue_pass(committer: &Committer, family: FamilyId, Pass { from, layers }: Pass) -> Result<bool> {
+async fn continue_pass(committer: &Committer, family: FamilyId) -> Result<bool> {
+    let Some(Pass { from, layers }) = committer.state().catalog.families[&family].reclaim.clone() else {
+        return Ok(true);
+    };
     let (mut end, is_blocked) = next_span(&committer.state(), family, &(from..Key::END_BLOCK));
     if !is_blocked {
         let groups;

@@ -13,7 +13,7 @@ use super::{VolumeState, Volumes};
 use crate::protocol::parity::{Message, ReadFault};
 
 /// One scan stops at the first block after this many entries.
-const SCAN_ENTRIES: usize = 4096;
+pub(super) const SCAN_ENTRIES: usize = 4096;
 /// A scan for some layers also stops after this many pages, since those may hold none of them.
 const SCAN_PAGES: usize = 64;
 /// One scan asks for this many pages at a time.

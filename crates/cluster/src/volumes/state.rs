@@ -143,14 +143,13 @@ impl VolumeState {
         let thick = self.catalog.volumes.values().filter(|volume| !volume.thin);
         let unwritten = thick.map(|it| it.head.size_bytes.div_ceil(BLOCK_BYTES).saturating_sub(it.head.mapped_blocks));
         let used = self.catalog.data_blocks + self.deferred.pointers().count() as u64 + excess;
-        let is_trimming = self.next_trim().is_some();
         Space {
             limits,
             used,
             promised: used + unwritten.sum::<u64>(),
             pinned,
-            is_reclaiming: is_trimming || self.next_to_reclaim().is_some(),
-            has_trim_backlog: is_trimming && self.has_too_many_trims(),
+            is_reclaiming: self.next_to_reclaim().is_some(),
+            has_trim_backlog: self.has_too_many_trims() && self.has_resolvable_trims(),
         }
     }
 

@@ -17,12 +17,15 @@ use super::apply::scan_readable;
 use super::changes::branch;
 use super::committer::Committer;
 use super::lineage::{Entry, Group, groups};
+use super::scan::SCAN_ENTRIES;
 use crate::api::Result;
 use crate::protocol::Listing;
 
-/// With this many ranges, or layers that have some, further long trims wait.
+/// With this many tombstones, further long trims wait.
 const MOST_RANGES: usize = 8192;
-const MOST_LAYERS: usize = 32;
+/// Tombstones are resolved so many at a time, as long as their scans can find no more than so many entries together.
+const BATCH_RANGES: usize = 128;
+const BATCH_ENTRIES: u64 = 4 * SCAN_ENTRIES as u64;
 /// The marks of zeros that a leaf takes, if they lie between entries of data.
 const MARKS_PER_PAGE: u64 = 256;
 
@@ -123,17 +126,33 @@ impl VolumeState {
         self.reindex();
     }
 
-    /// The first blocks under a tombstone that lie under no unreadable page.
-    pub(super) fn next_trim(&self) -> Option<(FamilyId, LayerId, Range<u64>)> {
-        self.catalog.trims.iter().find_map(|(&(family, layer), trimmed)| {
-            let blocked = self.losses.blocked(family);
-            trimmed.iter().find_map(|blocks| blocked.gaps(blocks).next()).map(|blocks| (family, layer, blocks))
-        })
+    /// The parts of a family's tombstones that lie under no unreadable page.
+    pub(super) fn resolvable(&self, family: FamilyId) -> impl Iterator<Item = (LayerId, Range<u64>)> {
+        let blocked = self.losses.blocked(family);
+        let ranges = self.trims_of(family).flat_map(|(layer, trimmed)| trimmed.iter().map(move |it| (layer, it)));
+        ranges.filter_map(move |(layer, blocks)| Some((layer, blocked.gaps(blocks).next()?)))
+    }
+
+    pub(super) fn has_resolvable_trims(&self) -> bool {
+        self.catalog.trims.keys().any(|&(family, _)| self.resolvable(family).next().is_some())
+    }
+
+    /// Some of a family's shortest tombstones, all of one layer. Those who wait for the backlog wait least that way.
+    fn next_trims(&self, family: FamilyId) -> Option<(LayerId, Vec<Range<u64>>)> {
+        let length = |blocks: &Range<u64>| blocks.end - blocks.start;
+        let layer = self.resolvable(family).min_by_key(|(_, blocks)| length(blocks))?.0;
+        let mut ranges: Vec<_> = self.resolvable(family).filter(|it| it.0 == layer).map(|it| it.1).collect();
+        ranges.sort_by_key(length);
+        let mut entries = 0;
+        let batch = ranges.into_iter().take(BATCH_RANGES).take_while(|blocks| {
+            entries += length(blocks).min(SCAN_ENTRIES as u64);
+            entries <= BATCH_ENTRIES
+        });
+        Some((layer, batch.collect()))
     }
 
     pub(super) fn has_too_many_trims(&self) -> bool {
-        let trims = &self.catalog.trims;
-        trims.len() >= MOST_LAYERS || trims.values().map(RangeSet::len).sum::<usize>() >= MOST_RANGES
+        self.catalog.trims.values().map(RangeSet::len).sum::<usize>() >= MOST_RANGES
     }
 
     /// The most blocks of data that a family's layer can have under these tombstones.
@@ -148,20 +167,18 @@ impl VolumeState {
     }
 }
 
-/// Resolves the start of a tombstone. Says whether that was the last.
-pub(super) async fn resolve_some(
-    committer: &Committer,
-    family: FamilyId,
-    layer: LayerId,
-    blocks: Range<u64>,
-) -> Result<bool> {
-    let Some(mut scan) = scan_readable(committer, family, std::iter::once(blocks.clone())).await?.remove(0) else {
-        return Ok(false);
-    };
-    scan.truncate(committer.step_entries());
-    let state = &mut *committer.state();
-    state.tidy_groups(groups(&scan.entries));
-    state.remove_trim(family, layer, blocks.start..scan.end.block());
+/// Resolves some of a family's tombstones, or the start of one. Says whether that has left their layer with none.
+pub(super) async fn resolve_some(committer: &Committer, family: FamilyId) -> Result<bool> {
+    let Some((layer, ranges)) = committer.state().next_trims(family) else { return Ok(false) };
+    let scans = scan_readable(committer, family, ranges.iter().cloned()).await?;
+    let (state, mut budget) = (&mut *committer.state(), committer.step_entries());
+    for (blocks, scan) in ranges.into_iter().zip(scans) {
+        let Some(mut scan) = scan.filter(|_| budget > 0) else { continue };
+        scan.truncate(budget);
+        budget = budget.saturating_sub(scan.entries.len());
+        state.tidy_groups(groups(&scan.entries));
+        state.remove_trim(family, layer, blocks.start..scan.end.block());
+    }
     let is_last = !state.catalog.trims.contains_key(&(family, layer));
     if is_last {
         state.tidy_layers();

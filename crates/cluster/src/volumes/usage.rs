@@ -13,13 +13,19 @@ use crate::api::{Result, Usage};
 
 /// The scans that a list makes for the tallies, and again for what is being reclaimed.
 const MOST_SCANS: usize = 16;
+/// A pool that is only read has no background work to finish the count, so a list goes further there.
+const MOST_SCANS_READ_ONLY: usize = 1024;
 
 pub(super) async fn usage(volumes: &Volumes) -> Result<Vec<Usage>> {
     let _turn = volumes.turn.lock().await;
-    // A pool that is only read has no background work to finish the count.
-    let mut scans = if volumes.env.options.read_only { usize::MAX } else { MOST_SCANS };
+    let mut scans = match (volumes.env.options.read_only, volumes.state().is_migrated()) {
+        (false, _) => MOST_SCANS,
+        (true, true) => MOST_SCANS_READ_ONLY,
+        // Format 1 has no tallies, and its lists are exact all the same.
+        (true, false) => usize::MAX,
+    };
     for _ in 0..scans {
-        if !tallies::count(volumes, if volumes.env.options.read_only { usize::MAX } else { 1 }).await {
+        if !tallies::count(volumes, 1).await {
             break;
         }
     }
