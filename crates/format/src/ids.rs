@@ -20,7 +20,7 @@ ids! {
     /// An index into the segment table. Reused.
     SegmentId(u32);
     /// An index into a member's slabs.
-    Slab(u32);
+    Slab(u64);
     /// The position of a client's write in the order of all writes.
     Lsn(u64);
     /// A volume with its snapshots and their clones. Reused.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::envelope::{Trailing, seal, unseal};
-use crate::{BLOCK_BYTES, DecodeError, MemberId, PoolId, Slab};
+use crate::{BLOCK_BYTES, DecodeError, MemberId, PoolId, Segment, Slab};
 
 /// The room for one copy of the root. A root leaves the last block of it free, for the spare label.
 pub const ROOT_BYTES: u64 = 64 << 10;
@@ -20,9 +20,7 @@ pub struct Label {
 
 impl Label {
     const MAGIC: [u8; 4] = *b"HFlb";
-    /// Slabs beyond this many are not used, which bounds the segment table.
-    pub const MAX_SLABS: u32 = 1 << 17;
-    pub const MAX_SLAB_BLOCKS: u32 = 1 << 20;
+    pub const MAX_BLOCKS: u64 = 1 << 50;
     pub const MAX_LOG_BLOCKS: u32 = 1 << 10;
     pub const STAMP_OFFSET: u64 = BLOCK_BYTES;
     pub const LOG_OFFSET: u64 = 2 * BLOCK_BYTES + ROOT_BYTES;
@@ -35,9 +33,9 @@ impl Label {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let label: Self = unseal(Self::MAGIC, 0, bytes)?;
-        let sane = (2..=Self::MAX_SLAB_BLOCKS).contains(&label.slab_blocks)
+        let sane = (2..=Segment::MAX_ROWS).contains(&label.slab_blocks)
             && (1..=Self::MAX_LOG_BLOCKS).contains(&label.log_blocks)
-            && label.size_blocks < 1 << 50
+            && label.size_blocks < Self::MAX_BLOCKS
             && label.slabs() > 0;
         if sane { Ok(label) } else { Err(DecodeError::Damaged) }
     }
@@ -62,15 +60,15 @@ impl Label {
         [2 * BLOCK_BYTES, self.size_bytes().saturating_sub(BLOCK_BYTES + ROOT_BYTES)]
     }
 
-    /// Where a row of a slab lies. The first slab starts on a 64 KiB boundary.
+    /// Where a row of the column that starts at `slab` lies. The first slab starts on a 64 KiB boundary.
     pub fn offset(&self, slab: Slab, row: u32) -> u64 {
         let first = (Self::LOG_OFFSET + self.log_bytes()).next_multiple_of(64 << 10);
-        first + u64::from(slab.0) * self.slab_bytes() + u64::from(row) * BLOCK_BYTES
+        first + slab.0 * self.slab_bytes() + u64::from(row) * BLOCK_BYTES
     }
 
-    pub fn slabs(&self) -> u32 {
+    pub fn slabs(&self) -> u64 {
         let room = self.root_offsets()[1].saturating_sub(self.offset(Slab(0), 0));
-        (room / self.slab_bytes()).min(u64::from(Self::MAX_SLABS)) as u32
+        room / self.slab_bytes()
     }
 }
 

@@ -29,7 +29,7 @@ pub use label::{Label, OwnerStamp, ROOT_BYTES, StampBlock};
 pub use layer_set::LayerSet;
 pub use layout::Layout;
 pub use log::{LogRecord, Piece, Pieces, Record};
-pub use manifest::{Column, ColumnState, Manifest, ManifestIndex, ManifestRoot, Segment};
+pub use manifest::{Column, ColumnState, Extent, Manifest, ManifestIndex, ManifestRoot, Segment, SegmentClass};
 pub use map_state::{DeferredWrite, JournalBlock, LostBlock, MapState, Migration};
 pub use page::{Branch, Child, LEAF_ENTRIES, PAGE_MAGIC, Page};
 pub use pointer::{Address, Checksum, DittoPointer, Pointer, Value, checksum};

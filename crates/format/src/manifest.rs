@@ -6,8 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BLOCK, Changes, DecodeError, DittoPointer, MemberId, RecordKey, RecordKind as Kind, Records, SegmentId, Slab,
-    decode, encode, padded, v1,
+    BLOCK, Changes, DecodeError, DittoPointer, Label, MemberId, RecordKey, RecordKind as Kind, Records, SegmentId,
+    Slab, decode, encode, padded, v1,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -38,7 +38,7 @@ impl ManifestIndex {
 pub struct Manifest {
     pub segments: Vec<Segment>,
     /// Slabs that failed, and are never used again.
-    pub retired: Vec<(MemberId, Slab)>,
+    pub retired: Vec<Extent>,
     /// Counts the stripes ever allocated, so that parity goes on rotating from one segment to the next.
     pub stripes: u64,
     /// The next segment of a scrub under way.
@@ -51,8 +51,9 @@ impl Manifest {
     /// Adds its records to the volume manager's.
     pub fn add_to(self, mut records: Records) -> Records {
         records.put(Kind::Pool, [0; 3], &(self.stripes, self.scrub, self.scrub_missed));
-        for retired in BTreeMap::from_iter(self.retired.into_iter().map(|it| ((it.0, it.1), it))).into_values() {
-            records.put(Kind::Retired, [retired.0.0.into(), u64::from(retired.1.0), 0], &retired);
+        for retired in BTreeMap::from_iter(self.retired.into_iter().map(|it| ((it.member, it.first), it))).into_values()
+        {
+            records.put(Kind::Retired, [retired.member.0.into(), retired.first.0, 0], &retired);
         }
         // Scattered writes change the counts of many segments at once, so those lie together in few pages.
         let counts: Vec<_> = self.segments.iter().map(|segment| (segment.id, (segment.rows, segment.live))).collect();
@@ -78,7 +79,7 @@ impl Manifest {
     }
 }
 
-/// One slab on each of several disks, with its own geometry.
+/// A run of slabs on each of several disks, with its own geometry.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Segment {
     pub id: SegmentId,
@@ -88,8 +89,11 @@ pub struct Segment {
     pub parity: u8,
     /// The first stripe's parity column; `None` if parity stays in the last columns.
     pub rotation: Option<u8>,
-    /// Opened for metadata, which a linear pool mirrors.
-    pub is_metadata: bool,
+    pub class: SegmentClass,
+    /// The root's commit when it was opened.
+    pub born: u64,
+    /// The length of each column, in consecutive slabs.
+    pub slabs: u32,
     pub columns: Vec<Column>,
     /// A copy, on a joining member, of its source's column.
     pub shadow: Option<Column>,
@@ -101,9 +105,34 @@ pub struct Segment {
     pub damaged: bool,
 }
 
+/// What a segment was opened for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SegmentClass {
+    Data,
+    /// The pool's own records, which a linear pool mirrors.
+    Metadata,
+    /// The records that everything else hangs on, in a mirror that survives one more fault than the data does.
+    Mirrored,
+}
+
+/// Consecutive slabs of one member.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Extent {
+    pub member: MemberId,
+    pub first: Slab,
+    pub slabs: u64,
+}
+
+impl Extent {
+    pub fn range(self) -> std::ops::Range<u64> {
+        self.first.0..self.first.0.saturating_add(self.slabs)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     pub member: MemberId,
+    /// The first of its slabs.
     pub slab: Slab,
     pub state: ColumnState,
 }
@@ -113,24 +142,36 @@ pub enum ColumnState {
     Good,
     /// It may have missed writes, and counts as no redundancy until it is rewritten.
     Stale,
-    /// A read failed. It is to be moved to another slab.
+    /// A read failed. It is to be moved to other slabs.
     Unreadable,
-    /// A write failed. It is stale, and to be moved to another slab.
+    /// A write failed. It is stale, and to be moved to other slabs.
     Unwritable,
 }
 
 impl Column {
-    /// Whether its slab is to be retired.
+    /// Where it lies, if it is so many slabs long.
+    pub fn extent(self, slabs: u32) -> Extent {
+        Extent { member: self.member, first: self.slab, slabs: slabs.into() }
+    }
+
+    /// Whether its slabs are to be retired.
     pub fn has_failed(&self) -> bool {
         matches!(self.state, ColumnState::Unreadable | ColumnState::Unwritable)
     }
 }
 
 impl Segment {
+    /// The most blocks in a column: 4 GiB.
+    pub const MAX_ROWS: u32 = 1 << 20;
+
     /// Whether the geometry is one that this format can hold.
     pub fn is_sane(&self, slab_blocks: u32) -> bool {
         let (width, parity) = (self.columns.len(), usize::from(self.parity));
-        parity < width && width <= 64 && (parity <= 2 || width == parity + 1) && self.rows <= slab_blocks
+        let height = u64::from(self.slabs) * u64::from(slab_blocks);
+        let is_on_a_disk = |column: &Column| column.slab.0.saturating_mul(slab_blocks.into()) < Label::MAX_BLOCKS;
+        (parity < width && width <= 64 && (parity <= 2 || width == parity + 1))
+            && (u64::from(self.rows.max(1))..=Self::MAX_ROWS.into()).contains(&height)
+            && self.columns.iter().chain(&self.shadow).all(is_on_a_disk)
     }
 
     pub fn column_of(&self, member: MemberId) -> Option<usize> {

@@ -12,10 +12,10 @@ use twox_hash::XxHash3_64;
 
 use crate::page::Leaf;
 use crate::{
-    Address, BLOCK_BYTES, Branch, Catalog, Checksum, Child, Column, DecodeError, Entry, Errors, FamilyId, Identity,
-    Key, Layer, LayerId, LayerSet, Layout, LostBlock, LostRange, Lsn, ManifestRoot, MapState, MemberId, Migration,
-    OwnerStamp, Page, Pass, PastTerm, Pointer, PoolId, Role, SegmentId, Slab, Term, Value, View, VolumeRecord, decode,
-    entries, field,
+    Address, BLOCK_BYTES, Branch, Catalog, Checksum, Child, Column, DecodeError, Entry, Errors, Extent, FamilyId,
+    Identity, Key, Layer, LayerId, LayerSet, Layout, LostBlock, LostRange, Lsn, ManifestRoot, MapState, MemberId,
+    Migration, OwnerStamp, Page, Pass, PastTerm, Pointer, PoolId, Role, SegmentClass, SegmentId, Slab, Term, Value,
+    View, VolumeRecord, decode, entries, field,
 };
 
 const POINTER_BYTES: usize = 16;
@@ -142,7 +142,8 @@ impl From<Member> for crate::Member {
 impl From<Segment> for crate::Segment {
     fn from(old: Segment) -> Self {
         let Segment { id, nonce, parity, rotation, is_metadata, columns, shadow, rows, live, damaged } = old;
-        Self { id, nonce, parity, rotation, is_metadata, columns, shadow, rows, live, damaged }
+        let class = if is_metadata { SegmentClass::Metadata } else { SegmentClass::Data };
+        Self { id, nonce, parity, rotation, class, born: 0, slabs: 1, columns, shadow, rows, live, damaged }
     }
 }
 
@@ -254,6 +255,7 @@ pub async fn manifest(blob: Blob, pool: PoolId, read: &impl Read) -> Option<(cra
     let Manifest { segments, retired, stripes, scrub, map } =
         decode(&read_blob(blob, read, &mut Vec::new()).await?).ok()?;
     let segments = segments.into_iter().map(Into::into).collect();
+    let retired = retired.into_iter().map(|(member, first)| Extent { member, first, slabs: 1 }).collect();
     let manifest = crate::Manifest { segments, retired, stripes, scrub, scrub_missed: Vec::new() };
 
     let map: Map = decode(&map).ok()?;

@@ -60,7 +60,9 @@ fn segment() -> Segment {
         nonce: 9,
         parity: 1,
         rotation: Some(2),
-        is_metadata: true,
+        class: SegmentClass::Metadata,
+        born: 3,
+        slabs: 2,
         columns,
         shadow: None,
         rows: 4,
@@ -139,7 +141,8 @@ fn map_state() -> MapState {
 }
 
 fn manifest() -> Manifest {
-    let (retired, scrub_missed) = (vec![(MemberId(300), Slab(7))], vec![(MemberId(2), SegmentId(7))]);
+    let (retired, scrub_missed) =
+        (vec![Extent { member: MemberId(300), first: Slab(7), slabs: 2 }], vec![(MemberId(2), SegmentId(7))]);
     Manifest { segments: vec![segment()], retired, stripes: 3, scrub: Some(SegmentId(1)), scrub_missed }
 }
 

@@ -41,9 +41,9 @@ impl Shape {
     }
 
     /// The height of the tallest band that can start at `row`. A band lies in one stripe and has one summary.
-    pub fn band_rows(self, row: u32, slab_rows: u32) -> u32 {
-        let stripe_end = if self.rotation.is_some() { (row / STRIPE_ROWS + 1) * STRIPE_ROWS } else { slab_rows };
-        let room = stripe_end.min(slab_rows) - row;
+    pub fn band_rows(self, row: u32, column_rows: u32) -> u32 {
+        let stripe_end = if self.rotation.is_some() { (row / STRIPE_ROWS + 1) * STRIPE_ROWS } else { column_rows };
+        let room = stripe_end.min(column_rows) - row;
         let tallest = (BAND_BLOCKS / self.data) as u32;
         room.div_ceil(room.div_ceil(tallest).max(1))
     }

@@ -81,6 +81,7 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     } else {
         draft.episodes(long);
     }
+    pool.most_columns = draft.any(&[None, None, None, Some(32), Some(128), Some(256)]);
     let expect = Expect { strict: false, ..Expect::default() };
     Scenario { path: format!("{family}-{seed}").into(), seed, pool, volumes, workload, steps: draft.steps, expect }
 }
@@ -139,6 +140,7 @@ impl Draft {
             shortcuts: self.one_in(2).then_some(true),
             host_cache: self.one_in(4).then_some(true),
             map_page_entries: None,
+            most_columns: None,
             ring: self.one_in(4).then(|| Size(self.any(&[0, 16 << 10, 64 << 10, 200 << 10]))),
             discard: self.one_in(8).then_some(false),
         }

@@ -77,6 +77,7 @@ fn simpler(scenario: &Scenario) -> Vec<Scenario> {
     with(&|it| it.pool.map_cache_pages = None);
     with(&|it| it.pool.shortcuts = None);
     with(&|it| it.pool.map_page_entries = None);
+    with(&|it| it.pool.most_columns = None);
     with(&|it| it.pool.host_cache = None);
     with(&|it| it.pool.ring = None);
     with(&|it| it.pool.discard = None);

@@ -47,6 +47,7 @@ impl Director<'_> {
                 journal_entries: pool.journal_entries,
                 map_cache_pages: pool.map_cache_pages,
                 map_page_entries: pool.map_page_entries,
+                most_columns: pool.most_columns,
                 ..Tuning::default()
             },
             ..defaults

@@ -39,6 +39,8 @@ pub struct Pool {
     pub map_cache_pages: Option<usize>,
     /// The most entries in a page of the map. A few give a small volume a map of several levels.
     pub map_page_entries: Option<usize>,
+    /// The columns that a full pool is kept under. A few give a small pool segments of several sizes.
+    pub most_columns: Option<u64>,
     /// The disks have a simulated page cache above their faults.
     pub host_cache: Option<bool>,
     /// Some blocks can be read without waiting, and clients try the engine's shortcut first.

@@ -56,6 +56,8 @@ pub struct Tuning {
     pub map_cache_pages: Option<usize>,
     /// The most entries in a page of the map, 2 at least. A few give a small pool a map of several levels.
     pub map_page_entries: Option<usize>,
+    /// The columns that a full pool is kept under: 65,536 by default. Fewer give a small pool columns of several slabs.
+    pub most_columns: Option<u64>,
     pub queue_order: QueueOrder,
 }
 

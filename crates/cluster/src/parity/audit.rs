@@ -42,9 +42,8 @@ fn check_accounts(pool: &Pool, census: &Census) -> Vec<String> {
         return findings;
     }
     for member in pool.members.iter() {
-        let columns = pool.segments.iter().flat_map(|entry| entry.slabs()).chain(pool.segments.loose_slabs());
-        let (held, taken) = (columns.filter(|column| column.member == member.id()).count(), member.used_slabs());
-        if held != taken as usize {
+        let (held, taken) = (pool.segments.slabs_on(member.id()), member.used_slabs());
+        if held != taken {
             findings.push(format!("{} has {taken} slabs taken and {held} in use", member.title()));
         }
     }

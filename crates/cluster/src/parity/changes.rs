@@ -59,7 +59,7 @@ async fn add(parity: &Parity, disk: &DiskSpec, link: Link, overwrite: bool) -> R
 
 async fn replace(parity: &Parity, disk: &DiskSpec, link: Link, overwrite: bool) -> Result<Result<(), Objection>> {
     let label = vet(parity, disk, &link, overwrite).await?;
-    let succession = match changes::check_replace(&parity.pool(), &disk.name, label) {
+    let succession = match parity.update(|pool| changes::check_replace(pool, &disk.name, label)) {
         Ok(succession) => succession,
         Err(objection) => return Ok(Err(objection)),
     };

@@ -94,7 +94,9 @@ impl Service for Parity {
             Message::Victims(goal, reply) => {
                 let victims = self.pool().victims().best(goal);
                 if goal != Goal::Space {
-                    self.update(|pool| victims.iter().for_each(|victim| pool.segments.seal(victim.id)));
+                    self.update(|pool| {
+                        victims.iter().for_each(|victim| pool.segments.seal(victim.id, &mut pool.members))
+                    });
                 }
                 answer(reply, victims);
             }

@@ -6,7 +6,7 @@ use holdfast_format::{BLOCK_BYTES, ColumnState, Label, Role};
 use holdfast_pool::members::MemberState;
 use holdfast_pool::model::{Pool, checkpoint, host, quorum, repairs};
 use holdfast_pool::repair::fixes;
-use holdfast_pool::segments::{Entry, Reach};
+use holdfast_pool::segments::{Entry, Placed, Reach};
 
 use crate::api::{DiskState, DiskStatus, Error, Health, Result, Status, Waiting, Work};
 use crate::protocol::parity::{PathReports, SpaceReport};
@@ -30,7 +30,7 @@ pub(super) fn space(pool: &Pool, is_halted: bool) -> SpaceReport {
     let (space, freed) = (pool.space(), pool.segments.freed_by_next_commit().collect::<Vec<_>>());
     let (limits, reach) = (space.limits(), space.reach());
     let free = space.blocks_in(&space.free_slabs(reach));
-    let later = space.free_slabs_with(reach, |id| freed.iter().filter(|column| column.member == id).count() as u32);
+    let later = space.free_slabs_with(reach, |id| Placed::slabs_on(id, freed.iter().copied()));
     let held_up = pool.segments.occupied().filter(|entry| is_held_up(entry));
     SpaceReport {
         limits,
@@ -152,10 +152,6 @@ fn disk_status(pool: &Pool, member: &MemberState, paths: &PathReports) -> DiskSt
             report.absence.clone().unwrap_or_else(|| "it is being checked".to_owned())
         }
         None if !member.is_online() => "the topology does not list it".to_owned(),
-        _ if label.slabs() == Label::MAX_SLABS => {
-            let bytes = u64::from(Label::MAX_SLABS) * label.slab_bytes();
-            format!("only {bytes} bytes are used, since the pool's slabs are small")
-        }
         _ => String::new(),
     };
     DiskStatus {
@@ -167,8 +163,8 @@ fn disk_status(pool: &Pool, member: &MemberState, paths: &PathReports) -> DiskSt
         leaving: record.role == Role::Leaving || pool.members.successor_of(member.id()).is_some(),
         listed: record.location.is_none(),
         size_bytes: label.size_bytes(),
-        allocated_bytes: u64::from(member.used_slabs()) * label.slab_bytes(),
-        retired_bytes: u64::from(member.retired_slabs()) * label.slab_bytes(),
+        allocated_bytes: member.used_slabs() * label.slab_bytes(),
+        retired_bytes: member.retired_slabs() * label.slab_bytes(),
         read_errors: record.errors.read,
         write_errors: record.errors.write,
         checksum_errors: record.errors.checksum,

@@ -100,7 +100,8 @@ fn next_strips(
 fn lay_band(pool: &mut Pool, id: SegmentId, blocks: &mut [(Owner, Bytes)], pointers: &mut Vec<Pointer>) -> Band {
     let (segment, slab_rows) = (pool.segments.get(id).expect("an open segment exists"), pool.sizing.slab_rows);
     let (shape, top) = (Shape::of(segment), segment.rows);
-    let rows = (shape.band_rows(top, slab_rows) as usize).min((blocks.len() + 1).div_ceil(shape.data));
+    let rows =
+        (shape.band_rows(top, segment.taken_slabs() * slab_rows) as usize).min((blocks.len() + 1).div_ceil(shape.data));
     let count = blocks.len().min(rows * shape.data - 1);
     let summary = Summary { rows: rows as u16, blocks: checksums(&blocks[..count]) };
     pointers.extend(band_blocks(id, shape, top, &summary).map(|(_, pointer)| pointer));

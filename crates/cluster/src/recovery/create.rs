@@ -15,9 +15,6 @@ use crate::labels::{Found, bad_disk, check_sectors, check_size, format_member, w
 use crate::protocol::disk::Link;
 use crate::protocol::{Env, Severity};
 
-/// Slabs are made larger until a new pool has no more than this many, which keeps the manifest small.
-const MOST_SLABS: u64 = 1 << 16;
-
 fn check_options(options: &Options) -> Result<()> {
     check_name("pool", &options.name)?;
     check_layout(options.layout)?;
@@ -40,12 +37,9 @@ fn check_options(options: &Options) -> Result<()> {
 /// The slab and log sizes for disks of these sizes, in blocks.
 fn geometry(layout: Layout, mut sizes: Vec<u64>) -> (u32, u32) {
     sizes.sort_unstable_by(|a, b| b.cmp(a));
-    let (typical, smallest, total) = (sizes[layout.redundancy()], sizes[sizes.len() - 1], sizes.iter().sum::<u64>());
-    let mut slab = 1 << (typical / 192).min(smallest / 8).clamp(8, 1024).ilog2();
-    while total / slab > MOST_SLABS && smallest / slab >= 4 && slab < u64::from(Label::MAX_SLAB_BLOCKS) {
-        slab *= 2;
-    }
-    (slab as u32, (smallest / 64).clamp(16, Label::MAX_LOG_BLOCKS.into()) as u32)
+    let (typical, smallest) = (sizes[layout.redundancy()], sizes[sizes.len() - 1]);
+    let slab = 1 << (typical / 192).min(smallest / 8).clamp(8, 1024).ilog2();
+    (slab, (smallest / 64).clamp(16, Label::MAX_LOG_BLOCKS.into()) as u32)
 }
 
 pub(super) async fn create(env: &Env, registry: &Registry, probed: &[Probed], seed: [u8; 32]) -> Result<()> {

@@ -51,6 +51,7 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
     let settings = Settings {
         io_timeout: env.options.io_timeout,
         batch_blocks: env.options.tuning.epoch_blocks,
+        most_columns: env.options.tuning.most_columns,
         seed: attempt.seed,
     };
     let parity = Parity::new(

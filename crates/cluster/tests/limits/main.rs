@@ -2,6 +2,7 @@
 
 mod costs;
 mod damage;
+mod growth;
 mod hints;
 mod history;
 mod lists;

@@ -1,6 +1,6 @@
 //! One member as the running pool sees it.
 
-use holdfast_format::{Label, Member, MemberId, Role, Slab};
+use holdfast_format::{Extent, Label, Member, MemberId, Role, Slab};
 
 use super::Slabs;
 use crate::Uptime;
@@ -96,15 +96,19 @@ impl MemberState {
         self.record.role == Role::Leaving || self.record.healing
     }
 
-    pub fn retired_slabs(&self) -> u32 {
-        self.slabs.retired().len() as u32
+    pub fn retired_slabs(&self) -> u64 {
+        self.slabs.retired_count()
     }
 
-    pub fn used_slabs(&self) -> u32 {
+    pub fn retired_extents(&self) -> impl Iterator<Item = Extent> {
+        self.slabs.retired().map(|run| Extent { member: self.id(), first: Slab(run.start), slabs: run.end - run.start })
+    }
+
+    pub fn used_slabs(&self) -> u64 {
         self.slabs.in_use() - self.retired_slabs()
     }
 
-    pub fn usable_slabs(&self) -> u32 {
+    pub fn usable_slabs(&self) -> u64 {
         self.label.slabs().saturating_sub(self.retired_slabs())
     }
 
@@ -112,18 +116,23 @@ impl MemberState {
         self.used_slabs() < self.usable_slabs()
     }
 
+    pub fn longest_free_extent(&self) -> u64 {
+        self.slabs.longest_free(self.label.slabs())
+    }
+
     /// How many slabs may be retired out of the pool's reserve before the disk counts as worn out.
-    pub fn retirement_allowance(&self) -> u32 {
+    pub fn retirement_allowance(&self) -> u64 {
         (self.label.slabs() / 64).max(2)
     }
 
-    pub(crate) fn take_slab(&mut self) -> Slab {
-        assert!(self.has_room(), "slabs are taken from members with room");
-        self.slabs.take()
+    /// Takes so many consecutive slabs, and yields the first.
+    pub(crate) fn take_extent(&mut self, slabs: u32) -> Slab {
+        assert!(self.longest_free_extent() >= slabs.into(), "slabs are taken from members with room");
+        self.slabs.take(slabs.into())
     }
 
-    /// Takes a given slab, and says whether it exists and was free.
-    pub(crate) fn claim_slab(&mut self, slab: Slab) -> bool {
-        slab.0 < self.label.slabs() && self.slabs.claim(slab)
+    /// Takes a given extent, and says whether it exists and was free.
+    pub(crate) fn claim_extent(&mut self, extent: Extent) -> bool {
+        extent.range().end <= self.label.slabs() && self.slabs.claim(extent.range())
     }
 }

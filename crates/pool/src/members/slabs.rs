@@ -3,7 +3,6 @@
 //! Rows are counted here from the first row of the first slab. Every row that this module hands out to be discarded
 //! lies in a free slab, and taking a slab withdraws its rows from everything here.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
 use holdfast_format::{Label, Slab};
@@ -30,7 +29,8 @@ pub enum Age {
 pub struct Slabs {
     /// Slabs in segments, waiting to be recycled, or retired.
     taken: Slots,
-    retired: BTreeSet<Slab>,
+    retired: RangeSet<u64>,
+    retired_count: u64,
     slab_rows: u64,
     /// Free rows that the host has set aside, so that their space can be had when it has no other.
     reserve: RangeSet<u64>,
@@ -43,50 +43,75 @@ impl Slabs {
         Self { slab_rows: label.slab_blocks.into(), ..Self::default() }
     }
 
-    pub fn in_use(&self) -> u32 {
+    pub fn in_use(&self) -> u64 {
         self.taken.in_use()
     }
 
-    pub fn retired(&self) -> &BTreeSet<Slab> {
-        &self.retired
+    pub fn retired(&self) -> impl Iterator<Item = Range<u64>> {
+        self.retired.iter().cloned()
     }
 
-    fn rows(&self, slabs: Range<u32>) -> Rows {
-        u64::from(slabs.start) * self.slab_rows..u64::from(slabs.end) * self.slab_rows
+    pub fn retired_count(&self) -> u64 {
+        self.retired_count
     }
 
-    /// The lowest free slab.
-    pub(crate) fn take(&mut self) -> Slab {
-        let slab = self.taken.take();
-        self.reserve.remove(self.rows(slab..slab + 1));
-        self.withdraw(self.rows(slab..slab + 1));
-        Slab(slab)
+    /// The length of the longest free extent, out of so many slabs.
+    pub fn longest_free(&self, slabs: u64) -> u64 {
+        self.taken.longest_free(slabs)
     }
 
-    /// Takes a stored slab at an opening, and says whether it was free.
-    pub(crate) fn claim(&mut self, slab: Slab) -> bool {
-        self.taken.claim(slab.0)
+    fn rows(&self, slabs: Range<u64>) -> Rows {
+        slabs.start * self.slab_rows..slabs.end * self.slab_rows
+    }
+
+    /// The slabs that these rows touch.
+    fn slabs_of(&self, rows: &Rows) -> Range<u64> {
+        rows.start / self.slab_rows..rows.end.div_ceil(self.slab_rows)
+    }
+
+    /// Takes the lowest free extent of this length, and yields its first slab.
+    pub(crate) fn take(&mut self, count: u64) -> Slab {
+        let first = self.taken.take(count);
+        self.reserve.remove(self.rows(first..first + count));
+        self.withdraw(self.rows(first..first + count));
+        Slab(first)
+    }
+
+    /// Takes stored slabs at an opening, and says whether they were free.
+    pub(crate) fn claim(&mut self, slabs: Range<u64>) -> bool {
+        self.taken.claim(slabs)
+    }
+
+    /// Retires at an opening those of these slabs that no segment has.
+    pub(crate) fn claim_retired(&mut self, slabs: Range<u64>) {
+        for free in self.taken.free_within(slabs) {
+            self.taken.claim(free.clone());
+            self.retire(free);
+        }
     }
 
     /// Every stored slab has been claimed, out of so many.
-    pub(crate) fn opened(&mut self, slabs: u32) {
+    pub(crate) fn opened(&mut self, slabs: u64) {
         self.discardable[Age::Unknown as usize] = self.taken.free_from_the_top(slabs).map(|it| self.rows(it)).collect();
     }
 
-    pub(crate) fn give_back(&mut self, slab: Slab) {
-        self.taken.give_back(slab.0);
-        let rows = self.rows(slab.0..slab.0 + 1);
+    pub(crate) fn give_back(&mut self, slabs: Range<u64>) {
+        self.taken.give_back(slabs.clone());
+        let rows = self.rows(slabs);
         self.discardable[Age::Fresh as usize].insert(rows);
     }
 
-    /// Keeps a slab that is taken from being used again.
-    pub(crate) fn retire(&mut self, slab: Slab) {
-        self.retired.insert(slab);
+    /// Keeps slabs that are taken from being used again.
+    pub(crate) fn retire(&mut self, slabs: Range<u64>) {
+        assert!(!self.retired.overlaps(&slabs), "slabs {slabs:?} were retired twice");
+        self.retired_count += slabs.end - slabs.start;
+        self.retired.insert(slabs);
     }
 
     pub(crate) fn restore_retired(&mut self) {
-        for slab in std::mem::take(&mut self.retired) {
-            self.give_back(slab);
+        self.retired_count = 0;
+        for slabs in std::mem::take(&mut self.retired) {
+            self.give_back(slabs);
         }
     }
 
@@ -132,8 +157,7 @@ impl Slabs {
     }
 
     fn assert_free(&self, rows: &Rows) {
-        let slabs = (rows.start / self.slab_rows) as u32..rows.end.div_ceil(self.slab_rows) as u32;
-        assert!(slabs.into_iter().all(|slab| self.taken.is_free(slab)), "only free rows are discarded");
+        assert!(self.taken.is_free(self.slabs_of(rows)), "only free rows are discarded");
     }
 
     pub fn reserved_rows(&self) -> u64 {
@@ -141,7 +165,7 @@ impl Slabs {
     }
 
     /// The free rows that the reserve takes next, out of so many slabs. The highest are the last to be needed.
-    pub fn next_to_reserve(&self, slabs: u32, most_rows: u64) -> Option<Rows> {
+    pub fn next_to_reserve(&self, slabs: u64, most_rows: u64) -> Option<Rows> {
         let run = self.taken.free_from_the_top(slabs).find_map(|free| self.reserve.gaps(&self.rows(free)).last())?;
         Some(run.start.max(run.end.saturating_sub(most_rows))..run.end)
     }
@@ -153,12 +177,9 @@ impl Slabs {
 
     /// Takes note of the host's answer, for those of the rows that are still free. A refusal may leave a part allocated.
     pub fn end_reserving(&mut self, rows: Rows, is_granted: bool) {
-        for slab in (rows.start / self.slab_rows) as u32..rows.end.div_ceil(self.slab_rows) as u32 {
-            let whole = self.rows(slab..slab + 1);
+        for free in self.taken.free_within(self.slabs_of(&rows)) {
+            let whole = self.rows(free);
             let part = whole.start.max(rows.start)..whole.end.min(rows.end);
-            if !self.taken.is_free(slab) {
-                continue;
-            }
             self.withdraw(part.clone());
             if is_granted {
                 self.reserve.insert(part);
@@ -191,11 +212,11 @@ mod tests {
     #[test]
     fn a_freed_slab_is_discarded_once_it_has_stayed_free_for_a_while() {
         let mut slabs = Slabs { slab_rows: 16, ..Slabs::default() };
-        for slab in [slabs.take(), slabs.take()] {
-            slabs.give_back(slab);
+        for slab in [slabs.take(1), slabs.take(1)] {
+            slabs.give_back(slab.0..slab.0 + 1);
         }
         slabs.age();
-        assert_eq!((slabs.take_discardable(&[Age::Old], 100), slabs.take()), (None, Slab(0)));
+        assert_eq!((slabs.take_discardable(&[Age::Old], 100), slabs.take(1)), (None, Slab(0)));
         slabs.age();
         assert_eq!(slabs.take_discardable(&[Age::Old], 100), Some(16..32));
         assert!(!slabs.has_discardable());
@@ -208,10 +229,13 @@ mod tests {
             (Slabs { slab_rows: 16, ..Slabs::default() }, Vec::new(), Vec::new(), 0);
         slabs.opened(12);
         for _ in 0..20_000 {
-            let most_rows = rng.random_range(1..40);
+            let (most_rows, count) = (rng.random_range(1..40), rng.random_range(1..4));
             let mut discarded = None;
             match rng.random_range(0..8) {
-                0 if taken.len() < 12 => taken.push(slabs.take()),
+                0 if slabs.longest_free(12) >= count => {
+                    let first = slabs.take(count).0;
+                    taken.push(first..first + count);
+                }
                 1 if !taken.is_empty() => slabs.give_back(taken.swap_remove(rng.random_range(0..taken.len()))),
                 2 => asked.extend(slabs.next_to_reserve(12, most_rows).inspect(|it| slabs.begin_reserving(it.clone()))),
                 3 if !asked.is_empty() => slabs.end_reserving(asked.remove(0), rng.random()),
@@ -222,7 +246,7 @@ mod tests {
             }
             handed_out += usize::from(discarded.is_some());
             let mut rows = discarded.into_iter().chain(slabs.reserve.iter().cloned()).flatten();
-            assert!(rows.all(|row| !taken.contains(&Slab((row / 16) as u32))));
+            assert!(rows.all(|row| taken.iter().all(|extent| !extent.contains(&(row / 16)))));
             assert!(slabs.discardable.iter().all(|set| set.intersection(&slabs.reserve).next().is_none()));
         }
         assert!(handed_out > 1000, "{handed_out}");

@@ -5,7 +5,7 @@ use holdfast_raid::placement;
 
 use super::{Action, Pool, Severity, faults, suspicion};
 use crate::members::{LinkId, MemberState, Presence, new_record};
-use crate::segments::Reach;
+use crate::segments::{LongSegments, Reach};
 
 pub const MAX_DISKS: usize = 64;
 /// Disks that may be members beyond that, while they are drained.
@@ -58,8 +58,9 @@ pub fn add(pool: &mut Pool, disk: &NewDisk, is_spare: bool) {
     changed(pool, format!("disk `{}` was added", disk.name));
 }
 
-pub fn check_replace(pool: &Pool, name: &str, label: Label) -> Result<Succession, Refusal> {
+pub fn check_replace(pool: &mut Pool, name: &str, label: Label) -> Result<Succession, Refusal> {
     let index = named(pool, name)?;
+    seal_long_segments(pool);
     let (source, space) = (&pool.members[index], pool.space());
     if pool.members.replacement().is_some() {
         return Err(Refusal::Conflict("another replacement is under way; wait for it to end".to_owned()));
@@ -69,7 +70,8 @@ pub fn check_replace(pool: &Pool, name: &str, label: Label) -> Result<Succession
     }
     if source.record.role == Role::Data && label.slabs() < source.usable_slabs() {
         let (mut slabs, mut free) = (space.nominal_slabs(), space.free_slabs(Reach::Degraded));
-        (slabs[index], free[index]) = (label.slabs(), label.slabs().saturating_sub(source.used_slabs()));
+        let uncopied = LongSegments::measure(&pool.segments, &pool.sizing, Some((source.label, label))).uncopied_slabs;
+        (slabs[index], free[index]) = (label.slabs(), label.slabs().saturating_sub(source.used_slabs() - uncopied));
         check_fit(pool, pool.sizing.layout, &slabs, &free)?;
     }
     let is_copied = source.record.role == Role::Data && source.is_writable();
@@ -92,6 +94,7 @@ pub fn remove(pool: &mut Pool, name: &str) -> Result<(), Refusal> {
     let index = named(pool, name)?;
     if pool.members[index].record.role == Role::Data {
         check_can_reshape(pool, pool.sizing.layout, Some(index))?;
+        seal_long_segments(pool);
         let (mut slabs, mut free) = (pool.space().nominal_slabs(), pool.space().free_slabs(Reach::Writable));
         (slabs[index], free[index]) = (0, 0);
         check_fit(pool, pool.sizing.layout, &slabs, &free)?;
@@ -114,7 +117,7 @@ pub fn clear(pool: &mut Pool, name: &str) -> Result<(), Refusal> {
         member.record.role = Role::Data;
     }
     member.slabs.restore_retired();
-    pool.memory.unwritable.retain(|&(id, _)| id != member.record.id);
+    pool.memory.unwritable.retain(|extent| extent.member != member.record.id);
     changed(pool, format!("the errors of disk `{name}` were cleared"));
     Ok(())
 }
@@ -126,6 +129,7 @@ pub fn convert(pool: &mut Pool, layout: Layout) -> Result<(), Refusal> {
         return Ok(());
     }
     check_can_reshape(pool, layout, None)?;
+    seal_long_segments(pool);
     check_fit(pool, layout, &pool.space().nominal_slabs(), &pool.space().free_slabs(Reach::Writable))?;
     pool.sizing.layout = layout;
     changed(pool, format!("converting from {old} to {layout}"));
@@ -139,7 +143,8 @@ pub fn scrub(pool: &mut Pool) {
 
 fn changed(pool: &mut Pool, text: String) {
     pool.report(Severity::Info, text);
-    pool.segments.seal_all();
+    pool.segments.seal_all(&mut pool.members);
+    pool.measure_long_segments();
     pool.outbox.abandoned = None;
     pool.act(Action::HandOver);
     faults::retry(pool);
@@ -157,8 +162,14 @@ fn named(pool: &Pool, name: &str) -> Result<usize, Refusal> {
     pool.members.named(name).ok_or_else(|| Refusal::NoSuchDisk(name.to_owned()))
 }
 
+/// An open segment may be larger than the whole pool is about to be. Sealed, it loses its tail and can be cleaned.
+fn seal_long_segments(pool: &mut Pool) {
+    pool.segments.seal_if(&mut pool.members, |entry| entry.taken_slabs() > 1);
+    pool.measure_long_segments();
+}
+
 /// Whether the data fits in `slabs`, and `free` slabs are enough for the cleaner to start moving it.
-fn check_fit(pool: &Pool, layout: Layout, slabs: &[u32], free: &[u32]) -> Result<(), Refusal> {
+fn check_fit(pool: &Pool, layout: Layout, slabs: &[u64], free: &[u64]) -> Result<(), Refusal> {
     let limits = pool.space().limits_of(layout, slabs);
     if let missing_blocks @ 1.. = pool.sizing.promised_blocks.max(1).saturating_sub(limits.capacity) {
         return Err(Refusal::NoSpace { missing_blocks });

@@ -4,11 +4,12 @@
 
 use holdfast_format::ring::RingKey;
 use holdfast_format::{
-    Address, Changes, Column, ColumnState, Lsn, Manifest, ManifestRoot, MemberId, Role, Root, Suspicion, Term,
+    Address, Changes, ColumnState, Lsn, Manifest, ManifestRoot, MemberId, Role, Root, Suspicion, Term,
 };
 
 use super::{Action, Pool, Severity, faults, replacement};
 use crate::members::{LinkId, MemberState, Recipient};
+use crate::segments::Placed;
 use crate::{Uptime, planted};
 
 /// What the volume manager puts into a root.
@@ -23,7 +24,8 @@ pub struct Contents {
 /// The members that are leaving and hold nothing that is needed.
 pub fn emptied_members(pool: &Pool) -> Vec<MemberId> {
     let leaving = pool.members.iter().filter(|it| it.record.role == Role::Leaving && !pool.log.is_held_by(it.id()));
-    let holds = |id| pool.segments.iter().any(|it| !pool.segments.is_spent(it) && it.slabs().any(|it| it.member == id));
+    let holds =
+        |id| pool.segments.iter().any(|it| !pool.segments.is_spent(it) && it.places().any(|it| it.column.member == id));
     leaving.map(MemberState::id).filter(|&id| !holds(id)).collect()
 }
 
@@ -42,11 +44,11 @@ pub fn begin(pool: &mut Pool, now: Uptime) -> Option<(MemberId, LinkId)> {
 pub fn manifest(pool: &mut Pool) -> Manifest {
     (pool.outbox.is_commit_due, pool.outbox.has_uncommitted_repairs) = (false, false);
     (pool.outbox.is_manifest_outdated, pool.outbox.newly_stale) = Default::default();
-    pool.segments.seal_emptied();
+    pool.segments.seal_emptied(&mut pool.members);
     let (segments, dropped) = pool.segments.drop_spent();
-    let is_due = |column: &Column| column.has_failed() && pool.space().may_retire_unreadable(column.member);
-    let failed = dropped.into_iter().filter(is_due).map(|column| (column.member, column.slab));
-    let retired = pool.members.iter().flat_map(|it| it.slabs.retired().iter().map(|&slab| (it.id(), slab)));
+    let is_due = |it: &Placed| it.column.has_failed() && pool.space().may_retire_unreadable(it.column.member, it.slabs);
+    let failed = dropped.into_iter().filter(is_due).map(Placed::extent);
+    let retired = pool.members.iter().flat_map(MemberState::retired_extents);
     let (stripes, scrub) = (pool.segments.stripes, pool.scrub.next());
     let scrub_missed = pool.scrub.missed().filter(|&(member, _)| pool.members.by_id(member).is_some()).collect();
     Manifest { retired: retired.chain(failed).collect(), segments, stripes, scrub, scrub_missed }
@@ -130,9 +132,10 @@ pub fn finish(pool: &mut Pool) {
 /// No reader that began before the last commit is left, so what that freed can be used again.
 pub fn recycle(pool: &mut Pool) {
     for column in pool.segments.recycle() {
-        free_slab(pool, column);
+        free_slabs(pool, column);
         pool.act(Action::Wake);
     }
+    pool.measure_long_segments();
 }
 
 /// Nothing refers to these blocks any more.
@@ -144,16 +147,17 @@ pub fn release(pool: &mut Pool, addresses: &[Address]) {
     }
 }
 
-/// Frees a slab that nothing refers to, or retires it if it has failed.
-pub(super) fn free_slab(pool: &mut Pool, column: Column) {
+/// Frees the slabs of a column that nothing refers to, or retires them if it has failed.
+pub(super) fn free_slabs(pool: &mut Pool, place: Placed) {
+    let (column, slabs) = (place.column, place.extent().range());
     let is_retired = column.state == ColumnState::Unwritable
-        || (column.has_failed() && pool.space().may_retire_unreadable(column.member));
+        || (column.has_failed() && pool.space().may_retire_unreadable(column.member, place.slabs));
     let Some(member) = pool.members.by_id_mut(column.member) else { return };
     if is_retired {
-        member.slabs.retire(column.slab);
+        member.slabs.retire(slabs);
         faults::judge(pool, column.member);
     } else {
-        member.slabs.give_back(column.slab);
+        member.slabs.give_back(slabs);
     }
 }
 

@@ -194,7 +194,7 @@ fn take_back(pool: &mut Pool, Return { member: id, link, path, commit, first_cop
 }
 
 fn links_changed(pool: &mut Pool) {
-    pool.segments.seal_all();
+    pool.segments.seal_all(&mut pool.members);
     pool.outbox.is_manifest_outdated = true;
     pool.act(Action::HandOver);
     pool.request_commit();
@@ -217,7 +217,7 @@ pub(super) fn note_damage(pool: &mut Pool, id: SegmentId, finding: Finding) {
         pool.act(Action::Wake);
     }
     if !was_damaged {
-        pool.segments.seal(id);
+        pool.segments.seal(id, &mut pool.members);
         pool.request_commit();
     }
 }
@@ -234,13 +234,13 @@ pub(super) fn mark(pool: &mut Pool, id: SegmentId, member: MemberId, found: Colu
         return false;
     }
     if found == ColumnState::Unwritable {
-        pool.memory.unwritable.insert((member, column.slab));
+        pool.memory.unwritable.insert(column.extent(record.slabs));
         pool.act(Action::HandOver);
     }
     if state != ColumnState::Unreadable {
         pool.outbox.newly_stale.insert(id);
     }
-    pool.segments.seal(id);
+    pool.segments.seal(id, &mut pool.members);
     pool.request_commit();
     true
 }
@@ -276,6 +276,6 @@ pub(super) fn judge(pool: &mut Pool, id: MemberId) {
     if let Some(member) = pool.members.by_id_mut(id) {
         member.record.failed = true;
     }
-    pool.segments.seal_all();
+    pool.segments.seal_all(&mut pool.members);
     pool.request_commit();
 }

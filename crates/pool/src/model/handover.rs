@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use holdfast_format::ring::RingKey;
-use holdfast_format::{Errors, MemberId, OwnerStamp, PastTerm, PoolId, Slab};
+use holdfast_format::{Errors, Extent, MemberId, OwnerStamp, PastTerm, PoolId};
 
 use crate::Uptime;
 use crate::health::DiskHealth;
@@ -25,7 +25,7 @@ pub struct Handover {
     pub errors: BTreeMap<MemberId, (Errors, DiskHealth)>,
     pub suspects: BTreeSet<MemberId>,
     /// Slabs on which a write failed, perhaps in a checkpoint that was never finished.
-    pub unwritable: BTreeSet<(MemberId, Slab)>,
+    pub unwritable: BTreeSet<Extent>,
     /// The members that the operator chose to go on without. One that comes and goes does not stop the pool again.
     pub dispensable: BTreeSet<MemberId>,
     pub locations: Locations,

@@ -86,12 +86,13 @@ impl Width {
     }
 }
 
-/// The cleaner has to move a segment's live blocks before that frees anything, so the floor holds a slab.
+/// The cleaner has to move a segment's live blocks before that frees anything, so the floor holds a slab, or the
+/// live blocks of the fullest segment.
 pub fn floor_rows(pool: &Pool) -> u64 {
     let (sizing, width) = (&pool.sizing, Width::of(pool));
     let (used, slab) = (width.rows(sizing.used_blocks), u64::from(sizing.slab_rows));
-    let records = BASE_ROWS.min(2 * slab) + width.rows(4 * sizing.manifest_blocks);
-    used.min(slab) + records + (used / 128).min(MOST_MAP_ROWS)
+    let records = BASE_ROWS.min(2 * slab * pool.space().column_slabs()) + width.rows(4 * sizing.manifest_blocks);
+    used.min(slab.max(width.rows(sizing.long.most_live))) + records + (used / 128).min(MOST_MAP_ROWS)
 }
 
 /// The rows that each member is to keep.

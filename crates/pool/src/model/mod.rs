@@ -8,6 +8,8 @@ pub mod checkpoint;
 pub mod faults;
 mod handover;
 pub mod host;
+#[cfg(test)]
+mod length_tests;
 pub mod quorum;
 pub mod repairs;
 pub mod replacement;
@@ -29,7 +31,7 @@ use crate::log::Log;
 use crate::manifest::ManifestPages;
 use crate::members::{Members, Terms};
 use crate::repair::Scrub;
-use crate::segments::{Segments, Sizing, Space, Stream, Victims};
+use crate::segments::{LongSegments, MOST_COLUMNS, Segments, Sizing, Space, Stream, Victims};
 
 /// How much an operator should care about a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -59,6 +61,8 @@ pub struct Settings {
     pub io_timeout: Duration,
     /// Overrides the size of a checkpoint batch.
     pub batch_blocks: Option<u64>,
+    /// Overrides [`MOST_COLUMNS`].
+    pub most_columns: Option<u64>,
     /// Seeds the ids and nonces that the pool draws.
     pub seed: [u8; 32],
 }
@@ -115,6 +119,8 @@ impl Pool {
         let sizing = Sizing {
             layout: root.layout,
             slab_rows: label.slab_blocks,
+            most_columns: settings.most_columns.unwrap_or(MOST_COLUMNS),
+            long: LongSegments::default(),
             batch_blocks: settings.batch_blocks,
             used_blocks: 0,
             promised_blocks: 0,
@@ -152,17 +158,22 @@ impl Pool {
         if !self.segments.claim_stored(&mut self.members, self.sizing.slab_rows) {
             return false;
         }
-        for (member, slab) in manifest.retired.into_iter().chain(self.memory.unwritable.iter().copied()) {
-            if let Some(member) = self.members.by_id_mut(member)
-                && member.claim_slab(slab)
+        for extent in manifest.retired.into_iter().chain(self.memory.unwritable.iter().copied()) {
+            if let Some(member) = self.members.by_id_mut(extent.member)
+                && extent.range().end <= member.label.slabs()
             {
-                member.slabs.retire(slab);
+                member.slabs.claim_retired(extent.range());
             }
         }
         for member in self.members.iter_mut() {
             member.slabs.opened(member.label.slabs());
         }
+        self.measure_long_segments();
         true
+    }
+
+    fn measure_long_segments(&mut self) {
+        self.sizing.long = LongSegments::of(&self.segments, &self.sizing, &self.members);
     }
 
     pub fn space(&self) -> Space<'_> {
@@ -175,7 +186,8 @@ impl Pool {
 
     /// The segment that a stream's next band goes into. `None` if there is no room.
     pub fn segment_for(&mut self, stream: Stream) -> Option<SegmentId> {
-        stream.segment(&mut self.segments, &mut self.members, &self.sizing, || self.rng.next_u64())
+        let born = self.terms.root.commit;
+        stream.segment(&mut self.segments, &mut self.members, &self.sizing, born, || self.rng.next_u64())
     }
 
     pub fn nonce(&mut self) -> u64 {

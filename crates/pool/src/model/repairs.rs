@@ -11,6 +11,7 @@ use crate::Uptime;
 use crate::health::{Finding, Rows};
 use crate::members::LinkId;
 use crate::repair::{Backlog, Fix, Heal, ScrubRound, fixes};
+use crate::segments::Placed;
 
 /// Where one column is being written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,7 +20,7 @@ pub struct Target {
     pub fix: Fix,
     /// The worker sets its state to unwritable if a write fails there.
     pub place: Column,
-    /// The slab was taken for this, and nothing refers to it yet.
+    /// The slabs were taken for this, and nothing refers to them yet.
     is_fresh: bool,
 }
 
@@ -93,7 +94,7 @@ fn restore_roles(pool: &mut Pool) {
             (record.healing, record.role) = (false, Role::Data);
         }
         if is_needed || stops_healing {
-            pool.segments.seal_all();
+            pool.segments.seal_all(&mut pool.members);
             pool.request_commit();
         }
     }
@@ -105,7 +106,7 @@ fn advance_scrub(pool: &mut Pool) {
     match ahead {
         // Its newest rows must be committed before it can be checked.
         Some(id) if pool.segments.has_grown(id) => {
-            pool.segments.seal(id);
+            pool.segments.seal(id, &mut pool.members);
             pool.request_commit();
         }
         Some(_) => {}
@@ -137,7 +138,7 @@ pub fn heal(pool: &mut Pool, heal: Heal) {
     (record.healing, record.role) = (true, if heal.spare.is_some() { Role::Leaving } else { record.role });
     let text = format!("rebuilding disk `{}` {onto}", record.name);
     pool.report(Severity::Warning, text);
-    pool.segments.seal_all();
+    pool.segments.seal_all(&mut pool.members);
     faults::retry(pool);
     pool.request_commit();
 }
@@ -154,7 +155,7 @@ pub fn begin(pool: &mut Pool, id: SegmentId, is_scrub: bool) -> Option<Pass> {
         return None;
     }
     let segment = entry.record.clone();
-    pool.segments.seal(id);
+    pool.segments.seal(id, &mut pool.members);
     pool.segments.get_mut(id)?.is_being_repaired = true;
     let targets = fixes.into_iter().map(|(column, fix)| target(pool, &segment, column, fix)).collect();
     Some(Pass { segment, targets, links: pool.members.links(), scrub: is_scrub.then(|| pool.scrub.round()) })
@@ -165,7 +166,7 @@ fn target(pool: &mut Pool, segment: &Segment, column: usize, fix: Fix) -> Target
         (Fix::Rewrite, _) => (segment.columns[column].member, segment.columns[column].slab, false),
         (Fix::Shadow(_), Some(shadow)) if !shadow.has_failed() => (shadow.member, shadow.slab, false),
         (Fix::Move(id) | Fix::Shadow(id), _) => {
-            (id, pool.members.by_id_mut(id).expect("fixes name members").take_slab(), true)
+            (id, pool.members.by_id_mut(id).expect("fixes name members").take_extent(segment.slabs), true)
         }
     };
     Target { column, fix, place: Column { member, slab, state: ColumnState::Good }, is_fresh }
@@ -182,7 +183,7 @@ pub fn finish(pool: &mut Pool, Pass { segment, targets, links, scrub }: Pass, ou
     for target in targets {
         match outcome {
             Outcome::Solved => adopt(pool, id, target),
-            _ if target.is_fresh => checkpoint::free_slab(pool, target.place),
+            _ if target.is_fresh => checkpoint::free_slabs(pool, Placed { column: target.place, slabs: segment.slabs }),
             _ if target.place.has_failed() => _ = faults::mark(pool, id, target.place.member, ColumnState::Unwritable),
             _ => {}
         }
@@ -218,6 +219,7 @@ pub fn finish(pool: &mut Pool, Pass { segment, targets, links, scrub }: Pass, ou
 fn adopt(pool: &mut Pool, id: SegmentId, target: Target) {
     assert_eq!(target.place.state, ColumnState::Good, "a column whose write failed is not adopted");
     let record = &mut pool.segments.get_mut(id).expect("a segment is not freed under a repair").record;
+    let slabs = record.slabs;
     let old = match target.fix {
         Fix::Shadow(_) => record.shadow.replace(target.place),
         Fix::Rewrite | Fix::Move(_) => Some(std::mem::replace(&mut record.columns[target.column], target.place)),
@@ -227,7 +229,7 @@ fn adopt(pool: &mut Pool, id: SegmentId, target: Target) {
             member.record.errors.repairs += 1;
         }
         if target.is_fresh {
-            pool.segments.vacate(old);
+            pool.segments.vacate(Placed { column: old, slabs });
         }
     }
     pool.segments.note_unsynced(target.place.member, id);

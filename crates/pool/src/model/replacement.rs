@@ -8,7 +8,7 @@ use holdfast_format::{ColumnState, MemberId, Role};
 use super::{Pool, Severity};
 use crate::Uptime;
 use crate::members::{LinkId, MemberState};
-use crate::segments::Entry;
+use crate::segments::{Entry, Placed};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -39,7 +39,8 @@ pub fn verdict(pool: &Pool, now: Uptime) -> Option<Verdict> {
     }
     let is_done = |entry: &Entry| {
         entry.shadow.is_some_and(|shadow| shadow.state == ColumnState::Good)
-            || (entry.health().is_pinned() && (!entry.health().may_be_repaired() || !target.has_room()))
+            || (entry.health().is_pinned()
+                && (!entry.health().may_be_repaired() || !pool.space().has_room_for(target, entry)))
     };
     let is_copied = || pool.segments.occupied().filter(|entry| entry.column_of(source.id()).is_some()).all(is_done);
     (target.is_online() && (is_gone(source) || is_copied())).then_some(Verdict::Finish)
@@ -50,20 +51,21 @@ pub(super) fn conclude(pool: &mut Pool, now: Uptime) -> Option<(MemberId, LinkId
     let is_finished = verdict(pool, now)? == Verdict::Finish;
     let (source, target) = pool.members.replacement()?;
     let (source, name, link, target) = (source.id(), target.record.name.clone(), target.link(), target.id());
+    pool.segments.seal_all(&mut pool.members);
     let mut vacated = Vec::new();
     for Entry { record, .. } in pool.segments.iter_mut() {
         let Some(shadow) = record.shadow.take() else { continue };
-        vacated.push(match record.column_of(source) {
+        let column = match record.column_of(source) {
             Some(index) if is_finished && shadow.state == ColumnState::Good => {
                 std::mem::replace(&mut record.columns[index], shadow)
             }
             _ => shadow,
-        });
+        };
+        vacated.push(Placed { column, slabs: record.slabs });
     }
     for column in vacated {
         pool.segments.vacate(column);
     }
-    pool.segments.seal_all();
     pool.members.by_id_mut(target)?.record.role = if is_finished { Role::Data } else { Role::Leaving };
     if !is_finished {
         let why =

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use holdfast_format::*;
+use holdfast_raid::Shape;
 
 use super::faults::{Departure, Event, Return, apply};
 use super::repairs::Outcome;
@@ -19,16 +20,9 @@ pub fn label(index: usize) -> Label {
 }
 
 /// A member whose name starts with `spare` is one.
-fn members(names: &[&str]) -> Vec<MemberState> {
-    let member = |(index, name): (usize, &&str)| {
-        let role = if name.starts_with("spare") { Role::Spare } else { Role::Data };
-        MemberState::new(new_record(name, label(index), role), label(index), Presence::Online(LinkId(index as u64)))
-    };
-    names.iter().enumerate().map(member).collect()
-}
-
-fn records(names: &[&str]) -> Vec<Member> {
-    members(names).into_iter().map(|member| member.record).collect()
+fn member(name: &str, label: Label) -> MemberState {
+    let role = if name.starts_with("spare") { Role::Spare } else { Role::Data };
+    MemberState::new(new_record(name, label, role), label, Presence::Online(LinkId(label.member.0.into())))
 }
 
 pub struct Rig {
@@ -41,16 +35,62 @@ pub struct Rig {
 impl Rig {
     /// A pool with this many full segments, all committed.
     pub fn new(layout: Layout, names: &[&str], segments: usize) -> Self {
-        let root = Root::first("tank", layout, Term(1), records(names));
-        let settings = Settings { io_timeout: Duration::from_secs(5), batch_blocks: None, seed: [1; 32] };
-        let pool = Pool::new(PoolId(1), root, Members::new(members(names)), Handover::default(), settings);
-        let scheduler = Scheduler::new(Duration::from_secs(600), Duration::from_secs(10));
-        let mut rig = Self { pool, now: Uptime::default(), scheduler, last_link: 100 };
+        let mut rig = Self::on(layout, names.iter().enumerate().map(|(index, &name)| (name, label(index))), None);
         for _ in 0..segments {
             rig.write();
         }
         rig.commit();
         rig
+    }
+
+    /// An empty pool on these disks.
+    pub fn on<'a>(layout: Layout, disks: impl Iterator<Item = (&'a str, Label)>, most_columns: Option<u64>) -> Self {
+        let members: Vec<MemberState> = disks.map(|(name, label)| member(name, label)).collect();
+        let root = Root::first("tank", layout, Term(1), members.iter().map(|it| it.record.clone()).collect());
+        let settings = Settings { io_timeout: Duration::from_secs(5), batch_blocks: None, most_columns, seed: [1; 32] };
+        let pool = Pool::new(PoolId(1), root, Members::new(members), Handover::default(), settings);
+        let scheduler = Scheduler::new(Duration::from_secs(600), Duration::from_secs(10));
+        Self { pool, now: Uptime::default(), scheduler, last_link: 1000 }
+    }
+
+    /// Writes so many live blocks, with no summaries between them.
+    pub fn store(&mut self, stream: Stream, mut blocks: u64) {
+        while blocks > 0 {
+            let (id, slab_rows) = (self.pool.segment_for(stream).expect("there is room"), self.pool.sizing.slab_rows);
+            let entry = self.pool.segments.get(id).unwrap();
+            let width = Shape::of(entry).data as u32;
+            let count = blocks.min(((entry.taken_slabs() * slab_rows - entry.rows) * width).into()) as u32;
+            self.pool.segments.grow(id, count.div_ceil(width), count, slab_rows);
+            blocks -= u64::from(count);
+        }
+    }
+
+    /// All the blocks of a segment die. Yields how many there were.
+    pub fn empty(&mut self, id: SegmentId) -> u64 {
+        self.pool.segments.seal(id, &mut self.pool.members);
+        std::mem::take(&mut self.pool.segments.get_mut(id).unwrap().record.live).into()
+    }
+
+    /// Does the background work to its end, with a cleaner that can move every block.
+    pub fn settle(&mut self) {
+        for _ in 0..10_000 {
+            let backlog = repairs::review(&mut self.pool, self.now);
+            let misfit = self.pool.victims().best(Goal::Reshape).first().copied();
+            if !backlog.repairs.is_empty() {
+                for id in self.pool.segments.occupied().map(|entry| entry.id).collect::<Vec<_>>() {
+                    if let Some(pass) = repairs::begin(&mut self.pool, id, false) {
+                        repairs::finish(&mut self.pool, pass, Outcome::Solved);
+                    }
+                }
+            } else if let Some(victim) = misfit {
+                let blocks = self.empty(victim.id);
+                self.store(Stream::Cleaned, blocks);
+            } else if !self.pool.is_commit_due() {
+                return;
+            }
+            self.commit();
+        }
+        panic!("the background work does not end");
     }
 
     pub fn write(&mut self) -> SegmentId {

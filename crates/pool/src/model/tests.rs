@@ -123,7 +123,7 @@ fn a_slow_slab_is_remapped_and_its_disk_stays_until_many_are_slow() {
 #[test]
 fn a_replaced_disk_stays_a_member_for_the_columns_that_could_not_be_copied() {
     let mut rig = Rig::new(Layout::Raid5, &["a", "b", "c"], 5);
-    let succession = changes::check_replace(&rig.pool, "a", label(7)).unwrap();
+    let succession = changes::check_replace(&mut rig.pool, "a", label(7)).unwrap();
     changes::replace(
         &mut rig.pool,
         &NewDisk { name: "a", path: "new", label: label(7), link: LinkId(7), is_sparse: false },
@@ -137,10 +137,10 @@ fn a_replaced_disk_stays_a_member_for_the_columns_that_could_not_be_copied() {
     assert!(rig.pool.members.by_id(MemberId(0)).is_none() && rig.is_whole());
 }
 
-fn leave_free(rig: &mut Rig, slabs: &[u32]) {
+fn leave_free(rig: &mut Rig, slabs: &[u64]) {
     for (member, &free) in rig.pool.members.iter_mut().zip(slabs) {
         while member.usable_slabs() - member.used_slabs() > free {
-            member.take_slab();
+            member.take_extent(1);
         }
     }
 }
@@ -152,7 +152,7 @@ fn a_disk_that_is_being_rebuilt_joins_a_segment_only_if_the_others_make_none() {
     rig.lose("d");
     rig.pool.members[3].record.healing = true;
     let mut next_disks = || {
-        rig.pool.segments.seal_all();
+        rig.pool.segments.seal_all(&mut rig.pool.members);
         let id = rig.pool.segment_for(Stream::Cleaned).unwrap();
         let mut disks: Vec<u32> = rig.places(id).iter().map(|(member, _)| member.0).collect();
         disks.sort_unstable();
@@ -169,7 +169,7 @@ fn neither_a_move_nor_a_retirement_takes_a_slab_that_only_degraded_writes_could_
         leave_free(&mut rig, &[0, 0, free, free]);
         let (space, segment) = (rig.pool.space(), rig.pool.segments.get(SegmentId(0)).unwrap());
         assert_eq!(space.new_home(segment, &[]), is_spared.then_some(MemberId(2)));
-        assert_eq!(space.may_retire_unreadable(MemberId(2)), is_spared);
+        assert_eq!(space.may_retire_unreadable(MemberId(2), 1), is_spared);
     }
 }
 
@@ -214,13 +214,7 @@ fn no_run_of_faults_and_time_moves_or_frees_a_cell_of_an_unsolved_segment() {
             assert_eq!(rig.places(BAD), before, "seed {seed}");
             assert!(before.iter().all(|&(member, _)| rig.pool.members.by_id(member).is_some()), "seed {seed}");
             for member in rig.pool.members.iter() {
-                let slabs =
-                    rig.pool.segments.iter().flat_map(|entry| entry.slabs()).chain(rig.pool.segments.loose_slabs());
-                assert_eq!(
-                    slabs.filter(|it| it.member == member.id()).count() as u32,
-                    member.used_slabs(),
-                    "seed {seed}"
-                );
+                assert_eq!(rig.pool.segments.slabs_on(member.id()), member.used_slabs(), "seed {seed}");
             }
         }
     }

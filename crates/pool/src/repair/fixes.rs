@@ -10,7 +10,7 @@ use crate::segments::{Entry, Segments, Space};
 pub enum Fix {
     /// Write the column again where it is.
     Rewrite,
-    /// Write it to a fresh slab of this member.
+    /// Write it to fresh slabs of this member.
     Move(MemberId),
     /// Copy it to the member that is replacing its disk.
     Shadow(MemberId),
@@ -31,13 +31,13 @@ pub fn fixes(space: Space, segments: &Segments, entry: &Entry) -> Vec<(usize, Fi
             match column.state {
                 ColumnState::Good => None,
                 ColumnState::Stale => Some(Fix::Rewrite),
-                // A move takes a slab at once, and gives the old one back only after a checkpoint, which needs room.
+                // A move takes slabs at once, and gives the old ones back only after a checkpoint, which needs room.
                 ColumnState::Unreadable
-                    if segments.is_worn_out(member) || !space.may_retire_unreadable(member.id()) =>
+                    if segments.is_worn_out(member) || !space.may_retire_unreadable(member.id(), entry.slabs) =>
                 {
                     Some(Fix::Rewrite)
                 }
-                _ if member.has_room() => Some(Fix::Move(member.id())),
+                _ if space.has_room_for(member, entry) => Some(Fix::Move(member.id())),
                 _ => Some(Fix::Rewrite),
             }
         };
@@ -51,7 +51,7 @@ fn shadow_due(space: Space, entry: &Entry, source: &MemberState) -> Option<Membe
     let is_due = match entry.shadow.map(|shadow| shadow.state) {
         Some(ColumnState::Good) => false,
         Some(ColumnState::Stale) => true,
-        _ => target.has_room(),
+        _ => space.has_room_for(target, entry),
     };
     is_due.then_some(target.id())
 }

@@ -141,7 +141,7 @@ fn solve(shape: Shape, cells: &[Option<Bytes>], want: usize, proof: Proof) -> Op
 
 #[cfg(test)]
 mod tests {
-    use holdfast_format::{Column, ColumnState, MemberId, Slab, checksum};
+    use holdfast_format::{Column, ColumnState, MemberId, SegmentClass, Slab, checksum};
     use rand::{RngExt, SeedableRng};
     use rand_chacha::ChaCha8Rng;
 
@@ -157,7 +157,9 @@ mod tests {
             nonce: rng.random(),
             parity: parity as u8,
             rotation: None,
-            is_metadata: false,
+            class: SegmentClass::Data,
+            born: 0,
+            slabs: 1,
             columns: vec![column; data + parity],
             shadow: None,
             rows: ROWS as u32,

@@ -1,6 +1,6 @@
 //! Where the next segment goes.
 
-use holdfast_format::{Column, ColumnState, Layout, MemberId, Segment, SegmentId};
+use holdfast_format::{Column, ColumnState, Layout, MemberId, Segment, SegmentClass, SegmentId};
 use holdfast_raid::{STRIPE_ROWS, placement};
 
 use super::{Reach, Segments, Sizing, Space};
@@ -24,25 +24,28 @@ impl Stream {
         segments: &mut Segments,
         members: &mut Members,
         sizing: &Sizing,
+        born: u64,
         draw: impl FnOnce() -> u64,
     ) -> Option<SegmentId> {
         if let Some(id) = segments.open[self as usize] {
             return Some(id);
         }
-        let Some((layout, disks)) = self.choose_disks(Space { members, sizing }) else {
+        let Some(plan) = self.plan(Space { members, sizing }) else {
             return segments.open.into_iter().flatten().next();
         };
-        let (width, parity) = (disks.len(), layout.redundancy());
+        let (layout, slabs, width, parity) = (plan.layout, plan.slabs, plan.disks.len(), plan.layout.redundancy());
         let turn = (segments.stripes % width as u64) as usize;
         let rotates = matches!(layout, Layout::Raid5 | Layout::Raid6) && width > parity + 1;
-        segments.stripes += if rotates { u64::from(sizing.slab_rows.div_ceil(STRIPE_ROWS)) } else { 1 };
-        let (columns, shadow) = take_slabs(members, layout, disks, if rotates { 0 } else { turn });
-        let id = segments.insert(|id| Segment {
+        segments.stripes += if rotates { u64::from((slabs * sizing.slab_rows).div_ceil(STRIPE_ROWS)) } else { 1 };
+        let (columns, shadow) = take_slabs(members, plan, if rotates { 0 } else { turn });
+        let id = segments.insert(slabs - 1, |id| Segment {
             id,
             nonce: draw(),
             parity: parity as u8,
             rotation: rotates.then_some(turn as u8),
-            is_metadata: self == Self::Metadata,
+            class: if self == Self::Metadata { SegmentClass::Metadata } else { SegmentClass::Data },
+            born,
+            slabs: 1,
             columns,
             shadow,
             rows: 0,
@@ -53,9 +56,8 @@ impl Stream {
         Some(id)
     }
 
-    /// A new segment's layout, and the indices of its members.
-    fn choose_disks(self, space: Space) -> Option<(Layout, Vec<usize>)> {
-        let choose = |layout, reach| Some((layout, placement::choose(layout, &space.free_slabs(reach))?));
+    fn plan(self, space: Space) -> Option<Plan> {
+        let choose = |layout, reach| Plan::new(space, layout, reach);
         // With its metadata mirrored, what is left of a linear pool can still be read.
         if self == Self::Metadata
             && space.sizing.layout == Layout::Linear
@@ -67,11 +69,36 @@ impl Stream {
     }
 }
 
+/// Where a new segment goes.
+struct Plan {
+    layout: Layout,
+    /// Indices of members.
+    disks: Vec<usize>,
+    /// The length of its columns.
+    slabs: u32,
+}
+
+impl Plan {
+    fn new(space: Space, layout: Layout, reach: Reach) -> Option<Self> {
+        let free = space.free_slabs(reach);
+        let disks = placement::choose(layout, &free)?;
+        let mut most = space.column_slabs();
+        for member in disks.iter().map(|&disk| &space.members[disk]) {
+            let limit = if member.takes_data() { space.slab_limit(member) } else { member.usable_slabs() };
+            most = most.min(member.longest_free_extent()).min(space.sizing.longest_column_on(limit));
+            if let Some(target) = space.members.successor_of(member.id()).filter(|target| target.has_room()) {
+                most = most.min(target.longest_free_extent());
+            }
+        }
+        let slabs = placement::longest_column(layout, &free, &disks, most) as u32;
+        Some(Self { layout, disks, slabs })
+    }
+}
+
 /// A new segment's columns, and a shadow if one of them is on a disk that is being replaced.
 fn take_slabs(
     members: &mut Members,
-    layout: Layout,
-    mut disks: Vec<usize>,
+    Plan { layout, mut disks, slabs }: Plan,
     turn: usize,
 ) -> (Vec<Column>, Option<Column>) {
     if layout == Layout::Raid4 {
@@ -87,7 +114,7 @@ fn take_slabs(
     let mut take = |id| {
         let member = members.by_id_mut(id).expect("slabs are taken from members");
         let state = if member.is_writable() { ColumnState::Good } else { ColumnState::Stale };
-        Column { member: id, slab: member.take_slab(), state }
+        Column { member: id, slab: member.take_extent(slabs), state }
     };
     (ids.into_iter().map(&mut take).collect(), target.map(take))
 }

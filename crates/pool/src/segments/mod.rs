@@ -4,11 +4,13 @@
 //! that began before that has ended.
 
 mod allocation;
+mod lengths;
 mod space;
 mod table;
 mod victims;
 
 pub use allocation::Stream;
+pub use lengths::{LongSegments, MOST_COLUMNS};
 pub use space::{Limits, Reach, Sizing, Space};
-pub use table::{Census, Entry, Segments};
+pub use table::{Census, Entry, Placed, Segments};
 pub use victims::{Goal, Victim, Victims};

@@ -3,11 +3,17 @@
 use holdfast_format::{Layout, MemberId, Role, Segment};
 use holdfast_raid::{Shape, placement};
 
-use super::Stream;
+use super::{Entry, LongSegments};
 use crate::members::{MemberState, Members};
 
 /// Segments that stay free so that the cleaner can always run.
 const FLOOR_SEGMENTS: u64 = 4;
+/// Segments that are being filled: with fresh data, with cleaned data and with metadata.
+const OPEN_SEGMENTS: u64 = 3;
+/// The capacity allows for this many columns on each disk. Beyond that, most of a disk's slabs are in long ones.
+const COLUMNS_ALLOWED_FOR: u64 = 1 << 18;
+/// A band of this many blocks is counted as having one summary.
+const BLOCKS_PER_SUMMARY: u64 = 96;
 /// The share of the rows, in percent, that user data may fill. The rest holds the map and makes cleaning cheap.
 const FILL_PERCENT: u64 = 90;
 
@@ -17,6 +23,9 @@ pub struct Sizing {
     /// For new segments.
     pub layout: Layout,
     pub slab_rows: u32,
+    /// [`MOST_COLUMNS`](super::MOST_COLUMNS), but for simulated pools.
+    pub most_columns: u64,
+    pub long: LongSegments,
     /// Overrides [`Limits::batch`].
     pub batch_blocks: Option<u64>,
     /// Blocks that volumes use, and that they use or have reserved.
@@ -34,7 +43,7 @@ pub struct Limits {
     pub capacity: u64,
     /// The most that one checkpoint writes for clients.
     pub batch: u64,
-    /// The widest segment.
+    /// The largest new segment.
     pub segment: u64,
 }
 
@@ -62,6 +71,11 @@ fn floor_of(segment: u64) -> u64 {
     (FLOOR_SEGMENTS * segment).max(64)
 }
 
+fn most_data_columns(layout: Layout, slabs: &[u64]) -> u64 {
+    let columns: Vec<u64> = slabs.iter().map(|&slabs| slabs.min(COLUMNS_ALLOWED_FOR)).collect();
+    placement::capacity(layout, &columns)
+}
+
 /// Answers questions about space. Lists of slabs have one count for each member, in the members' order.
 #[derive(Debug, Clone, Copy)]
 pub struct Space<'a> {
@@ -71,7 +85,7 @@ pub struct Space<'a> {
 
 impl Space<'_> {
     /// The slabs that a member may have in segments. A disk being replaced must fit into its replacement.
-    pub fn slab_limit(self, member: &MemberState) -> u32 {
+    pub fn slab_limit(self, member: &MemberState) -> u64 {
         match self.members.successor_of(member.id()) {
             _ if !member.takes_data() => 0,
             Some(target) => member.usable_slabs().min(target.usable_slabs()),
@@ -80,20 +94,39 @@ impl Space<'_> {
     }
 
     /// Each member's slabs, as the capacity counts them. A few retired ones come out of the reserve.
-    pub fn nominal_slabs(self) -> Vec<u32> {
+    pub fn nominal_slabs(self) -> Vec<u64> {
         let forgiven = |member: &MemberState| member.retired_slabs().min(member.retirement_allowance());
         self.members.iter().map(|it| if it.takes_data() { self.slab_limit(it) + forgiven(it) } else { 0 }).collect()
     }
 
-    pub fn limits_of(self, layout: Layout, slabs: &[u32]) -> Limits {
-        let rows = u64::from(self.sizing.slab_rows);
+    /// The capacity does not depend on the length of new columns, so it never falls because that has grown.
+    pub fn limits_of(self, layout: Layout, slabs: &[u64]) -> Limits {
+        let (sizing, rows) = (self.sizing, u64::from(self.sizing.slab_rows));
         let raw = placement::capacity(layout, slabs) * rows;
-        let segment = placement::widest(layout, slabs.iter().filter(|&&slabs| slabs > 0).count()) as u64 * rows;
-        let batch = self.sizing.batch_blocks.unwrap_or((raw / 48).clamp(64, 8192));
+        let shortest = placement::widest(layout, slabs.iter().filter(|&&slabs| slabs > 0).count()) as u64 * rows;
+        let length = sizing.column_slabs(layout, slabs);
+        let columns: Vec<u64> = slabs.iter().map(|&it| sizing.longest_column_on(it).min(length).min(it)).collect();
+        let segment = (placement::largest_segment(layout, &columns) * rows).max(shortest);
+        let batch = sizing.batch_blocks.unwrap_or((raw / 48).clamp(64, 8192));
         // Each band has a summary, and a segment loses about a row more to short bands.
-        let summaries = raw / rows.min(96) + raw / rows;
-        let reserve = floor_of(segment) + Stream::COUNT as u64 * segment + batch.max(64);
+        let data_columns = most_data_columns(layout, slabs);
+        let summaries = (raw / BLOCKS_PER_SUMMARY).max(data_columns) + data_columns;
+        // Long segments may take 1/32 of the rows from what user data may not fill. Only simulated pools need more.
+        let for_long = ((FLOOR_SEGMENTS + OPEN_SEGMENTS) * raw / sizing.columns_per_disk()).saturating_sub(raw / 32);
+        let reserve = (floor_of(shortest) + OPEN_SEGMENTS * shortest).max(for_long) + batch.max(64);
         Limits { raw, capacity: ((raw - summaries) * FILL_PERCENT / 100).saturating_sub(reserve), batch, segment }
+    }
+
+    /// The slabs in each column of a new segment, where its disks allow.
+    pub fn column_slabs(self) -> u64 {
+        self.sizing.column_slabs(self.sizing.layout, &self.nominal_slabs())
+    }
+
+    /// The blocks that are written with one summary, that included, as the capacity counts them.
+    pub fn blocks_per_summary(self) -> u64 {
+        let (layout, slabs, rows) = (self.sizing.layout, self.nominal_slabs(), u64::from(self.sizing.slab_rows));
+        let height = self.blocks_in(&slabs).checked_div(most_data_columns(layout, &slabs));
+        height.unwrap_or(rows).min(BLOCKS_PER_SUMMARY)
     }
 
     pub fn limits(self) -> Limits {
@@ -106,13 +139,13 @@ impl Space<'_> {
             return Reach::Writable;
         }
         let slabs = self.nominal_slabs().into_iter().zip(self.members.iter());
-        let slabs: Vec<u32> = slabs.map(|(slabs, member)| if member.is_writable() { slabs } else { 0 }).collect();
+        let slabs: Vec<u64> = slabs.map(|(slabs, member)| if member.is_writable() { slabs } else { 0 }).collect();
         let limits = self.limits_of(self.sizing.layout, &slabs);
         if self.sizing.used_blocks + limits.batch <= limits.capacity { Reach::Writable } else { Reach::Degraded }
     }
 
     /// Each member's free slabs, if it held `fewer(member)` fewer than it does.
-    pub fn free_slabs_with(self, reach: Reach, fewer: impl Fn(MemberId) -> u32) -> Vec<u32> {
+    pub fn free_slabs_with(self, reach: Reach, fewer: impl Fn(MemberId) -> u64) -> Vec<u64> {
         let redundancy = self.sizing.layout.redundancy();
         let mut absent_left = if reach >= Reach::Degraded { redundancy } else { 0 };
         let mut healing_left =
@@ -126,51 +159,60 @@ impl Space<'_> {
             } else {
                 0
             };
-            limit.saturating_sub(member.used_slabs() - fewer(member.id()))
+            let used = member.used_slabs() - fewer(member.id());
+            let is_replaced = self.members.successor_of(member.id()).is_some();
+            let kept = used.saturating_sub(if is_replaced { self.sizing.long.uncopied_slabs } else { 0 });
+            limit.saturating_sub(kept).min(member.usable_slabs() - used)
         });
         free.collect()
     }
 
-    pub fn free_slabs(self, reach: Reach) -> Vec<u32> {
+    pub fn free_slabs(self, reach: Reach) -> Vec<u64> {
         self.free_slabs_with(reach, |_| 0)
     }
 
     /// The data blocks that new segments on these slabs would hold.
-    pub fn blocks_in(self, slabs: &[u32]) -> u64 {
+    pub fn blocks_in(self, slabs: &[u64]) -> u64 {
         placement::capacity(self.sizing.layout, slabs) * u64::from(self.sizing.slab_rows)
     }
 
     /// The data blocks that a segment holds when it is full.
-    pub fn blocks_of(self, segment: &Segment) -> u64 {
-        Shape::of(segment).data as u64 * u64::from(self.sizing.slab_rows)
+    pub fn blocks_of(self, entry: &Entry) -> u64 {
+        Shape::of(entry).data as u64 * u64::from(entry.taken_slabs() * self.sizing.slab_rows)
     }
 
     /// The blocks that must stay free for the cleaner and the manifest.
     pub fn floor(self, limits: Limits) -> u64 {
-        floor_of(limits.segment) + 2 * self.sizing.manifest_blocks
+        let to_empty_largest = self.sizing.long.most_live * 9 / 8;
+        floor_of(limits.segment) + to_empty_largest.saturating_sub(limits.segment) + 2 * self.sizing.manifest_blocks
     }
 
-    /// Whether the cleaner can do without a slab of each of these members. This is the one rule for slabs that go to
-    /// anything but new segments: at every reach, the floor must stay free, or the slabs must be of no use to it.
-    fn can_spare(self, members: &[MemberId]) -> bool {
+    /// Whether the cleaner can do without so many slabs of each of these members. This is the one rule for slabs that go
+    /// to anything but new segments: at every reach, the floor must stay free, or the slabs must be of no use to it.
+    fn can_spare(self, members: &[MemberId], count: u32) -> bool {
         let floor = self.floor(self.limits());
         Reach::Writable.and_wider().all(|reach| {
             let mut free = self.free_slabs(reach);
             let (before, mut were_free) = (self.blocks_in(&free), true);
             for (slabs, _) in free.iter_mut().zip(self.members.iter()).filter(|(_, it)| members.contains(&it.id())) {
-                were_free &= *slabs > 0;
-                *slabs = slabs.saturating_sub(1);
+                were_free &= *slabs >= count.into();
+                *slabs = slabs.saturating_sub(count.into());
             }
             let after = self.blocks_in(&free);
             after >= floor || (were_free && after == before)
         })
     }
 
-    /// Whether a slab that gave a read error may be retired. A burst of such errors must eat neither the disk nor the
+    /// Whether a column that gave a read error may be retired. A burst of such errors must eat neither the disk nor the
     /// cleaner's room.
-    pub fn may_retire_unreadable(self, member: MemberId) -> bool {
+    pub fn may_retire_unreadable(self, member: MemberId, slabs: u32) -> bool {
         self.members.by_id(member).is_some_and(|it| it.retired_slabs() <= it.retirement_allowance())
-            && self.can_spare(&[member])
+            && self.can_spare(&[member], slabs)
+    }
+
+    /// Whether a copy of one of the segment's columns can be placed on this member.
+    pub fn has_room_for(self, member: &MemberState, segment: &Segment) -> bool {
+        member.longest_free_extent() >= segment.slabs.into() && self.sizing.suits(segment, &member.label)
     }
 
     /// A disk outside the segment that can take one of its columns, when each disk in `taken` takes another.
@@ -178,8 +220,10 @@ impl Space<'_> {
         let free = self.free_slabs(Reach::Writable);
         let is_outside =
             |id| segment.column_of(id).is_none() && !taken.contains(&id) && self.members.successor_of(id).is_none();
-        let homes = (0..free.len()).rev().filter(|&index| free[index] > 0 && is_outside(self.members[index].id()));
+        let has_room =
+            |index: usize| free[index] >= segment.slabs.into() && self.has_room_for(&self.members[index], segment);
+        let homes = (0..free.len()).rev().filter(|&index| has_room(index) && is_outside(self.members[index].id()));
         let home = self.members[homes.max_by_key(|&index| free[index])?].id();
-        self.can_spare(&[taken, &[home]].concat()).then_some(home)
+        self.can_spare(&[taken, &[home]].concat(), segment.slabs).then_some(home)
     }
 }

@@ -1,8 +1,11 @@
 //! The segment table: each segment's record and health, and how far it is from being durable or free.
+//!
+//! An open segment takes its columns at their full length, but its record has only the slabs that it has written to.
+//! No root refers to the rest, its *tail*, so that is free again at the instant that the segment is sealed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use holdfast_format::{Address, Column, ColumnState, Label, MemberId, Segment, SegmentId};
+use holdfast_format::{Address, Column, ColumnState, Extent, MemberId, Segment, SegmentClass, SegmentId};
 
 use super::Stream;
 use crate::health::{Finding, SegmentHealth, is_complete};
@@ -12,9 +15,29 @@ use crate::slots::Slots;
 /// Live blocks in each segment.
 pub type Census = BTreeMap<SegmentId, u32>;
 
+/// A column with its length.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Placed {
+    pub column: Column,
+    pub slabs: u32,
+}
+
+impl Placed {
+    pub fn extent(self) -> Extent {
+        self.column.extent(self.slabs)
+    }
+
+    /// The slabs that these columns take on a member.
+    pub fn slabs_on(member: MemberId, columns: impl IntoIterator<Item = Self>) -> u64 {
+        columns.into_iter().filter(|it| it.column.member == member).map(|it| u64::from(it.slabs)).sum()
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct Entry {
     pub(crate) record: Segment,
+    /// The slabs that each column has taken beyond those in the record.
+    tail: u32,
     health: SegmentHealth,
     /// The repair worker is in it, so it is not freed.
     pub(crate) is_being_repaired: bool,
@@ -30,7 +53,7 @@ impl std::ops::Deref for Entry {
 
 impl Entry {
     fn new(record: Segment) -> Self {
-        Self { health: SegmentHealth::stored(record.damaged), record, is_being_repaired: false }
+        Self { health: SegmentHealth::stored(record.damaged), record, tail: 0, is_being_repaired: false }
     }
 
     pub fn health(&self) -> SegmentHealth {
@@ -43,9 +66,14 @@ impl Entry {
         self.record.damaged = self.health.is_damaged();
     }
 
+    /// The slabs that each column takes on its disk.
+    pub fn taken_slabs(&self) -> u32 {
+        self.slabs + self.tail
+    }
+
     /// Its columns, and the shadow of one if there is one.
-    pub fn slabs(&self) -> impl Iterator<Item = &Column> {
-        self.columns.iter().chain(&self.shadow)
+    pub fn places(&self) -> impl Iterator<Item = Placed> {
+        self.columns.iter().chain(&self.shadow).map(|&column| Placed { column, slabs: self.taken_slabs() })
     }
 
     /// Whether a column can be counted on as redundancy.
@@ -74,10 +102,10 @@ struct Uncommitted {
 #[derive(Debug, Clone, Default)]
 struct Freeing {
     /// Slabs that a column has moved out of since the latest manifest.
-    vacated: Vec<Column>,
+    vacated: Vec<Placed>,
     /// Segments and slabs that the latest manifest leaves out, and that readers may still be in.
     dropped_segments: BTreeSet<SegmentId>,
-    dropped_slabs: Vec<Column>,
+    dropped_slabs: Vec<Placed>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -92,6 +120,10 @@ pub struct Segments {
     freeing: Freeing,
 }
 
+fn slot_of(id: SegmentId) -> std::ops::Range<u64> {
+    u64::from(id.0)..u64::from(id.0) + 1
+}
+
 impl Segments {
     /// Adds stored segments, unless the table has them already.
     pub fn extend(&mut self, segments: impl IntoIterator<Item = Segment>) {
@@ -102,15 +134,15 @@ impl Segments {
 
     /// Takes the ids and slabs of the stored segments. Says whether they fit the members and one another.
     pub fn claim_stored(&mut self, members: &mut Members, slab_rows: u32) -> bool {
-        let most_segments = members.len() as u32 * Label::MAX_SLABS;
         for Entry { record, .. } in self.entries.values_mut() {
-            if !record.is_sane(slab_rows) || record.id.0 >= most_segments {
+            // The last id's addresses stand for the map's marks.
+            if !record.is_sane(slab_rows) || record.id.0 == u32::MAX {
                 return false;
             }
-            self.ids.claim(record.id.0);
+            self.ids.claim(slot_of(record.id));
             for column in record.columns.iter_mut().chain(&mut record.shadow) {
                 let Some(member) = members.by_id_mut(column.member) else { return false };
-                if !member.claim_slab(column.slab) {
+                if !member.claim_extent(column.extent(record.slabs)) {
                     return false;
                 }
                 if member.record.distrusted {
@@ -121,9 +153,13 @@ impl Segments {
         true
     }
 
-    pub(super) fn insert(&mut self, make: impl FnOnce(SegmentId) -> Segment) -> SegmentId {
-        let id = SegmentId(self.ids.take());
-        assert!(self.entries.insert(id, Entry::new(make(id))).is_none(), "{id:?} was given out twice");
+    /// Adds a new segment, whose columns have taken so many slabs beyond those in its record.
+    pub(super) fn insert(&mut self, tail: u32, make: impl FnOnce(SegmentId) -> Segment) -> SegmentId {
+        let id = SegmentId(self.ids.take(1) as u32);
+        assert!(
+            self.entries.insert(id, Entry { tail, ..Entry::new(make(id)) }).is_none(),
+            "{id:?} was given out twice"
+        );
         id
     }
 
@@ -156,35 +192,47 @@ impl Segments {
         self.open.contains(&Some(id))
     }
 
-    /// Adds no more rows to a segment.
-    pub fn seal(&mut self, id: SegmentId) {
-        for open in &mut self.open {
-            open.take_if(|open| *open == id);
-        }
+    /// Adds no more rows to a segment, and gives its tail back.
+    pub fn seal(&mut self, id: SegmentId, members: &mut Members) {
+        self.seal_if(members, |entry| entry.id == id);
     }
 
-    pub fn seal_all(&mut self) {
-        self.open = Default::default();
+    pub fn seal_all(&mut self, members: &mut Members) {
+        self.seal_if(members, |_| true);
     }
 
     /// Seals the segments of data whose every block has died, so that they are freed before they are full.
-    pub(crate) fn seal_emptied(&mut self) {
+    pub(crate) fn seal_emptied(&mut self, members: &mut Members) {
+        self.seal_if(members, |entry| entry.live == 0 && entry.class == SegmentClass::Data);
+    }
+
+    pub(crate) fn seal_if(&mut self, members: &mut Members, is_due: impl Fn(&Entry) -> bool) {
         for open in &mut self.open {
-            open.take_if(|id| self.entries.get(id).is_some_and(|entry| entry.live == 0 && !entry.is_metadata));
+            let Some(entry) = open.and_then(|id| self.entries.get_mut(&id)).filter(|it| is_due(it)) else { continue };
+            for place in entry.places().filter(|_| entry.tail > 0) {
+                let (member, taken) = (members.by_id_mut(place.column.member), place.extent().range());
+                member
+                    .expect("an open segment is on members")
+                    .slabs
+                    .give_back(taken.start + u64::from(entry.slabs)..taken.end);
+            }
+            (*open, entry.tail) = (None, 0);
         }
     }
 
     /// Adds rows to an open segment. They are durable after the next commit.
     pub fn grow(&mut self, id: SegmentId, rows: u32, blocks: u32, slab_rows: u32) {
         assert!(self.is_open(id), "rows are added only to open segments");
-        let record = &mut self.entries.get_mut(&id).expect("an open segment exists").record;
+        let Entry { record, tail, .. } = self.entries.get_mut(&id).expect("an open segment exists");
+        let taken = record.slabs + *tail;
         (record.rows, record.live) = (record.rows + rows, record.live + blocks);
-        assert!(record.rows <= slab_rows, "{id:?} has outgrown its slabs");
+        record.slabs = record.rows.div_ceil(slab_rows).max(1);
+        *tail = taken.checked_sub(record.slabs).expect("a segment stays within its slabs");
         let written = record.columns.iter().chain(&record.shadow).filter(|column| column.state == ColumnState::Good);
         self.uncommitted.unsynced.extend(written.map(|column| (column.member, id)));
         self.uncommitted.grown.insert(id);
-        if record.rows + 1 >= slab_rows {
-            self.seal(id);
+        if record.rows + 1 >= taken * slab_rows {
+            self.open = self.open.map(|open| open.filter(|&open| open != id));
         }
     }
 
@@ -244,46 +292,52 @@ impl Segments {
         entry.live == 0 && !self.is_open(entry.id) && !entry.is_being_repaired
     }
 
-    /// A column has moved out of this slab.
-    pub(crate) fn vacate(&mut self, column: Column) {
+    /// A column has moved out of these slabs.
+    pub(crate) fn vacate(&mut self, column: Placed) {
         self.freeing.vacated.push(column);
     }
 
     /// The slabs that the next commit frees.
-    pub fn freed_by_next_commit(&self) -> impl Iterator<Item = &Column> {
-        self.iter().filter(|entry| self.is_spent(entry)).flat_map(|entry| &entry.columns).chain(&self.freeing.vacated)
+    pub fn freed_by_next_commit(&self) -> impl Iterator<Item = Placed> {
+        let spent = self.iter().filter(|entry| self.is_spent(entry));
+        spent.flat_map(Entry::places).chain(self.freeing.vacated.iter().copied())
     }
 
     /// The slabs that are taken and belong to no segment.
-    pub fn loose_slabs(&self) -> impl Iterator<Item = &Column> {
-        self.freeing.vacated.iter().chain(&self.freeing.dropped_slabs)
+    pub fn loose_slabs(&self) -> impl Iterator<Item = Placed> {
+        self.freeing.vacated.iter().chain(&self.freeing.dropped_slabs).copied()
+    }
+
+    /// The slabs of a member that the table accounts for.
+    pub fn slabs_on(&self, member: MemberId) -> u64 {
+        Placed::slabs_on(member, self.iter().flat_map(Entry::places).chain(self.loose_slabs()))
     }
 
     /// Whether a member has had as many slabs retired, or set aside to be, as the pool's reserve allows for.
     pub fn is_worn_out(&self, member: &MemberState) -> bool {
-        let pending = self.loose_slabs().filter(|column| column.member == member.id() && column.has_failed());
-        member.retired_slabs() + pending.count() as u32 > member.retirement_allowance()
+        let pending = Placed::slabs_on(member.id(), self.loose_slabs().filter(|it| it.column.has_failed()));
+        member.retired_slabs() + pending > member.retirement_allowance()
     }
 
     /// Leaves out of the next manifest what holds nothing. Yields the segments that stay and the slabs that go.
-    pub(crate) fn drop_spent(&mut self) -> (Vec<Segment>, Vec<Column>) {
+    pub(crate) fn drop_spent(&mut self) -> (Vec<Segment>, Vec<Placed>) {
         let spent: Vec<SegmentId> = self.iter().filter(|entry| self.is_spent(entry)).map(|entry| entry.id).collect();
         self.freeing.dropped_segments.extend(spent);
         self.freeing.dropped_slabs.append(&mut self.freeing.vacated);
         let (dropped, kept): (Vec<_>, Vec<_>) =
             self.iter().partition(|entry| self.freeing.dropped_segments.contains(&entry.id));
-        let slabs = dropped.into_iter().flat_map(Entry::slabs).chain(&self.freeing.dropped_slabs);
-        (kept.into_iter().map(|entry| entry.record.clone()).collect(), slabs.copied().collect())
+        let slabs = dropped.into_iter().flat_map(Entry::places).chain(self.freeing.dropped_slabs.iter().copied());
+        (kept.into_iter().map(|entry| entry.record.clone()).collect(), slabs.collect())
     }
 
     /// Forgets what the last manifest left out, and yields its slabs.
-    pub(crate) fn recycle(&mut self) -> Vec<Column> {
+    pub(crate) fn recycle(&mut self) -> Vec<Placed> {
         let mut slabs = std::mem::take(&mut self.freeing.dropped_slabs);
         for id in std::mem::take(&mut self.freeing.dropped_segments) {
             let entry = self.entries.remove(&id).expect("a segment is recycled once");
             assert!(entry.live == 0, "{id:?} is freed with live blocks in it");
-            slabs.extend(entry.slabs());
-            self.ids.give_back(id.0);
+            slabs.extend(entry.places());
+            self.ids.give_back(slot_of(id));
             self.uncommitted.unsynced.retain(|&(_, written)| written != id);
         }
         slabs

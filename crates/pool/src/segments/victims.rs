@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use holdfast_format::{Layout, Segment, SegmentId};
+use holdfast_format::{ColumnState, Layout, Segment, SegmentClass, SegmentId};
 use holdfast_raid::{Shape, placement};
 
 use super::{Entry, Reach, Segments, Space};
@@ -47,20 +47,21 @@ struct Appraiser<'a> {
     space: Space<'a>,
     reach: Reach,
     free: u64,
-    by_members: BTreeMap<u128, u64>,
+    by_place: BTreeMap<(u128, u32), u64>,
 }
 
 impl<'a> Appraiser<'a> {
     fn new(space: Space<'a>, reach: Reach) -> Self {
-        Self { space, reach, free: space.blocks_in(&space.free_slabs(reach)), by_members: BTreeMap::new() }
+        Self { space, reach, free: space.blocks_in(&space.free_slabs(reach)), by_place: BTreeMap::new() }
     }
 
-    fn worth(&mut self, segment: &Segment) -> u64 {
-        let space = self.space;
-        let has = |member| u32::from(segment.column_of(member).is_some());
+    fn worth(&mut self, entry: &Entry) -> u64 {
+        let (space, slabs) = (self.space, entry.taken_slabs());
+        let has = |member| entry.column_of(member).is_some();
+        let fewer = |member| if has(member) { slabs.into() } else { 0 };
         let members = space.members.iter().fold(0, |set, member| set << 1 | u128::from(has(member.id())));
-        let worth = || space.blocks_in(&space.free_slabs_with(self.reach, has)) - self.free;
-        *self.by_members.entry(members).or_insert_with(worth)
+        let worth = || space.blocks_in(&space.free_slabs_with(self.reach, fewer)) - self.free;
+        *self.by_place.entry((members, slabs)).or_insert_with(worth)
     }
 }
 
@@ -94,13 +95,16 @@ impl<'a> Victims<'a> {
     }
 
     fn emptiest(self, reach: Reach) -> Vec<Victim> {
-        let (mut appraiser, rows) = (Appraiser::new(self.space, reach), u64::from(self.space.sizing.slab_rows));
+        let (mut appraiser, band) = (Appraiser::new(self.space, reach), self.space.blocks_per_summary());
+        // A segment from when the pool was larger may not fit into the free space, and must not hold up the others.
+        let free = appraiser.free;
+        let is_movable = |entry: &Entry| entry.slabs == 1 || u64::from(entry.live) < free;
         let appraise = |entry: &Entry| {
-            let with_summaries = u64::from(entry.live) + u64::from(entry.live).div_ceil(rows.min(96) - 1);
+            let with_summaries = u64::from(entry.live) + u64::from(entry.live).div_ceil(band - 1);
             let copies = if self.is_mirrored_metadata(entry) { 2 } else { 1 };
             Victim { gain: appraiser.worth(entry).saturating_sub(with_summaries * copies), ..Victim::of(entry) }
         };
-        let sealed = self.candidates().filter(|entry| !self.segments.is_open(entry.id));
+        let sealed = self.candidates().filter(|entry| !self.segments.is_open(entry.id) && is_movable(entry));
         let mut victims: Vec<Victim> = sealed.map(appraise).filter(|victim| victim.gain > 0).collect();
         victims.sort_by(|a, b| a.is_damaged.cmp(&b.is_damaged).then((b.gain * a.live).cmp(&(a.gain * b.live))));
         victims.truncate(BATCH);
@@ -108,10 +112,10 @@ impl<'a> Victims<'a> {
     }
 
     fn most_wasteful(self) -> Vec<Victim> {
-        let rows = u64::from(self.space.sizing.slab_rows);
+        let (rows, band) = (u64::from(self.space.sizing.slab_rows), self.space.blocks_per_summary());
         let appraise = |entry: &Entry| {
             let (width, live) = (Shape::of(entry).data as u64, u64::from(entry.live));
-            let gain = (u64::from(entry.rows) * width).saturating_sub(live + live.div_ceil(rows.min(96) - 1));
+            let gain = (u64::from(entry.rows) * width).saturating_sub(live + live.div_ceil(band - 1));
             let least = (LEAST_ROWS_WON.min(rows / 2) * width).max(live / MOST_MOVED_FOR_ONE);
             (gain >= least).then(|| Victim { gain, ..Victim::of(entry) })
         };
@@ -128,7 +132,7 @@ impl<'a> Victims<'a> {
         let is_whole = space.members.out_of_service() == 0;
         let is_unbalanced = is_whole && space.sizing.layout != Layout::Linear && {
             let held: u64 = self.segments.iter().map(|entry| space.blocks_of(entry)).sum();
-            let slabs: Vec<u32> = space.members.iter().map(|member| space.slab_limit(member)).collect();
+            let slabs: Vec<u64> = space.members.iter().map(|member| space.slab_limit(member)).collect();
             let ideal = placement::capacity(space.sizing.layout, &slabs) * u64::from(space.sizing.slab_rows);
             held + appraiser.free < ideal - ideal / 200
         };
@@ -157,18 +161,23 @@ impl<'a> Victims<'a> {
 
     fn is_mirrored_metadata(self, segment: &Segment) -> bool {
         let is_mirror = (segment.parity, segment.columns.len()) == (1, 2);
-        self.space.sizing.layout == Layout::Linear && segment.is_metadata && is_mirror
+        self.space.sizing.layout == Layout::Linear && segment.class == SegmentClass::Metadata && is_mirror
     }
 
-    /// Whether it has a column that must leave its disk and cannot move as it is.
+    /// Whether it has a column that must leave its place and cannot move as it is.
     fn must_vacate(self, segment: &Segment) -> bool {
         let members = self.space.members;
         let outgrows_target = members.replacement().is_some_and(|(source, target)| {
-            segment.column_of(source.id()).is_some() && segment.shadow.is_none() && !target.has_room()
+            segment.column_of(source.id()).is_some()
+                && segment.shadow.is_none_or(|shadow| shadow.has_failed())
+                && !self.space.has_room_for(target, segment)
         });
+        let unwritable = segment.columns.iter().filter(|column| column.state == ColumnState::Unwritable);
+        let finds_no_extent = (unwritable.filter_map(|column| members.by_id(column.member)))
+            .any(|member| member.is_writable() && member.has_room() && !self.space.has_room_for(member, segment));
         let mut holders = segment.columns.iter().filter_map(|column| members.by_id(column.member));
         let is_draining = holders.any(|member| members.is_being_drained(member));
-        outgrows_target || (is_draining && self.space.new_home(segment, &[]).is_none())
+        outgrows_target || finds_no_extent || (is_draining && self.space.new_home(segment, &[]).is_none())
     }
 
     /// Under raid4, whether its parity is on a smaller disk than the largest, which has room for it.
@@ -181,7 +190,7 @@ impl<'a> Victims<'a> {
         let holder = segment.columns.last().and_then(|column| members.by_id(column.member));
         largest.zip(holder).is_some_and(|(largest, holder)| {
             holder.label.size_blocks < largest.label.size_blocks
-                && largest.used_slabs() + 1 < self.space.slab_limit(largest)
+                && largest.used_slabs() + u64::from(segment.slabs) < self.space.slab_limit(largest)
         })
     }
 }
