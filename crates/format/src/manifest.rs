@@ -109,9 +109,9 @@ pub struct Segment {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SegmentClass {
     Data,
-    /// The pool's own records, which a linear pool mirrors.
+    /// The pool's own records.
     Metadata,
-    /// The records that everything else hangs on, in a mirror that survives one more fault than the data does.
+    /// Records of the pool, in a mirror that survives one more fault than the data does.
     Mirrored,
 }
 

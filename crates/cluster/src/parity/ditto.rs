@@ -9,9 +9,9 @@ use super::write::write;
 use crate::api::Result;
 use crate::protocol::parity::{Blocks, ReadFault, Stream};
 
-/// A block gets a second copy, in another stream's segment, unless its row has more parity than the layout gives data.
+/// A block whose row has no more parity than data's gets a second copy, in another stream's segment.
 pub(super) async fn write_vital(parity: &Parity, blocks: Vec<(Owner, Bytes)>) -> Result<Vec<DittoPointer>> {
-    let firsts = write(parity, Stream::Metadata, blocks.clone()).await?;
+    let firsts = write(parity, Stream::Vital, blocks.clone()).await?;
     let needs_second: Vec<bool> = {
         let pool = parity.pool();
         let parity_of = |it: &Pointer| pool.segments.get(it.address.segment()).map_or(0, |segment| segment.parity);

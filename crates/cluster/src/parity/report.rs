@@ -37,7 +37,7 @@ pub(super) fn space(pool: &Pool, is_halted: bool) -> SpaceReport {
         free,
         free_at_most: space.blocks_in(&space.free_slabs(Reach::LastResort)),
         freeing: space.blocks_in(&later) - free,
-        floor: space.floor(limits),
+        floor: space.kept_free(limits),
         pinned: held_up.map(|entry| space.blocks_of(entry).saturating_sub(entry.live.into())).sum(),
         retries: pool.retries(),
         host: host::room(pool),

@@ -6,6 +6,7 @@ mod growth;
 mod hints;
 mod history;
 mod lists;
+mod mirrors;
 mod outages;
 mod records;
 mod ring;

@@ -91,7 +91,9 @@ impl Width {
 pub fn floor_rows(pool: &Pool) -> u64 {
     let (sizing, width) = (&pool.sizing, Width::of(pool));
     let (used, slab) = (width.rows(sizing.used_blocks), u64::from(sizing.slab_rows));
-    let records = BASE_ROWS.min(2 * slab * pool.space().column_slabs()) + width.rows(4 * sizing.manifest_blocks);
+    // In a mirror, each block of the manifest takes a whole row.
+    let manifest = width.rows(4 * sizing.manifest_blocks).max(2 * sizing.manifest_blocks);
+    let records = BASE_ROWS.min(2 * slab * pool.space().column_slabs()) + manifest;
     used.min(slab.max(width.rows(sizing.long.most_live))) + records + (used / 128).min(MOST_MAP_ROWS)
 }
 

@@ -229,6 +229,7 @@ fn no_run_of_writes_and_changes_loses_track_of_a_slab() {
                     let room = free(&rig).saturating_sub(rig.pool.space().floor(limits) + 2 * limits.segment);
                     let room = room.min(limits.capacity.saturating_sub(live(&rig))).min(3 * limits.segment);
                     rig.store([Stream::Fresh, Stream::Cleaned][step % 2], rng.random_range(0..=room));
+                    rig.store(Stream::Vital, room.min(3));
                 }
             }
             (rig.pool.sizing.used_blocks, rig.pool.sizing.promised_blocks) = (live(&rig), live(&rig));

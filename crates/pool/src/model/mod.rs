@@ -18,6 +18,8 @@ mod suspicion;
 pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod vital_tests;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -83,8 +83,9 @@ impl Rig {
                     }
                 }
             } else if let Some(victim) = misfit {
+                let is_vital = self.pool.segments.get(victim.id).unwrap().class == SegmentClass::Mirrored;
                 let blocks = self.empty(victim.id);
-                self.store(Stream::Cleaned, blocks);
+                self.store(if is_vital { Stream::Vital } else { Stream::Cleaned }, blocks);
             } else if !self.pool.is_commit_due() {
                 return;
             }

@@ -12,10 +12,12 @@ pub enum Stream {
     Fresh,
     Cleaned,
     Metadata,
+    /// The manifest, the journal and the map's branches. They go with the other metadata where they cannot be mirrored.
+    Vital,
 }
 
 impl Stream {
-    pub const COUNT: usize = 3;
+    pub const COUNT: usize = 4;
 
     /// The segment that the stream's next band goes into. One is opened if need be, with the nonce that `draw` gives.
     /// With no free slabs the streams share what is open, and `None` means that nothing is.
@@ -31,9 +33,17 @@ impl Stream {
             return Some(id);
         }
         let Some(plan) = self.plan(Space { members, sizing }) else {
+            if self == Self::Vital {
+                return Self::Metadata.segment(segments, members, sizing, born, draw);
+            }
             return segments.open.into_iter().flatten().next();
         };
         let (layout, slabs, width, parity) = (plan.layout, plan.slabs, plan.disks.len(), plan.layout.redundancy());
+        let class = match self {
+            Self::Fresh | Self::Cleaned => SegmentClass::Data,
+            _ if parity > sizing.layout.redundancy() => SegmentClass::Mirrored,
+            _ => SegmentClass::Metadata,
+        };
         let turn = (segments.stripes % width as u64) as usize;
         let rotates = matches!(layout, Layout::Raid5 | Layout::Raid6) && width > parity + 1;
         segments.stripes += if rotates { u64::from((slabs * sizing.slab_rows).div_ceil(STRIPE_ROWS)) } else { 1 };
@@ -43,7 +53,7 @@ impl Stream {
             nonce: draw(),
             parity: parity as u8,
             rotation: rotates.then_some(turn as u8),
-            class: if self == Self::Metadata { SegmentClass::Metadata } else { SegmentClass::Data },
+            class,
             born,
             slabs: 1,
             columns,
@@ -58,6 +68,9 @@ impl Stream {
 
     fn plan(self, space: Space) -> Option<Plan> {
         let choose = |layout, reach| Plan::new(space, layout, reach);
+        if self == Self::Vital {
+            return choose(space.vital_layout()?, Reach::Writable).filter(|plan| plan.leaves_the_floor(space));
+        }
         // With its metadata mirrored, what is left of a linear pool can still be read.
         if self == Self::Metadata
             && space.sizing.layout == Layout::Linear
@@ -92,6 +105,11 @@ impl Plan {
         }
         let slabs = placement::longest_column(layout, &free, &disks, most) as u32;
         Some(Self { layout, disks, slabs })
+    }
+
+    fn leaves_the_floor(&self, space: Space) -> bool {
+        let members: Vec<MemberId> = self.disks.iter().map(|&disk| space.members[disk].id()).collect();
+        space.can_spare(&members, self.slabs)
     }
 }
 

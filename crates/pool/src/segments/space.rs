@@ -10,6 +10,8 @@ use crate::members::{MemberState, Members};
 const FLOOR_SEGMENTS: u64 = 4;
 /// Segments that are being filled: with fresh data, with cleaned data and with metadata.
 const OPEN_SEGMENTS: u64 = 3;
+/// A pool with room for this many segments can keep two more free, out of what user data may not fill.
+const AMPLE_SEGMENTS: u64 = 160;
 /// The capacity allows for this many columns on each disk. Beyond that, most of a disk's slabs are in long ones.
 const COLUMNS_ALLOWED_FOR: u64 = 1 << 18;
 /// A band of this many blocks is counted as having one summary.
@@ -187,9 +189,25 @@ impl Space<'_> {
         floor_of(limits.segment) + to_empty_largest.saturating_sub(limits.segment) + 2 * self.sizing.manifest_blocks
     }
 
-    /// Whether the cleaner can do without so many slabs of each of these members. This is the one rule for slabs that go
-    /// to anything but new segments: at every reach, the floor must stay free, or the slabs must be of no use to it.
-    fn can_spare(self, members: &[MemberId], count: u32) -> bool {
+    /// The mirror for vital blocks, if enough disks can be written. A linear pool mirrors all its metadata anyway.
+    pub(super) fn vital_layout(self) -> Option<Layout> {
+        let (layout, disks) =
+            (self.sizing.layout, self.members.iter().filter(|it| it.takes_data() && it.is_writable()));
+        let copies = layout.redundancy() + 2;
+        (layout != Layout::Linear && disks.count() >= copies).then_some(Layout::Mirror { copies: copies as u8 })
+    }
+
+    /// The blocks that the cleaner keeps free. Beyond the floor, a segment of data and then a mirror for vital blocks
+    /// can be opened, so that those are mirrored in a pool that has been written over many times too.
+    pub fn kept_free(self, limits: Limits) -> u64 {
+        let is_ample = limits.raw >= AMPLE_SEGMENTS * limits.segment;
+        self.floor(limits) + if is_ample && self.vital_layout().is_some() { 2 * limits.segment } else { 0 }
+    }
+
+    /// Whether the cleaner can do without so many slabs of each of these members. This is the one rule for slabs that
+    /// go to anything but new segments of the layout: at every reach, the floor must stay free, or the slabs must be of
+    /// no use to it.
+    pub(super) fn can_spare(self, members: &[MemberId], count: u32) -> bool {
         let floor = self.floor(self.limits());
         Reach::Writable.and_wider().all(|reach| {
             let mut free = self.free_slabs(reach);

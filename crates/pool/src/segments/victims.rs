@@ -101,8 +101,14 @@ impl<'a> Victims<'a> {
         let is_movable = |entry: &Entry| entry.slabs == 1 || u64::from(entry.live) < free;
         let appraise = |entry: &Entry| {
             let with_summaries = u64::from(entry.live) + u64::from(entry.live).div_ceil(band - 1);
-            let copies = if self.is_mirrored_metadata(entry) { 2 } else { 1 };
-            Victim { gain: appraiser.worth(entry).saturating_sub(with_summaries * copies), ..Victim::of(entry) }
+            let worth = appraiser.worth(entry);
+            let cost = if entry.class == SegmentClass::Mirrored || self.is_mirrored_metadata(entry) {
+                // Its blocks go to another such mirror, or else are written twice.
+                (with_summaries * worth).div_ceil(self.space.blocks_of(entry)).max(2 * with_summaries)
+            } else {
+                with_summaries
+            };
+            Victim { gain: worth.saturating_sub(cost), ..Victim::of(entry) }
         };
         let sealed = self.candidates().filter(|entry| !self.segments.is_open(entry.id) && is_movable(entry));
         let mut victims: Vec<Victim> = sealed.map(appraise).filter(|victim| victim.gain > 0).collect();
@@ -131,7 +137,9 @@ impl<'a> Victims<'a> {
         let (space, mut appraiser) = (self.space, Appraiser::new(self.space, Reach::Writable));
         let is_whole = space.members.out_of_service() == 0;
         let is_unbalanced = is_whole && space.sizing.layout != Layout::Linear && {
-            let held: u64 = self.segments.iter().map(|entry| space.blocks_of(entry)).sum();
+            // The copies of vital blocks are meant to take room, and no rewriting would win it back.
+            let copies = |entry: &Entry| if entry.class == SegmentClass::Mirrored { entry.columns.len() } else { 1 };
+            let held: u64 = self.segments.iter().map(|entry| space.blocks_of(entry) * copies(entry) as u64).sum();
             let slabs: Vec<u64> = space.members.iter().map(|member| space.slab_limit(member)).collect();
             let ideal = placement::capacity(space.sizing.layout, &slabs) * u64::from(space.sizing.slab_rows);
             held + appraiser.free < ideal - ideal / 200
@@ -140,10 +148,11 @@ impl<'a> Victims<'a> {
             if entry.damaged {
                 return entry.health().is_due_for_evacuation();
             }
+            let is_in_layout = entry.class != SegmentClass::Mirrored;
             !self.has_layout(entry)
                 || self.must_vacate(entry)
-                || (is_whole && self.has_misplaced_parity(entry))
-                || (is_unbalanced && appraiser.worth(entry) > space.blocks_of(entry))
+                || (is_in_layout && is_whole && self.has_misplaced_parity(entry))
+                || (is_in_layout && is_unbalanced && appraiser.worth(entry) > space.blocks_of(entry))
         };
         self.candidates().filter(is_misfit).collect()
     }
@@ -151,6 +160,9 @@ impl<'a> Victims<'a> {
     /// A segment with one data column is a mirror, which any layout of its redundancy may make.
     pub fn has_layout(self, segment: &Segment) -> bool {
         let (shape, layout) = (Shape::of(segment), self.space.sizing.layout);
+        if segment.class == SegmentClass::Mirrored {
+            return shape.parity == layout.redundancy() + 1;
+        }
         let wide_fits = match layout {
             Layout::Linear | Layout::Mirror { .. } => false,
             Layout::Raid4 => segment.rotation.is_none(),
@@ -159,6 +171,7 @@ impl<'a> Victims<'a> {
         (shape.parity == layout.redundancy() && (shape.data == 1 || wide_fits)) || self.is_mirrored_metadata(segment)
     }
 
+    /// A linear pool has such segments from before its migration, or from when it was a mirror.
     fn is_mirrored_metadata(self, segment: &Segment) -> bool {
         let is_mirror = (segment.parity, segment.columns.len()) == (1, 2);
         self.space.sizing.layout == Layout::Linear && segment.class == SegmentClass::Metadata && is_mirror
