@@ -57,7 +57,8 @@ impl Locations {
     /// its name, or one that another member has moved away from, or any.
     pub fn guess(&mut self, members: &[Member], mut listed: Vec<Listed>) {
         listed.retain(|place| self.paths.values().all(|path| *path != place.path));
-        let rules: [fn(&Listed, &Member, &[Member]) -> bool; 4] = [
+        type Rule = fn(&Listed, &Member, &[Member]) -> bool;
+        let rules: [Rule; 4] = [
             |place, member, _| member.location.as_ref() == Some(&place.path),
             |place, member, _| place.name == member.name,
             |place, _, members| members.iter().any(|other| other.name == place.name),
