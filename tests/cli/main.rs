@@ -4,10 +4,12 @@
 mod support;
 
 mod admin;
+mod diff;
 mod inject;
 mod library;
 mod membership;
 mod opening;
+mod renames;
 mod snapshots;
 mod usage;
 mod volumes;

@@ -1,5 +1,8 @@
 //! The `snapshot` commands.
 
+use std::time::{Duration, SystemTime};
+
+use holdfast_cluster::Timestamp;
 use serde_json::json;
 
 use crate::support::{MIB, Pool};
@@ -49,4 +52,26 @@ fn wrong_names_are_refused() {
     }
     assert_exit(&pool.feed("volume write vm@s", b"x"), 1, &["read-only"]);
     assert!(pool.connect("vm@s").write(0, 1, 1).is_err());
+}
+
+#[test]
+fn a_snapshot_keeps_its_identity_and_time_and_leaves_them_to_no_successor() {
+    let now = || SystemTime::UNIX_EPOCH.elapsed().as_ref().map(Duration::as_secs).unwrap();
+    let mut pool = Pool::started(&small("mirror", 2));
+    let before = now();
+    pool.ok("snapshot create vm@a");
+    let first = pool.json("snapshot list")[0].clone();
+    let created: Timestamp = serde_json::from_value(first["created"].clone()).unwrap();
+    assert!((before..=now()).contains(&created.unix_seconds()), "{first}");
+    let id = first["id"].as_str().unwrap();
+    assert!(id.len() == 32 && id.chars().all(|digit| digit.is_ascii_hexdigit()), "{id}");
+    let text = pool.ok("snapshot list");
+    assert!(text.contains(id) && text.contains(&created.to_string()), "{text}");
+
+    pool.ok("snapshot rename vm@a vm@b");
+    pool.ok("snapshot create vm@a");
+    pool.kill();
+    let details = &pool.status()["volumes"][0]["snapshot_details"];
+    assert_eq!(details[0], json!({ "name": "b", "id": id, "created": first["created"] }));
+    assert!(details[1]["id"].is_string() && details[1]["id"] != id);
 }

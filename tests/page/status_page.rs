@@ -17,6 +17,11 @@ fn the_page_follows_a_pool_live_and_admits_when_it_is_gone() {
 
     pool.run(&["snapshot", "create", "vm@tuesday"]);
     browser.expect("#volumes", "tuesday");
+    let listed: serde_json::Value = serde_json::from_str(&pool.run(&["snapshot", "list", "--json"])).unwrap();
+    browser.expect("#snapshots tr", "vm@tuesday");
+    browser.expect("#snapshots .path", listed[1]["id"].as_str().unwrap());
+    let shown = "Date.parse(document.querySelector('#snapshots time').textContent.replace('\u{202f}', ' '))";
+    browser.until(&format!("{shown} === Date.parse({})", listed[1]["created"]));
     let connection = pool.connect("vm");
     let reading = "parseFloat(document.querySelector('#graphs .key.first b').textContent) > 0";
     assert!(eventually(|| connection.read(0, 256).is_ok() && browser.evaluate(reading) == true));

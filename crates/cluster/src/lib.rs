@@ -18,5 +18,5 @@ mod supervisor;
 mod volumes;
 
 pub use api::*;
-pub use handle::{Cluster, Pending, Volume};
+pub use handle::{Cluster, Diff, Pending, Volume};
 pub use holdfast_format::Layout;

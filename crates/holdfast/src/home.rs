@@ -46,6 +46,10 @@ impl Home {
         self.beside("seen")
     }
 
+    pub fn pending_rename(&self) -> PathBuf {
+        self.beside("rename")
+    }
+
     /// The name stays short enough for a socket's address.
     fn beside(&self, extension: &str) -> PathBuf {
         let name = self.file.file_name().unwrap_or_default();

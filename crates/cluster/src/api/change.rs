@@ -25,6 +25,11 @@ pub enum Change {
         name: String,
         force: bool,
     },
+    /// Its snapshots and its clients follow it.
+    RenameVolume {
+        name: String,
+        new: String,
+    },
     CreateSnapshot {
         volume: String,
         snapshot: String,
@@ -33,6 +38,12 @@ pub enum Change {
         volume: String,
         snapshot: String,
         force: bool,
+    },
+    /// It keeps its identity and its clients.
+    RenameSnapshot {
+        volume: String,
+        snapshot: String,
+        new: String,
     },
     /// Restores the snapshot's contents and size.
     Rollback {

@@ -24,3 +24,39 @@ pub struct Extent {
     pub length: u64,
     pub hole: bool,
 }
+
+/// A range in which two snapshots differ.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Difference {
+    pub offset: u64,
+    pub length: u64,
+    /// The second snapshot reads zeros here.
+    pub zero: bool,
+}
+
+impl Difference {
+    /// Appends it to a list in order, as a part of the last range if it continues that.
+    pub(crate) fn append_to(self, ranges: &mut Vec<Self>) {
+        match ranges.last_mut() {
+            Some(last) if last.offset + last.length == self.offset && last.zero == self.zero => {
+                last.length += self.length;
+            }
+            _ => ranges.push(self),
+        }
+    }
+}
+
+/// The next part of a comparison. It may have no ranges although more follow.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiffPage {
+    pub ranges: Vec<Difference>,
+    /// How far the snapshots have been compared, out of the second one's size.
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+impl DiffPage {
+    pub fn is_last(&self) -> bool {
+        self.done_bytes == self.total_bytes
+    }
+}

@@ -2,6 +2,7 @@
 
 mod change;
 mod error;
+mod identity;
 mod io;
 mod options;
 mod regions;
@@ -10,6 +11,7 @@ mod status;
 
 pub use change::*;
 pub use error::*;
+pub use identity::*;
 pub use io::*;
 pub use options::*;
 pub use regions::*;

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{SnapshotId, Timestamp};
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Health {
@@ -97,7 +99,18 @@ pub struct VolumeStatus {
     pub used_bytes: u64,
     /// Oldest first.
     pub snapshots: Vec<String>,
+    /// The same snapshots, in the same order.
+    pub snapshot_details: Vec<SnapshotStatus>,
     pub clients: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SnapshotStatus {
+    pub name: String,
+    pub id: Option<SnapshotId>,
+    /// `None` for a snapshot that was taken before pools kept the time.
+    pub created: Option<Timestamp>,
 }
 
 /// Data that cannot be read or rebuilt without a disk. It is tried again until it can be, or is given up.
@@ -140,6 +153,9 @@ pub struct Usage {
     pub volume: String,
     /// `None` for the volume itself.
     pub snapshot: Option<String>,
+    /// For a snapshot, as in [`SnapshotStatus`].
+    pub id: Option<SnapshotId>,
+    pub created: Option<Timestamp>,
     pub size_bytes: u64,
     /// Data that it can read.
     pub used_bytes: u64,

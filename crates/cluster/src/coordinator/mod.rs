@@ -7,6 +7,7 @@
 mod admission;
 mod cache;
 mod changes;
+mod diff;
 mod durability;
 mod host;
 mod locks;
@@ -105,6 +106,9 @@ impl Service for Coordinator {
             }
             Message::Request(id, Work::Io(attachment, Io::Extents { offset, length })) => {
                 self.begin(id, async move |it| it.extents(&attachment, offset, length).await);
+            }
+            Message::Request(id, Work::Io(attachment, Io::Diff { base, offset })) => {
+                self.begin(id, async move |it| it.diff(&base, &attachment, offset).await);
             }
             Message::Request(id, Work::Io(attachment, Io::Write(write))) => {
                 self.begin(id, async move |it| it.write(id, &attachment, write).await);

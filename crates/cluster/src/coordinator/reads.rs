@@ -46,10 +46,18 @@ impl Coordinator {
 
     /// Reads whole blocks that the caller holds. If a disk has only just gone, this waits a while for its return.
     pub(super) async fn fetch(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>> {
+        self.read_patiently(|| self.ask_cache(|reply| Message::Read(view, blocks.clone(), reply))).await
+    }
+
+    /// Tries a read again for as long as its fault may pass.
+    pub(super) async fn read_patiently<T, F>(&self, read: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T, ReadFault>>,
+    {
         let mut first_failure = None;
         loop {
-            let fault = match self.ask_cache(|reply| Message::Read(view, blocks.clone(), reply)).await {
-                Ok(pieces) => return Ok(pieces),
+            let fault = match read().await {
+                Ok(value) => return Ok(value),
                 Err(ReadFault::Corrupt) => return Err(Error::Lost),
                 Err(fault) => fault,
             };

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use holdfast_device::{Provider, RingStore};
 
 use super::pending::answer_of;
-use super::{Pending, Volume};
+use super::{Diff, Pending, Volume};
 use crate::api::{Access, Change, Death, Moment, Options, Result, Stats, Status, Target, Usage};
 use crate::protocol::{Answer, Command, Line};
 use crate::supervisor;
@@ -41,6 +41,13 @@ impl Cluster {
                 _ => None,
             },
         )
+    }
+
+    /// Begins to list what must be written over the snapshot `base` to get the snapshot `target`. They must share
+    /// their history, in either order. Past its end, `base` counts as zeros.
+    pub async fn diff(&self, base: &str, target: &str, client: &str) -> Result<Diff> {
+        let attach = |name| self.attach(name, Access::Read, client);
+        Ok(Diff::new(attach(base).await?, attach(target).await?))
     }
 
     /// Changes run one at a time, each after the requests submitted before it to the volume that it touches.

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::Pending;
 use super::pending::answer_of;
-use crate::api::{Access, Edit, Error, Extent, MAX_REQUEST_BYTES, Result};
+use crate::api::{Access, DiffPage, Edit, Error, Extent, MAX_REQUEST_BYTES, Result, VolumeId};
 use crate::protocol::{Attached, Command, Gauge, Io, Line, Write, coordinator};
 use crate::supervisor::Shortcut;
 
@@ -54,6 +54,15 @@ impl Volume {
                 false => check_length(if batch.is_some() { 0 } else { length }).map(|()| command),
             });
         Pending::send(&self.0.line, command, answer_of!(Done))
+    }
+
+    pub fn id(&self) -> VolumeId {
+        VolumeId(self.0.attachment.view.0)
+    }
+
+    /// `VOL` or `VOL@SNAP`, which follows a rename while the attachment stands.
+    pub fn name(&self) -> String {
+        self.0.attachment.name()
     }
 
     /// The current size, which follows a resize.
@@ -125,6 +134,11 @@ impl Volume {
     /// Describes the range from its start, unflushed writes included. It may stop short, but never yields nothing.
     pub fn extents(&self, offset: u64, length: u64) -> Pending<Vec<Extent>> {
         Pending::send(&self.0.line, self.command(Io::Extents { offset, length }), answer_of!(Extents))
+    }
+
+    pub(super) fn diff_page(&self, base: &Self, offset: u64) -> Pending<DiffPage> {
+        let base = base.0.attachment.share();
+        Pending::send(&self.0.line, self.command(Io::Diff { base, offset }), answer_of!(Diff))
     }
 
     /// Ends the attachment. Requests that have not taken effect, and later ones, fail with [`Error::Detached`].

@@ -52,7 +52,7 @@ impl Drop for Attached {
 
 pub(crate) struct Attachment {
     pub view: ViewId,
-    pub name: String,
+    name: Mutex<String>,
     pub client: String,
     pub access: Access,
     size_bytes: AtomicU64,
@@ -68,7 +68,7 @@ impl Attachment {
     pub fn new(listing: &Listing, access: Access, client: String) -> Self {
         let attachment = Self {
             view: listing.id,
-            name: listing.name.clone(),
+            name: Mutex::default(),
             client,
             access,
             size_bytes: AtomicU64::default(),
@@ -84,6 +84,11 @@ impl Attachment {
 
     pub fn follow(&self, listing: &Listing) {
         self.size_bytes.store(listing.size_bytes, SeqCst);
+        self.name.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&listing.name);
+    }
+
+    pub fn name(&self) -> String {
+        self.name.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     pub fn size_bytes(&self) -> u64 {

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::{Attached, Attachment, Gauge, Line};
-use crate::api::{Access, Change, Death, Edit, Extent, Moment, Result, Stats, Status, Target, Usage};
+use crate::api::{Access, Change, Death, DiffPage, Edit, Extent, Moment, Result, Stats, Status, Target, Usage};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct RequestId(pub u64);
@@ -22,8 +22,19 @@ pub(crate) struct Write {
 
 #[derive(Clone)]
 pub(crate) enum Io {
-    Read { offset: u64, length: usize },
-    Extents { offset: u64, length: u64 },
+    Read {
+        offset: u64,
+        length: usize,
+    },
+    Extents {
+        offset: u64,
+        length: u64,
+    },
+    /// How the attached snapshot differs from another, from an offset at which an earlier page ended.
+    Diff {
+        base: Arc<Attachment>,
+        offset: u64,
+    },
     Write(Write),
     Flush,
 }
@@ -46,6 +57,7 @@ pub(crate) enum Answer {
     Done,
     Data(Vec<Bytes>),
     Extents(Vec<Extent>),
+    Diff(DiffPage),
     Attached(Attached, Arc<Gauge>, Line),
     Status(Box<Status>),
     Stats(Box<Stats>),

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::disk::Link;
 use super::parity::{Limits, ReadFault};
 use super::{Directory, Step};
-use crate::api::{Change, Result, Status, Usage};
+use crate::api::{Change, DiffPage, Result, Status, Usage};
 use crate::runtime::{self, Reply};
 
 pub(crate) type Peer = runtime::Peer<Message, dyn Shortcut>;
@@ -90,6 +90,13 @@ pub(crate) enum Message {
     /// These blocks are likely to be read soon.
     Prefetch(ViewId, Range<u64>),
     Mapped(ViewId, Range<u64>, Reply<Mapped>),
+    /// Compares two snapshots of one family, for a bounded stretch from `offset` on.
+    Diff {
+        base: ViewId,
+        target: ViewId,
+        offset: u64,
+        reply: Reply<Result<DiffPage, ReadFault>>,
+    },
     Cost(ViewId, Vec<Piece>, Reply<(Cost, Space)>),
     /// Yields false if some of these blocks lie under a page of the map that still cannot be read.
     IsWritable(ViewId, Runs, Reply<bool>),

@@ -141,11 +141,11 @@ impl Supervisor {
             _ => return Ok(()),
         };
         if !force {
-            self.admin.in_use(&names[0], |attachment| names.contains(&attachment.name))?;
+            self.admin.in_use(&names[0], |attachment| names.contains(&attachment.name()))?;
         }
         self.admin
             .attachments()
-            .filter(|attachment| names.contains(&attachment.name))
+            .filter(|attachment| names.contains(&attachment.name()))
             .for_each(|attachment| attachment.end());
         self.admin.reserved = names;
         Ok(())

@@ -50,7 +50,7 @@ impl Supervisor {
             }
         });
         let (inbox, events) = (self.inbox.clone(), self.events.clone());
-        let clients: Vec<_> = self.admin.attachments().cloned().collect();
+        let clients: Vec<_> = self.admin.attachments().map(|it| (it.name(), it.client.clone())).collect();
         let (env, last, halted) = (self.env.clone(), self.last_status.clone(), self.restarts.halted.clone());
         let ring_note = self.replay.note.clone();
         self.scope.start(async move {
@@ -74,8 +74,8 @@ impl Supervisor {
             }
             status.notes.extend(ring_note);
             for volume in &mut status.volumes {
-                let attached = clients.iter().filter(|it| it.name.split('@').next() == Some(&volume.name));
-                volume.clients = attached.map(|attachment| attachment.client.clone()).collect();
+                let attached = clients.iter().filter(|(name, _)| name.split('@').next() == Some(&volume.name));
+                volume.clients = attached.map(|(_, client)| client.clone()).collect();
             }
             (status.read_only, status.events) = (env.options.read_only, events.borrow().0.iter().cloned().collect());
             answer(responder, Ok(Answer::Status(Box::new(status))));
@@ -104,7 +104,7 @@ impl Supervisor {
                 _ => (&mut stats.writes, write.edits.iter().map(written).sum()),
             },
             Io::Flush => (&mut stats.flushes, 0),
-            Io::Extents { .. } => return,
+            Io::Extents { .. } | Io::Diff { .. } => return,
         };
         traffic.record(succeeded.then_some(bytes), latency);
     }

@@ -8,7 +8,7 @@ use smallvec::smallvec;
 
 use super::cleaner::Amount;
 use super::committer::Committer;
-use super::{apply, cleaner, give_up, queries};
+use super::{apply, cleaner, give_up, names, queries};
 use crate::api::{Change, Error, MAX_SNAPSHOTS, MAX_VOLUMES, Result, check_name, check_volume_size};
 use crate::protocol::disk::Link;
 use crate::protocol::parity::{Goal, MemberChange, Message, Verdict};
@@ -90,6 +90,12 @@ pub(super) async fn change(committer: &mut Committer, change: Change, link: Opti
             state.forget_views(old.id, &[old]);
             state.catalog.tallies.insert(target.id, Tally::ZERO);
             Some(old.id)
+        }
+        Change::RenameVolume { name, new } => {
+            names::rename_volume(&mut committer.state().catalog, &name, new).map(|()| None)?
+        }
+        Change::RenameSnapshot { volume, snapshot, new } => {
+            names::rename_snapshot(&mut committer.state().catalog, &volume, &snapshot, new).map(|()| None)?
         }
         Change::GiveUp { most_bytes } => give_up::give_up(committer, most_bytes).await.map(|()| None)?,
         change => return change_members(committer, change, link).await.map(|()| None),
@@ -199,8 +205,10 @@ async fn create_snapshot(committer: &mut Committer, name: &str, which: String) -
     }
     let catalog = &mut committer.state().catalog;
     let head = volume(catalog, name)?.head;
+    let identity = names::new_identity(&committer.env, catalog)?;
     let (frozen, head) = (View { id: ViewId(next_id(catalog)), ..head }, branch(catalog, head, head.id));
     catalog.tallies.insert(frozen.id, Tally::ZERO);
+    catalog.identities.insert(frozen.id, identity);
     let volume = volume(catalog, name)?;
     volume.snapshots.insert(which, frozen);
     volume.head = head;

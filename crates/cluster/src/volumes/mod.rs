@@ -10,6 +10,7 @@ mod cleaner;
 mod committer;
 mod damage;
 mod deferred;
+mod diff;
 mod evacuation;
 mod family;
 mod give_up;
@@ -19,6 +20,7 @@ mod lineage;
 mod losses;
 mod merge;
 mod migration;
+mod names;
 mod queries;
 mod reclaim;
 mod scan;
@@ -86,6 +88,9 @@ impl Service for Volumes {
             }
             Message::Mapped(view, blocks, reply) => {
                 scope.serve(self, reply, async move |it| queries::mapped(it, view, blocks).await)
+            }
+            Message::Diff { base, target, offset, reply } => {
+                scope.serve(self, reply, async move |it| diff::page(it, base, target, offset).await)
             }
             Message::Cost(view, pieces, reply) => {
                 scope.serve(self, reply, async move |it| queries::cost(it, view, pieces).await)

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::lineage::groups;
 use super::losses::{MOST_LISTED, blocks_within};
 use super::scan::{Scan, keys_of};
-use super::{VolumeState, Volumes};
+use super::{VolumeState, Volumes, names};
 use crate::api::{Health, Status, VolumeStatus, Work};
 use crate::protocol::parity::{Message, ReadFault};
 use crate::protocol::volumes::{Cost, Mapped, Runs, Shortcut, Space};
@@ -213,6 +213,10 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
             size_bytes: volume.head.size_bytes,
             thin: volume.thin,
             used_bytes: volume.head.mapped_blocks * BLOCK_BYTES,
+            snapshot_details: snapshots
+                .iter()
+                .map(|it| names::snapshot_status(&state.catalog, it.0, it.1.id))
+                .collect(),
             snapshots: snapshots.into_iter().map(|(name, _)| name.clone()).collect(),
             clients: Vec::new(),
         }

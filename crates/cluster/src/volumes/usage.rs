@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LayerSet, Tally, Value, View, VolumeRecord};
 
 use super::lineage::Entry;
-use super::{VolumeState, Volumes, tallies};
+use super::{VolumeState, Volumes, names, tallies};
 use crate::api::{Result, Usage};
 
 /// The scans that a list makes for the tallies, and again for what is being reclaimed.
@@ -46,9 +46,12 @@ pub(super) async fn usage(volumes: &Volumes) -> Result<Vec<Usage>> {
 }
 
 fn row(state: &VolumeState, volume: &str, snapshot: Option<&String>, view: &View, frees: Tally) -> Usage {
+    let (id, created) = names::identify(&state.catalog, view.id);
     Usage {
         volume: volume.to_owned(),
         snapshot: snapshot.cloned(),
+        id,
+        created,
         size_bytes: view.size_bytes,
         used_bytes: view.mapped_blocks * BLOCK_BYTES,
         frees_bytes: frees.blocks * BLOCK_BYTES,

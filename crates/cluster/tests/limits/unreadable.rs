@@ -230,3 +230,49 @@ fn a_restored_volume_is_written_as_cheaply_as_one_that_never_lost_a_page() {
         assert_eq!(disk_reads_for_a_write(&cluster, &volume).await, 0);
     });
 }
+
+#[test]
+fn a_comparison_fails_where_a_page_is_unreadable_or_given_up() {
+    async fn compare(cluster: &Cluster, base: &str, target: &str) -> Result<Vec<(u64, u64)>> {
+        let (mut diff, mut ranges) = (cluster.diff(base, target, "test").await?, Vec::new());
+        loop {
+            let page = diff.next_page().await?;
+            ranges.extend(page.ranges.iter().map(|range| (range.offset, range.length)));
+            if page.is_last() {
+                return Ok(ranges);
+            }
+        }
+    }
+    simulate(async |rack| {
+        let mirror = Mirror { rack, faults: Faults::new(1) };
+        let cluster = mirror.start().await;
+        let take = |name: &str| Change::CreateSnapshot { volume: "v".to_owned(), snapshot: name.to_owned() };
+        let volume = create(&cluster, "v", 16 * MIB).await;
+        cluster.change(take("empty")).await.unwrap();
+        fill(&volume, 1).await.unwrap();
+        cluster.change(take("full")).await.unwrap();
+        cluster.shutdown().await.unwrap();
+
+        mirror.hide_first_leaf();
+        let cluster = mirror.start().await;
+        assert_eq!(compare(&cluster, "v@empty", "v@full").await, Err(Error::Lost));
+        mirror.heal();
+        assert_eq!(compare(&cluster, "v@empty", "v@full").await, Ok(vec![(0, 16 * MIB)]));
+        cluster.shutdown().await.unwrap();
+
+        mirror.hide_first_leaf();
+        let cluster = mirror.start().await;
+        assert_eq!(first_byte(&attach(&cluster, "v").await, 0).await, Err(Error::Lost));
+        cluster.change(Change::GiveUp { most_bytes: u64::MAX }).await.unwrap();
+        mirror.heal();
+        assert_eq!(compare(&cluster, "v@empty", "v@full").await, Err(Error::Lost));
+
+        let volume = attach(&cluster, "v").await;
+        volume.write(0, vec![2; 4 * MIB as usize].into(), false).await.unwrap();
+        cluster.change(take("restored")).await.unwrap();
+        volume.write(0, vec![3; BLOCK].into(), false).await.unwrap();
+        cluster.change(take("later")).await.unwrap();
+        assert_eq!(compare(&cluster, "v@full", "v@restored").await, Err(Error::Lost));
+        assert_eq!(compare(&cluster, "v@restored", "v@later").await, Ok(vec![(0, BLOCK as u64)]));
+    });
+}

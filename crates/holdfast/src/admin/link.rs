@@ -6,7 +6,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
 use bytes::Bytes;
-use holdfast_cluster::{Access, Change, Error, Stats, Status, Usage};
+use holdfast_cluster::{Access, Change, DiffPage, Error, Stats, Status, Usage};
 use holdfast_text::quoted;
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -87,8 +87,16 @@ impl Link {
 
     /// `client` says what is attaching, for the pool's status.
     pub fn attach(&mut self, name: &str, access: Access, client: &str) -> Result<()> {
-        let client = format!("{client} (pid {})", std::process::id());
-        self.perform(Request::Attach { name: name.to_owned(), access, client }).map(drop)
+        self.perform(Request::Attach { name: name.to_owned(), access, client: with_pid(client) }).map(drop)
+    }
+
+    /// Begins a comparison, and yields its first page.
+    pub fn diff(&mut self, base: String, target: String, client: &str) -> Result<DiffPage> {
+        self.diff_page(Request::Diff { base, target, client: with_pid(client) })
+    }
+
+    pub fn diff_page(&mut self, request: Request) -> Result<DiffPage> {
+        if let Reply::DiffPage(page) = self.call(request)? { Ok(page) } else { Err(unexpected()) }
     }
 
     pub fn size(&mut self) -> Result<u64> {
@@ -111,6 +119,10 @@ impl Link {
             _ => Err(unexpected()),
         }
     }
+}
+
+fn with_pid(client: &str) -> String {
+    format!("{client} (pid {})", std::process::id())
 }
 
 fn read_greeting(stream: &mut UnixStream) -> io::Result<Result<Greeting>> {

@@ -4,7 +4,7 @@
 use std::ffi::OsString;
 
 use bytes::Bytes;
-use holdfast_cluster::{Access, Change, Death, Edit, Stats, Status, Target, Usage};
+use holdfast_cluster::{Access, Change, Death, DiffPage, Edit, Stats, Status, Target, Usage};
 use holdfast_device::sim::Fault;
 use serde::{Deserialize, Serialize};
 
@@ -39,6 +39,14 @@ pub enum Request {
     Settle,
     Inject(Injection),
     Fs(FsRequest),
+    /// Begins a comparison of two snapshots, and answers with its first page. It holds both until its last.
+    Diff {
+        base: String,
+        target: String,
+        client: String,
+    },
+    /// The next page of the comparison on this connection.
+    DiffPage,
     /// The requests below go to the volume attached on their connection.
     Attach {
         name: String,
@@ -61,6 +69,8 @@ pub enum Request {
     },
     Batch(Vec<Edit>),
     Flush,
+    /// Takes a snapshot of this name, whatever the volume is called by now.
+    Snapshot(String),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -71,6 +81,7 @@ pub enum Reply {
     Status(Box<Status>),
     Stats(Box<Stats>),
     Usage(Vec<Usage>),
+    DiffPage(DiffPage),
     Size(u64),
     /// Pieces to be joined end to end.
     Data(Vec<Bytes>),

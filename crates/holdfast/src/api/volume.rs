@@ -4,14 +4,14 @@ use std::fmt;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
-use holdfast_cluster::{Change, Edit};
+use holdfast_cluster::Edit;
 
 use super::error::public;
 use super::{Error, Result};
 use crate::admin::{Link, MAX_DATA_BYTES, Request};
 use crate::failure::Failure;
 
-/// An attached volume or snapshot. Dropping it detaches it, and does not flush.
+/// An attached volume or snapshot. Dropping it detaches it, and does not flush. It stays attached across a rename.
 ///
 /// Calls on one `Volume` take turns: attach again for each thread that should work in parallel. No reader sees half
 /// of a write of up to 4 MiB. Longer reads and writes are made in parts of that size.
@@ -76,9 +76,7 @@ impl Volume {
         if self.name.contains('@') {
             return Err(Error::ReadOnly);
         }
-        let change = Change::CreateSnapshot { volume: self.name.clone(), snapshot: name.to_owned() };
-        // The name may have passed to another volume since this one was detached by force.
-        self.with_link(|link| link.size().and_then(|_| link.change(change)).map(drop))
+        self.perform(Request::Snapshot(name.to_owned()))
     }
 
     /// Ends the attachment. Later calls fail with [`Error::Detached`].

@@ -6,6 +6,7 @@ mod terminal;
 mod args;
 mod bytes;
 mod chaos;
+mod diff;
 mod disk;
 mod fs;
 mod init;

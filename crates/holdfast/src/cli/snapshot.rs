@@ -4,17 +4,19 @@ use holdfast_cluster::{Change, Usage};
 use holdfast_text::format_size;
 use serde::Serialize;
 
-use super::Globals;
 use super::parse::{self, SnapshotName};
 use super::terminal::{say_json, say_table};
 use super::volume::{self, apply, apply_forcible};
+use super::{Globals, diff};
 use crate::admin::Link;
 use crate::failure::{Failure, Result};
 
-/// Take, list, delete, roll back to and clone snapshots
+/// Take, list, compare, rename, delete, roll back to and clone snapshots
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   holdfast snapshot create vm@monday
+  holdfast snapshot diff vm@monday vm@tuesday --json
+  holdfast snapshot rename vm@monday vm@before-upgrade
   holdfast snapshot clone vm@monday test
   holdfast snapshot rollback vm@monday
 
@@ -25,7 +27,7 @@ pub enum Command {
         #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
         name: SnapshotName,
     },
-    /// List snapshots, oldest first, with what deleting each would free
+    /// List snapshots, oldest first, with their times, identities and what deleting each would free
     #[command(visible_alias = "ls")]
     List {
         /// Only this volume's
@@ -34,6 +36,14 @@ pub enum Command {
         /// Print one JSON array
         #[arg(long)]
         json: bool,
+    },
+    Diff(diff::Args),
+    /// Rename a snapshot. It keeps its identity, and its clients stay connected
+    Rename {
+        #[arg(value_name = "VOL@OLD", value_parser = parse::snapshot_name)]
+        old: SnapshotName,
+        #[arg(value_name = "VOL@NEW", value_parser = parse::snapshot_name)]
+        new: SnapshotName,
     },
     /// Delete a snapshot. Other snapshots and its clones stay
     Delete {
@@ -68,6 +78,17 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             say!("Created snapshot {name}.")
         }),
         Command::List { volume, json } => globals.inspect(|_, link| list(link, volume, json)),
+        Command::Diff(args) => globals.inspect(|_, link| diff::run(link, &args)),
+        Command::Rename { old, new } if old.volume != new.volume => Err(Failure::Usage(format!(
+            "a snapshot stays with its volume, so the new name must begin with `{}@`; `holdfast volume rename` \
+             renames a volume",
+            old.volume
+        ))),
+        Command::Rename { old, new } => globals.operate(|_, link| {
+            let SnapshotName { volume, snapshot } = old.clone();
+            apply(link, Change::RenameSnapshot { volume, snapshot, new: new.snapshot.clone() })?;
+            say!("Renamed snapshot {old} to {new}.")
+        }),
         Command::Delete { name, force } => globals.operate(|_, link| {
             let SnapshotName { volume, snapshot } = existing(link, &name)?;
             globals.confirm(&format!("this destroys the snapshot `{name}`"))?;
@@ -112,7 +133,14 @@ fn list(link: &mut Link, only: Option<String>, json: bool) -> Result<()> {
         return say_json(&rows);
     }
     let cells = rows.into_iter().map(|Row { name, usage }| {
-        [name, format_size(usage.size_bytes), format_size(usage.used_bytes), format_size(usage.frees_bytes)]
+        [
+            name,
+            format_size(usage.size_bytes),
+            format_size(usage.used_bytes),
+            format_size(usage.frees_bytes),
+            usage.created.map_or("unknown".to_owned(), String::from),
+            usage.id.map_or("unknown".to_owned(), String::from),
+        ]
     });
-    say_table(1, ["SNAPSHOT", "SIZE", "USED", "DELETING FREES"], cells)
+    say_table(1, ["SNAPSHOT", "SIZE", "USED", "DELETING FREES", "CREATED", "ID"], cells)
 }

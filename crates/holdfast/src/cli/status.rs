@@ -8,7 +8,7 @@ use super::Globals;
 use super::terminal::{self, say_json, say_table};
 use crate::failure::{Failure, Result};
 use crate::home::Home;
-use crate::topology::{self, Topology};
+use crate::topology::{self, PendingRename, Topology};
 
 const LOST_RANGES_SHOWN: usize = 20;
 const EVENTS_SHOWN: usize = 5;
@@ -63,10 +63,13 @@ pub fn run(globals: &Globals, args: Args) -> Result<()> {
 
 /// A running cluster outlives a mistake in its file, and so does the report on it.
 pub fn differences(home: &Home, status: &Status) -> Vec<String> {
-    match Topology::load(home) {
-        Ok(topology) => topology::differences(&topology, status, &home.folder),
-        Err(error) => vec![error.to_string()],
-    }
+    let compared = Topology::load(home).and_then(|mut topology| {
+        if let Some(rename) = PendingRename::load(home)? {
+            rename.foresee(&mut topology.volumes, status);
+        }
+        Ok(topology::differences(&topology, status, &home.folder))
+    });
+    compared.unwrap_or_else(|error| vec![error.to_string()])
 }
 
 pub fn say_summary(status: &Status) -> Result<()> {

@@ -10,11 +10,12 @@ use crate::admin::{Link, Role};
 use crate::failure::{Failure, Result};
 use crate::node::Opening;
 
-/// Create, list, resize, delete, read and write volumes
+/// Create, list, resize, rename, delete, read and write volumes
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   holdfast volume create vm 20G
   holdfast volume write vm < disk.img
+  holdfast volume rename vm web
   holdfast volume read vm@monday --length 1M | xxd | less
 
 A name has 1 to 64 of A-Z, a-z, 0-9, `.`, `_` and `-`, and starts with a letter or digit.
@@ -48,6 +49,13 @@ pub enum Command {
         /// Disconnect its clients first, if it is to shrink
         #[arg(long)]
         force: bool,
+    },
+    /// Rename a volume. Its snapshots and its entry in the topology follow, and its clients stay connected
+    Rename {
+        #[arg(value_parser = parse::volume_name)]
+        old: String,
+        #[arg(value_parser = parse::volume_name)]
+        new: String,
     },
     /// Delete a volume and its snapshots. Its clones stay
     Delete {
@@ -96,6 +104,20 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             apply_forcible(link, Change::ResizeVolume { name: name.clone(), size, force })?;
             say!("Resized volume {name} from {} to {}.", format_size(old), format_size(size))
         }),
+        Command::Rename { old, new } => {
+            // If the topology has the new name already, opening the pool must not create a volume for it.
+            globals.with(Opening { declare: false, ..Opening::new(Role::Command) }, |_, link| {
+                let clients = find(link, &old)?.clients;
+                apply(link, Change::RenameVolume { name: old.clone(), new: new.clone() })?;
+                if !clients.is_empty() {
+                    terminal::note(format_args!(
+                        "still connected: {}. An NBD client that connects again must ask for `{new}`",
+                        clients.join(", ")
+                    ));
+                }
+                say!("Renamed volume {old} to {new}.")
+            })
+        }
         Command::Delete { name, force } => globals.operate(|_, link| {
             let snapshots = match find(link, &name)?.snapshots.len() {
                 0 => String::new(),

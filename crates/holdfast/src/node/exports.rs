@@ -47,7 +47,7 @@ async fn open(service: &Service, mut name: String, client: &str) -> Result<Box<d
         attached => attached?,
     };
     match &service.chaos {
-        Some(chaos) => chaos.unflushed.watch(&name, VolumeExport(volume)),
+        Some(chaos) => chaos.unflushed.watch(VolumeExport(volume)),
         None => Ok(Box::new(VolumeExport(volume))),
     }
 }

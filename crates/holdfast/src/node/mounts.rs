@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use holdfast_cluster::Access;
+use holdfast_cluster::{Access, VolumeId};
 use holdfast_fs::{Depth, Mount, MountOptions, Owner, Report, Time};
 use tokio::task::spawn_blocking;
 
@@ -14,9 +14,9 @@ use crate::admin::{FsRequest, Reply, Role};
 use crate::failure::{Context, Failure, Result};
 use crate::topology::location::host_path;
 
-/// Each mount, with the name of its volume or snapshot.
+/// Each mount, with its volume or snapshot.
 #[derive(Default)]
-pub struct Mounts(RefCell<Vec<(String, Arc<Mount>)>>);
+pub struct Mounts(RefCell<Vec<(VolumeId, Arc<Mount>)>>);
 
 impl Mounts {
     pub fn covers(&self, path: &Path) -> bool {
@@ -24,20 +24,21 @@ impl Mounts {
     }
 
     pub async fn unmount_all(&self) {
-        for (name, mount) in self.0.take().into_iter().rev() {
+        for (_, mount) in self.0.take().into_iter().rev() {
+            let dir = mount.dir().to_owned();
             if let Err(error) = off_thread(move || mount.force_unmount().context("cannot unmount")).await {
-                tracing::error!("{name}: {error}");
+                tracing::error!("{}: {error}", dir.display());
             }
         }
     }
 
-    fn find(&self, matches: impl Fn(&str, &Mount) -> bool) -> Option<Arc<Mount>> {
+    fn find(&self, matches: impl Fn(VolumeId, &Mount) -> bool) -> Option<Arc<Mount>> {
         let mut mounts = self.0.borrow_mut();
         let ended: Vec<_> = mounts.extract_if(.., |(_, mount)| !mount.is_mounted()).collect();
         if !ended.is_empty() {
             spawn_blocking(|| drop(ended));
         }
-        mounts.iter().rev().find(|(name, mount)| matches(name, mount)).map(|(_, mount)| mount.clone())
+        mounts.iter().rev().find(|(volume, mount)| matches(*volume, mount)).map(|(_, mount)| mount.clone())
     }
 }
 
@@ -67,7 +68,7 @@ async fn format(service: &Service, name: &str, erase: bool, owner: Owner) -> Res
     if !erase && holdfast_fs::holds_data(&volume).await.context(&doing)? {
         return Ok(false);
     }
-    service.forget_unflushed(name);
+    service.forget_unflushed(&volume);
     holdfast_fs::format(&volume, owner, Time::now(), crate::random()).await.context(doing).map(|()| true)
 }
 
@@ -80,10 +81,10 @@ async fn mount(service: &Service, name: String, dir: PathBuf, allow_other: bool)
     let members = members.chain(service.own_files.iter().cloned()).collect();
     let options = MountOptions { name: name.clone(), allow_other, members };
     let volume = service.cluster.attach(&name, Access::Exclusive, &format!("the mount at {}", dir.display())).await?;
-    service.forget_unflushed(&name);
-    let doing = format!("cannot mount `{name}`");
+    service.forget_unflushed(&volume);
+    let (id, doing) = (volume.id(), format!("cannot mount `{name}`"));
     let mount = off_thread(move || Mount::start(volume, &dir, &options).context(doing)).await?;
-    service.mounts.0.borrow_mut().push((name, Arc::new(mount)));
+    service.mounts.0.borrow_mut().push((id, Arc::new(mount)));
     Ok(())
 }
 
@@ -91,7 +92,8 @@ async fn check(service: &Service, name: String, depth: Depth) -> Result<Report> 
     let lost = service.cluster.status().await?.lost.into_iter().filter(|range| range.volume == name);
     let lost: Vec<Range<u64>> = lost.map(|range| range.offset..range.offset + range.length).collect();
     let doing = format!("cannot check `{name}`");
-    if let Some(mount) = service.mounts.find(|mounted, _| mounted == name) {
+    let id = service.cluster.attach(&name, Access::Read, "fs check").await?.id();
+    if let Some(mount) = service.mounts.find(|mounted, _| mounted == id) {
         return off_thread(move || mount.check(&lost, depth).context(doing)).await;
     }
     let volume = service.cluster.attach(&name, Access::Exclusive, "fs check").await?;

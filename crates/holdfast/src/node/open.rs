@@ -17,7 +17,7 @@ use super::{Opening, note};
 use crate::admin::Role;
 use crate::failure::{Failure, Result};
 use crate::home::Home;
-use crate::topology::{DeclaredVolume, Topology, location};
+use crate::topology::{DeclaredVolume, PendingRename, Topology, location};
 
 pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result<Service> {
     let (options, runtime) = options(home, topology, opening)?;
@@ -40,7 +40,7 @@ pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result
         })?;
     if opening.declare
         && !opening.read_only
-        && let Err(why) = declare(&cluster, &topology.volumes).await
+        && let Err(why) = declare(home, &cluster, topology.volumes.clone()).await
     {
         if is_new {
             // The pool is empty and its files are ours. Without them the user can correct any size and try again.
@@ -53,7 +53,11 @@ pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result
         }
         tracing::error!("{why}");
     }
-    Service::new(home.clone(), topology, cluster, opening, chaos)
+    let service = Service::new(home.clone(), topology, cluster, opening, chaos)?;
+    if let Err(error) = service.write_back.finish_rename().await {
+        tracing::warn!("the topology does not yet follow the rename of a volume: {error}");
+    }
+    Ok(service)
 }
 
 fn options(home: &Home, topology: &Topology, opening: &Opening) -> Result<(Options, RuntimeFolder)> {
@@ -113,8 +117,11 @@ fn check_creation(options: &Options) -> Result<(), String> {
 }
 
 /// Creates every declared volume that is absent and fits, and tells of the first that does not.
-async fn declare(cluster: &Cluster, volumes: &[DeclaredVolume]) -> Result<(), String> {
+async fn declare(home: &Home, cluster: &Cluster, mut volumes: Vec<DeclaredVolume>) -> Result<(), String> {
     let status = cluster.status().await.map_err(|error| error.to_string())?;
+    if let Some(rename) = PendingRename::load(home).map_err(|error| error.to_string())? {
+        rename.foresee(&mut volumes, &status);
+    }
     let existing: HashSet<&str> = status.volumes.iter().map(|volume| volume.name.as_str()).collect();
     let mut outcome = Ok(());
     for DeclaredVolume { name, size, thin } in volumes.iter().filter(|volume| !existing.contains(&*volume.name)) {

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, Shared};
-use holdfast_cluster::{Access, Cluster, Error, MAX_REQUEST_BYTES, Volume};
+use holdfast_cluster::{Access, Cluster, Error, MAX_REQUEST_BYTES, Volume, VolumeId};
 use holdfast_device::sim::SECTOR;
 use holdfast_nbd::{Answer, Errno, Export, Extent};
 use rand::{RngExt, SeedableRng};
@@ -33,7 +33,7 @@ struct Outcome {
 
 struct Record {
     number: u64,
-    volume: Rc<str>,
+    volume: VolumeId,
     offset: u64,
     length: u64,
     /// Absent for zeros.
@@ -47,9 +47,9 @@ struct State {
     records: VecDeque<Record>,
     held_bytes: usize,
     next_number: u64,
-    clients: HashMap<u64, (Rc<str>, Volume)>,
+    clients: HashMap<u64, Volume>,
     /// Volumes whose cut is under way.
-    dark: HashSet<String>,
+    dark: HashSet<VolumeId>,
 }
 
 impl State {
@@ -59,9 +59,9 @@ impl State {
     }
 
     /// Removes a volume's records from before a number.
-    fn take(&mut self, volume: &str, before: u64) -> VecDeque<Record> {
+    fn take(&mut self, volume: VolumeId, before: u64) -> VecDeque<Record> {
         let (taken, kept): (VecDeque<_>, _) =
-            self.records.drain(..).partition(|record| *record.volume == *volume && record.number < before);
+            self.records.drain(..).partition(|record| record.volume == volume && record.number < before);
         self.records = kept;
         self.held_bytes -= taken.iter().map(|record| record.held_bytes).sum::<usize>();
         taken
@@ -73,17 +73,17 @@ impl State {
 pub struct Unflushed(Rc<RefCell<State>>);
 
 impl Unflushed {
-    pub fn watch(&self, name: &str, export: VolumeExport) -> Result<Box<dyn Export>, Error> {
+    pub fn watch(&self, export: VolumeExport) -> Result<Box<dyn Export>, Error> {
         let mut state = self.0.borrow_mut();
-        if state.dark.contains(name) {
+        if state.dark.contains(&export.0.id()) {
             return Err(Error::Unavailable("the volume's power is cut; connect again".to_owned()));
         }
-        let (client, name): (_, Rc<str>) = (state.number(), name.into());
-        state.clients.insert(client, (name.clone(), export.0.clone()));
-        Ok(Box::new(Watched { export, name, client, unflushed: self.clone() }))
+        let client = state.number();
+        state.clients.insert(client, export.0.clone());
+        Ok(Box::new(Watched { export, client, unflushed: self.clone() }))
     }
 
-    pub fn forget(&self, volume: &str) {
+    pub fn forget(&self, volume: VolumeId) {
         self.0.borrow_mut().take(volume, u64::MAX);
     }
 
@@ -95,14 +95,14 @@ impl Unflushed {
         }
         let records = {
             let mut state = self.0.borrow_mut();
-            if !state.dark.insert(cut.volume.clone()) {
+            if !state.dark.insert(volume.id()) {
                 return Err(Error::Unavailable("the volume's power is already being cut".to_owned()));
             }
-            state.clients.extract_if(|_, (name, _)| **name == *cut.volume).for_each(|(_, (_, client))| client.detach());
-            state.take(&cut.volume, u64::MAX)
+            state.clients.extract_if(|_, client| client.id() == volume.id()).for_each(|(_, client)| client.detach());
+            state.take(volume.id(), u64::MAX)
         };
         let settled = settle(&volume, records, &cut).await;
-        self.0.borrow_mut().dark.remove(&cut.volume);
+        self.0.borrow_mut().dark.remove(&volume.id());
         let [kept, dropped, torn] = settled?;
         let PowerCut { volume, seed, .. } = cut;
         Ok(format!(
@@ -173,7 +173,6 @@ async fn tear(volume: &Volume, record: &Record, rng: &mut ChaCha8Rng) -> Result<
 
 struct Watched {
     export: VolumeExport,
-    name: Rc<str>,
     client: u64,
     unflushed: Unflushed,
 }
@@ -197,7 +196,7 @@ impl Watched {
         let held_bytes =
             OVERHEAD_BYTES + data.as_ref().map_or(0, Bytes::len) + if undoable { length as usize } else { 0 };
         let mut state = self.unflushed.0.borrow_mut();
-        let (number, volume) = (state.number(), self.name.clone());
+        let (number, volume) = (state.number(), self.export.0.id());
         state.records.push_back(Record { number, volume, offset, length, data, outcome: outcome.clone(), held_bytes });
         state.held_bytes += held_bytes;
         while state.held_bytes > MAX_HELD_BYTES
@@ -232,7 +231,7 @@ impl Export for Watched {
 
     /// A flush that a cut overtakes has saved nothing, and must not be acknowledged.
     fn flush(&self) -> Answer<()> {
-        let (unflushed, name, client) = (self.unflushed.clone(), self.name.clone(), self.client);
+        let (unflushed, volume, client) = (self.unflushed.clone(), self.export.0.id(), self.client);
         let (number, flushing) = (unflushed.0.borrow_mut().number(), self.export.flush());
         async move {
             flushing.await?;
@@ -240,7 +239,7 @@ impl Export for Watched {
             if !state.clients.contains_key(&client) {
                 return Err(Errno::Shutdown);
             }
-            state.take(&name, number);
+            state.take(volume, number);
             Ok(())
         }
         .boxed_local()

@@ -2,7 +2,9 @@
 
 use std::path::PathBuf;
 
-use holdfast_cluster::{Change, Cluster, DiskSpec, DiskState, Error, Status};
+use futures_util::FutureExt;
+use holdfast_cluster::{Access, Change, Cluster, DiskSpec, DiskState, Error, Status, Volume, VolumeId};
+use tokio::sync::Mutex;
 
 use super::Opening;
 use super::inject::Chaos;
@@ -24,6 +26,8 @@ pub struct Service {
     pub own_files: Vec<PathBuf>,
     /// Present where the topology allows faults.
     pub chaos: Option<Chaos>,
+    /// Held from the look at a name until the pool and the topology have been changed, so that no rename comes between.
+    changing: Mutex<()>,
 }
 
 impl Service {
@@ -40,12 +44,23 @@ impl Service {
             Endpoint::Tcp(_) => None,
         });
         let own_files = sockets.chain([home.file.clone()]).collect();
-        Ok(Self { home, cluster, role: opening.role, write_back, mounts: Mounts::default(), own_files, chaos })
+        let (mounts, changing) = Default::default();
+        Ok(Self { home, cluster, role: opening.role, write_back, mounts, own_files, chaos, changing })
     }
 
     /// Changes the pool and then the topology. Yields a warning if only the pool could be changed.
     pub async fn change(&self, mut change: Change) -> Result<Option<String>> {
+        let _changing = self.changing.lock().await;
+        let mut rewritten = None;
         match &mut change {
+            Change::RenameVolume { name, new } => return self.write_back.rename_volume(name, new).await,
+            Change::Rollback { volume: name, .. }
+            | Change::ResizeVolume { name, .. }
+            | Change::DeleteVolume { name, .. } => {
+                // The volume's entry in the topology may have to change, so it must have the right name.
+                self.write_back.finish_rename().await?;
+                rewritten = self.id_for_chaos(name).await;
+            }
             Change::AddDisk { disk, .. } => self.prepare_disk(disk, true).await?,
             Change::ReplaceDisk { disk, .. } => self.prepare_disk(disk, false).await?,
             Change::RemoveDisk { .. } | Change::Convert { .. } => {
@@ -60,20 +75,29 @@ impl Service {
             }
             (Err(error), _) => return Err(error.into()),
         }
-        if let Change::Rollback { volume: name, .. }
-        | Change::ResizeVolume { name, .. }
-        | Change::DeleteVolume { name, .. } = &change
-        {
-            self.forget_unflushed(name);
+        if let (Some(chaos), Some(volume)) = (&self.chaos, rewritten) {
+            chaos.unflushed.forget(volume);
         }
         let recorded = self.write_back.record(&change).await;
         Ok(recorded.err().map(|error| format!("the pool was changed, but not the topology: {error}")))
     }
 
+    pub async fn snapshot(&self, volume: &Volume, snapshot: String) -> Result<()> {
+        let _changing = self.changing.lock().await;
+        // The name may have passed to another volume since this one was detached by force.
+        let volume = check_attached(volume)?.name();
+        Ok(self.cluster.change(Change::CreateSnapshot { volume, snapshot }).await?)
+    }
+
+    async fn id_for_chaos(&self, name: &str) -> Option<VolumeId> {
+        self.chaos.as_ref()?;
+        self.cluster.attach(name, Access::Read, "a change").await.ok().map(|volume| volume.id())
+    }
+
     /// A power cut can no longer undo a volume's writes once something other than NBD has changed it.
-    pub fn forget_unflushed(&self, volume: &str) {
+    pub fn forget_unflushed(&self, volume: &Volume) {
         if let Some(chaos) = &self.chaos {
-            chaos.unflushed.forget(volume);
+            chaos.unflushed.forget(volume.id());
         }
     }
 
@@ -87,6 +111,10 @@ impl Service {
         *disk = complete;
         Ok(())
     }
+}
+
+pub fn check_attached(volume: &Volume) -> Result<&Volume> {
+    if volume.detached().now_or_never().is_some() { Err(Error::Detached.into()) } else { Ok(volume) }
 }
 
 /// Checks a new disk against the members, and completes it from its entry if the topology lists it already. Also

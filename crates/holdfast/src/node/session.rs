@@ -2,23 +2,23 @@
 
 use std::rc::Rc;
 
-use futures_util::FutureExt;
-use holdfast_cluster::{Edit, Error, Pending, Volume};
+use holdfast_cluster::{Diff, Edit, Error, Pending, Volume};
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::service::Service;
+use super::service::{Service, check_attached};
 use super::{inject, mounts};
 use crate::admin::{Call, MAX_DATA_BYTES, Reply, Request};
 use crate::failure::{Failure, Result};
 
 pub struct Session {
     service: Rc<Service>,
-    attached: Option<(String, Volume)>,
+    attached: Option<Volume>,
+    diff: Option<Diff>,
 }
 
 impl Session {
     pub fn new(service: Rc<Service>) -> Self {
-        Self { service, attached: None }
+        Self { service, attached: None, diff: None }
     }
 
     pub async fn answer_calls(mut self, mut calls: UnboundedReceiver<Call>) {
@@ -45,10 +45,13 @@ impl Session {
             }
             Request::Inject(injection) => to_the_end(async move { inject::inject(&service, injection).await }).await,
             Request::Fs(request) => to_the_end(async move { mounts::answer(&service, request).await }).await,
+            Request::Diff { base, target, client } => {
+                self.diff = Some(cluster.diff(&base, &target, &printable(&client)).await?);
+                self.diff_page().await
+            }
+            Request::DiffPage => self.diff_page().await,
             Request::Attach { name, access, client } => {
-                let client: String = client.chars().filter(|c| !c.is_control()).take(100).collect();
-                let volume = cluster.attach(&name, access, &client).await?;
-                self.attached = Some((name, volume));
+                self.attached = Some(cluster.attach(&name, access, &printable(&client)).await?);
                 Ok(Reply::Done)
             }
             Request::Detach => {
@@ -56,10 +59,7 @@ impl Session {
                 self.attached = None;
                 Ok(Reply::Done)
             }
-            Request::Size => match self.volume()? {
-                volume if volume.detached().now_or_never().is_some() => Err(Error::Detached.into()),
-                volume => Ok(Reply::Size(volume.size())),
-            },
+            Request::Size => Ok(Reply::Size(check_attached(self.volume()?)?.size())),
             Request::Read { offset, length } => {
                 Ok(Reply::Data(self.volume()?.read(offset, bounded(length as usize)?).await?))
             }
@@ -72,17 +72,27 @@ impl Session {
                 self.write(self.volume()?.batch(edits)).await
             }
             Request::Flush => Ok(self.volume()?.flush().await.map(|()| Reply::Done)?),
+            Request::Snapshot(name) => {
+                let volume = self.volume()?.clone();
+                to_the_end(async move { service.snapshot(&volume, name).await.map(|()| Reply::Done) }).await
+            }
         }
+    }
+
+    /// The last page, or an error, lets go of the snapshots.
+    async fn diff_page(&mut self) -> Result<Reply> {
+        let mut diff = self.diff.take().ok_or(Error::Detached)?;
+        let page = diff.next_page().await?;
+        self.diff = (!page.is_last()).then_some(diff);
+        Ok(Reply::DiffPage(page))
     }
 
     fn volume(&self) -> Result<&Volume> {
-        self.attached.as_ref().map(|(_, volume)| volume).ok_or(Error::Detached.into())
+        self.attached.as_ref().ok_or(Error::Detached.into())
     }
 
     async fn write(&self, submitted: Pending<()>) -> Result<Reply> {
-        if let Some((name, _)) = &self.attached {
-            self.service.forget_unflushed(name);
-        }
+        self.service.forget_unflushed(self.volume()?);
         Ok(submitted.await.map(|()| Reply::Done)?)
     }
 }
@@ -90,10 +100,14 @@ impl Session {
 impl Drop for Session {
     /// A write whose caller has gone must not land after a later caller's.
     fn drop(&mut self) {
-        if let Some((_, volume)) = &self.attached {
+        if let Some(volume) = &self.attached {
             volume.detach();
         }
     }
+}
+
+fn printable(client: &str) -> String {
+    client.chars().filter(|c| !c.is_control()).take(100).collect()
 }
 
 fn bounded(bytes: usize) -> Result<usize> {

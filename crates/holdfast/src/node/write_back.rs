@@ -7,14 +7,14 @@ use std::cell::{Cell, RefCell};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use holdfast_cluster::{Change, Cluster, Error, Status};
+use holdfast_cluster::{Change, Cluster, Error, Health, Status, check_name};
 use holdfast_text::exact_size;
 
 use super::worker::Worker;
 use crate::failure::{Failure, Result};
 use crate::home::Home;
 use crate::topology::location::Identity;
-use crate::topology::{Editor, List, Member, follow_members};
+use crate::topology::{Editor, List, Member, PendingRename, follow_members};
 
 /// How long a look at the status waits for the file, and how long a change does.
 const STATUS_PATIENCE: Duration = Duration::from_secs(3);
@@ -30,12 +30,15 @@ pub struct WriteBack {
     /// The same, as far as the worker has answered.
     confirmed: RefCell<Vec<Member>>,
     complained: Cell<bool>,
+    /// A [`PendingRename`] may lie beside the topology.
+    is_renaming: Cell<bool>,
 }
 
 impl WriteBack {
     pub fn new(home: Home, cluster: Cluster, enabled: bool) -> Result<Self> {
         let (worker, (written, confirmed, complained)) = (Worker::start("topology")?, Default::default());
-        Ok(Self { home, cluster, enabled, worker, written, confirmed, complained })
+        let is_renaming = Cell::new(enabled && home.pending_rename().exists());
+        Ok(Self { home, cluster, enabled, worker, written, confirmed, complained, is_renaming })
     }
 
     /// Does work that looks at the topology or at the paths in it, which may block.
@@ -113,6 +116,37 @@ impl WriteBack {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Renames a volume in the pool and in the file. Yields a warning if only the pool could be changed.
+    pub async fn rename_volume(&self, old: &str, new: &str) -> Result<Option<String>> {
+        if self.enabled {
+            check_name("volume", new)?;
+            self.finish_rename().await?;
+            let rename = PendingRename { old: old.to_owned(), new: new.to_owned() };
+            // If the worker does not answer, it may still make the record later.
+            self.is_renaming.set(true);
+            self.is_renaming.set(self.with_files(move |home| rename.begin(home)).await?);
+        }
+        let renamed = self.cluster.change(Change::RenameVolume { name: old.to_owned(), new: new.to_owned() }).await;
+        let finished = self.finish_rename().await;
+        renamed?;
+        Ok(finished.err().map(|error| format!("the pool was changed, but not yet the topology: {error}")))
+    }
+
+    /// Brings the file up to a rename that has been begun, if there is one. No change may be under way.
+    pub async fn finish_rename(&self) -> Result<()> {
+        if !self.is_renaming.get() {
+            return Ok(());
+        }
+        let status = self.cluster.status().await?;
+        if status.health == Health::Failed {
+            return Err(Failure::Other("the outcome of a rename is not known until the pool can write".to_owned()));
+        }
+        let finish = move |home: &Home| PendingRename::load(home)?.map_or(Ok(()), |it| it.finish(home, &status));
+        self.with_files(finish).await?;
+        self.is_renaming.set(false);
+        Ok(())
     }
 
     /// Removes an entry that leads to no member, and yields whether there was one.

@@ -6,6 +6,7 @@ mod listen;
 mod load;
 pub mod location;
 mod members;
+mod rename;
 mod section;
 #[cfg(test)]
 mod tests;
@@ -17,6 +18,7 @@ pub use differences::differences;
 pub use edit::{Editor, List};
 pub use listen::{Endpoint, Http};
 pub use members::{Member, follow_members};
+pub use rename::PendingRename;
 
 /// A topology that has been read and checked.
 #[derive(Clone)]

@@ -7,8 +7,9 @@ import { graphs, record } from "./graph.js";
 /**
  * @typedef {{name: string, path: string, state: string, detail: string, size_bytes: number, allocated_bytes: number,
  *   read_errors: number, write_errors: number, checksum_errors: number, repairs: number}} Disk
+ * @typedef {{name: string, id: string | null, created: string | null}} Snapshot
  * @typedef {{name: string, size_bytes: number, used_bytes: number, thin: boolean, snapshots: string[],
- *   clients: string[]}} Volume
+ *   snapshot_details: Snapshot[], clients: string[]}} Volume
  * @typedef {{kind: string, done_bytes: number, total_bytes: number}} Work
  * @typedef {{volume: string, offset: number, length: number}} Lost
  * @typedef {{at_ms: number, text: string}} PoolEvent
@@ -94,6 +95,20 @@ const volumeRow = (volume) => [
   tags(volume.clients),
 ];
 
+/** @type {(time: number | string) => string} */
+const localTime = (time) => new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
+
+/** The newest come first, so that they are the ones shown. @type {(volumes: Volume[]) => HTMLElement[]} */
+function snapshotRows(volumes) {
+  const all = volumes.flatMap((volume) => volume.snapshot_details.map((it) => ({ ...it, volume: volume.name })));
+  all.reverse().sort(({ created: a }, { created: b }) => (a === b ? 0 : (a ?? "") < (b ?? "") ? 1 : -1));
+  return rows(all, ({ volume, name, id, created }) => [
+    cell(element("b", "", `${volume}@${name}`)),
+    cell(created ? element("time", "", localTime(created)) : element("span", "quiet", "unknown")),
+    cell(element("span", "path", id ?? "unknown")),
+  ]);
+}
+
 /** @type {(work: Work) => HTMLElement} */
 function progress({ kind, done_bytes: done, total_bytes: total }) {
   const amount = total ? `${percent(Math.min(1, done / total))} · ${bytes(done)} of ${bytes(total)}` : "starting";
@@ -111,8 +126,7 @@ function space({ capacity_bytes: capacity, used_bytes: used, available_bytes: av
 
 /** @type {(event: PoolEvent) => HTMLElement} */
 function eventRow({ at_ms, text }) {
-  const time = new Date(startedMs + at_ms).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
-  return element("li", "", element("time", "", time), element("span", "", ...prose(text)));
+  return element("li", "", element("time", "", localTime(startedMs + at_ms)), element("span", "", ...prose(text)));
 }
 
 /** @type {(status: Status, stats: import("./graph.js").Stats) => void} */
@@ -139,6 +153,8 @@ function render(status, stats) {
   fill("graphs", graphs(stats.uptime_seconds));
   fill("disks", rows(status.disks, (disk, index) => diskRow(disk, current ? stats.disks[index] : null)));
   fill("volumes", rows(status.volumes, volumeRow));
+  place("snapshots-card").hidden = !status.volumes.some((volume) => volume.snapshots.length);
+  fill("snapshots", snapshotRows(status.volumes));
   fill("events", status.events.length ? status.events.map(eventRow).reverse() : [element("li", "quiet", "None")]);
 }
 
