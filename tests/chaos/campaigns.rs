@@ -24,7 +24,7 @@ fn base() {
 
 #[test]
 fn volumes() {
-    reaches(Family::Volumes, &[Counter::Changes, Counter::NoSpaceErrors]);
+    reaches(Family::Volumes, &[Counter::Changes, Counter::NoSpaceErrors, Counter::DiffRanges]);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::doubt::{Answers, Premises, Question, Span};
+use super::origin::Origin;
 use super::{BLOCK, Loss, Tick};
 use crate::pattern::describe;
 
@@ -57,12 +58,14 @@ pub struct Block {
     now: Vec<Version>,
     /// Oldest first.
     former: Vec<Former>,
+    /// Stands for the last request that may have changed it.
+    pub last_write: Option<Origin>,
 }
 
 impl Default for Block {
     fn default() -> Self {
         let zeros = Version { data: Bytes::from_static(&ZEROS), premises: Premises::default(), last_batch: Span::ANY };
-        Self { now: vec![zeros], former: Vec::new() }
+        Self { now: vec![zeros], former: Vec::new(), last_write: None }
     }
 }
 
@@ -71,7 +74,12 @@ impl Block {
         self.now.iter().map(|version| &version.data)
     }
 
+    pub fn touch(&mut self) {
+        self.last_write = Some(Origin::default());
+    }
+
     pub fn write(&mut self, patches: &[Patch], effect: &Effect) {
+        self.touch();
         let last_batch = Span { low: effect.batch.unwrap_or(0), ..Span::ANY };
         let patch = |old: &Version| Version { data: patched(&old.data, patches), last_batch, ..old.clone() };
         let new = distinct(self.now.iter().map(patch));
@@ -117,16 +125,20 @@ impl Block {
     /// The block as a snapshot or clone gets it.
     pub fn durable_copy(&self) -> Self {
         let now = self.now.iter().map(|version| Version { last_batch: Span::ANY, ..version.clone() });
-        Self { now: now.collect(), former: Vec::new() }
+        Self { now: now.collect(), former: Vec::new(), last_write: self.last_write.clone() }
     }
 
     /// Becomes a durable copy of `other` if the answer is yes.
     pub fn maybe_become(&mut self, other: &Self, question: Question) {
+        if self.last_write != other.last_write {
+            self.touch();
+        }
         self.now = choice(question, std::mem::take(&mut self.now), other.durable_copy().now);
     }
 
     /// Zeroes every version from this byte on.
     pub fn truncate(&mut self, at: usize) {
+        self.touch();
         let tail = [Patch { at, data: Bytes::from_static(&ZEROS[at..]) }];
         self.versions().for_each(|version| version.data = patched(&version.data, &tail));
     }

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use holdfast_cluster::Difference;
 use twox_hash::XxHash3_64;
 
 use super::block::{Effect, ZEROS};
 use super::doubt::Answers;
 use super::image::{Image, pieces};
-use super::{BLOCK, Edit, Listing, Loss, Outcome, Request, Tick, Violation, VolumeChange, WriteKind};
+use super::{BLOCK, Edit, Identity, Listing, Loss, Outcome, Request, Tick, Violation, VolumeChange, WriteKind, diff};
 
 /// A snapshot being taken. It may hold any of the writes submitted before it returned, each whole or not at all.
 struct Capture {
@@ -26,6 +27,8 @@ pub struct Catalog {
     unsettled: Option<VolumeChange>,
     /// The hash of every version that a block has had, seeded with its number.
     ever: HashSet<u64>,
+    /// The id of every snapshot that has been listed.
+    ids: HashSet<u128>,
     older_versions_allowed: bool,
 }
 
@@ -36,6 +39,12 @@ impl Catalog {
                 return found.iter().try_for_each(|(offset, data)| self.observe(&image, *offset, data));
             }
             (Request::List(listing), _) => return self.compare(&listing),
+            (Request::Identities(_) | Request::Diff { .. }, _) if self.older_versions_allowed => {}
+            (Request::Identities(all), _) => return all.iter().try_for_each(|(name, it)| self.identify(name, *it)),
+            (Request::Diff { base, target, ranges }, _) => {
+                let verdict = self.check_diff(&base, &target, ranges.as_deref());
+                return verdict.map_err(|why| format!("the diff from `{base}` to `{target}` is wrong: {why}"));
+            }
             (_, Outcome::Refused) => {}
             (Request::Write { volume, edits, kind, durable }, outcome) => {
                 let effect = Effect {
@@ -111,13 +120,32 @@ impl Catalog {
         if known { Ok(()) } else { Err("it holds no version that it ever had".to_owned()) }
     }
 
+    /// A snapshot keeps the identity that it was first listed with, and no other ever has the same id.
+    fn identify(&mut self, name: &str, found: Identity) -> Result<(), Violation> {
+        match image(&mut self.images, name)?.identity.replace(found) {
+            Some(known) if known != found => Err(format!("`{name}` had {known:?}, and now has {found:?}")),
+            None if !self.ids.insert(found.id.0) => Err(format!("`{name}` has the id of another snapshot")),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_diff(&self, base: &str, target: &str, ranges: Option<&[Difference]>) -> Result<(), Violation> {
+        let (base, target) = self.images.get(base).zip(self.images.get(target)).ok_or("one should not exist")?;
+        match (ranges, base.family == target.family) {
+            (Some(ranges), true) => diff::check(base, target, ranges),
+            (Some(_), false) => Err("they share no history, so it should have been refused".to_owned()),
+            (None, true) => Err("they share their history, and it was refused".to_owned()),
+            (None, false) => Ok(()),
+        }
+    }
+
     fn permits(&self, change: &VolumeChange) -> bool {
         let exists = |name: &str| self.images.contains_key(name);
         match change {
             VolumeChange::Create { volume, .. } => !exists(volume),
             VolumeChange::Snapshot { volume, .. } => exists(volume) && !exists(&change.image()),
             VolumeChange::Clone { name, .. } => exists(&change.image()) && !exists(name),
-            _ => exists(&change.image()),
+            _ => exists(&change.image()) && !change.new_name(&change.image()).is_some_and(|new| exists(&new)),
         }
     }
 
@@ -137,6 +165,10 @@ impl Catalog {
             }
             VolumeChange::Rollback { volume: name, .. } | VolumeChange::Clone { name, .. } => {
                 self.copy(&named, name)?
+            }
+            VolumeChange::Rename { .. } | VolumeChange::RenameSnapshot { .. } => {
+                let images = std::mem::take(&mut self.images).into_iter();
+                self.images = images.map(|(name, image)| (change.new_name(&name).unwrap_or(name), image)).collect();
             }
         }
         Ok(())
@@ -167,7 +199,10 @@ impl Catalog {
         let named = change.image();
         let happened = match change {
             VolumeChange::Create { volume: name, .. } | VolumeChange::Clone { name, .. } => listing.contains_key(name),
-            VolumeChange::Delete { .. } | VolumeChange::DeleteSnapshot { .. } => !listing.contains_key(&named),
+            VolumeChange::Delete { .. }
+            | VolumeChange::DeleteSnapshot { .. }
+            | VolumeChange::Rename { .. }
+            | VolumeChange::RenameSnapshot { .. } => !listing.contains_key(&named),
             VolumeChange::Resize { volume, size } => listing.get(volume) == Some(size),
             VolumeChange::Snapshot { .. } => {
                 self.images.retain(|name, _| *name != named || listing.contains_key(name));

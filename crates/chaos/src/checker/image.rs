@@ -7,11 +7,16 @@ use bytes::Bytes;
 
 use super::block::{Block, Effect, Patch, ZEROS};
 use super::doubt::{Answers, Question};
-use super::{BLOCK, Edit, Loss, Tick};
+use super::origin::Origin;
+use super::{BLOCK, Edit, Identity, Loss, Tick};
 
 #[derive(Default)]
 pub struct Image {
     pub size: u64,
+    /// The volume that it descends from.
+    pub family: Origin,
+    /// For a snapshot, as it was first listed.
+    pub identity: Option<Identity>,
     /// How many batches were submitted.
     pub batches: u64,
     /// A block that is not here holds zeros.
@@ -36,11 +41,20 @@ impl Image {
 
     pub fn durable_copy(&self) -> Self {
         let blocks = self.blocks.iter().map(|(&number, block)| (number, block.durable_copy())).collect();
-        Self { blocks, ..Self::new(self.size) }
+        Self { blocks, family: self.family.clone(), ..Self::new(self.size) }
     }
 
     pub fn contents(&self, number: u64) -> impl Iterator<Item = &Bytes> {
         self.blocks.get(&number).into_iter().flat_map(Block::contents)
+    }
+
+    /// As [`Self::contents`], with the zeros of a block that was never written.
+    pub fn versions(&self, number: u64) -> impl Iterator<Item = &[u8]> {
+        self.contents(number).map(|data| &data[..]).chain((!self.blocks.contains_key(&number)).then_some(&ZEROS[..]))
+    }
+
+    pub fn last_write(&self, number: u64) -> Option<&Origin> {
+        self.blocks.get(&number)?.last_write.as_ref()
     }
 
     /// Yields the blocks that it touched.
@@ -69,6 +83,10 @@ impl Image {
     }
 
     pub fn resize(&mut self, size: u64) {
+        // Growing writes zeros to the rest of what was the last block.
+        if let Some(last) = self.blocks.get_mut(&(self.size / BLOCK)) {
+            last.touch();
+        }
         self.size = size;
         self.blocks.split_off(&size.div_ceil(BLOCK));
         if let Some(last) = self.blocks.get_mut(&(size / BLOCK)) {

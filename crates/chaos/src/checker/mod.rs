@@ -6,16 +6,18 @@
 
 mod block;
 mod catalog;
+mod diff;
 mod doubt;
 mod event;
 mod image;
+mod origin;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
 
 use catalog::Catalog;
-pub use event::{Edit, Listing, Outcome, Request, VolumeChange, WriteKind};
+pub use event::{Edit, Identity, Listing, Outcome, Request, VolumeChange, WriteKind};
 
 /// The unit that a crash keeps whole.
 pub const BLOCK: u64 = 4096;
@@ -76,7 +78,12 @@ impl Checker {
 
     /// Compares the volumes and snapshots that exist, which also settles a change whose outcome was unknown.
     pub fn list(&mut self, listing: Listing) -> Result<(), Violation> {
-        let ticket = self.submit(Request::List(listing));
+        self.state(Request::List(listing))
+    }
+
+    /// Enters something that has been seen, and has no outcome to wait for.
+    pub fn state(&mut self, seen: Request) -> Result<(), Violation> {
+        let ticket = self.submit(seen);
         self.end(ticket, Outcome::Done)
     }
 

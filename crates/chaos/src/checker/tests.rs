@@ -176,3 +176,69 @@ fn a_lost_root_excuses_old_versions_but_not_foreign_bytes() {
     };
     allows(history, "v", &[&[1, 0], &[2, 1]], &[&[3], &[1, 1, 1]]);
 }
+
+#[test]
+fn a_rename_takes_the_snapshots_along_and_is_whole_or_absent() {
+    let cases: [(&[&str], _, _); 5] = [
+        (&["w", "w@s"], Outcome::Done, true),
+        (&["v", "v@s"], Outcome::Done, false),
+        (&["w", "w@s"], Outcome::Failed, true),
+        (&["v", "v@s"], Outcome::Failed, true),
+        (&["w", "v@s"], Outcome::Failed, false),
+    ];
+    for (names, outcome, is_allowed) in cases {
+        let mut checker = pool();
+        write(&mut checker, 1, 0, WriteKind::Plain, Outcome::Done);
+        change(&mut checker, snapshot(), Outcome::Done);
+        change(&mut checker, VolumeChange::Rename { volume: "v".into(), name: "w".into() }, outcome);
+        assert_eq!(checker.list(listing(names)).is_ok(), is_allowed, "{names:?}");
+        assert!(!is_allowed || finds(&mut checker, names[1], &[1, 1, 0]));
+    }
+}
+
+#[test]
+fn a_snapshot_keeps_its_identity_and_shares_it_with_none() {
+    let has = |checker: &mut Checker, name: &str, id| {
+        let identity = Identity { id: holdfast_cluster::SnapshotId(id), created: None };
+        checker.state(Request::Identities(vec![(name.to_owned(), identity)])).is_ok()
+    };
+    for (name, id, is_allowed) in [("v@t", 1, true), ("v@t", 2, false), ("v@s", 2, true), ("v@s", 1, false)] {
+        let mut checker = pool();
+        change(&mut checker, snapshot(), Outcome::Done);
+        assert!(has(&mut checker, "v@s", 1));
+        let rename = VolumeChange::RenameSnapshot { volume: "v".into(), snapshot: "s".into(), name: "t".into() };
+        change(&mut checker, rename, Outcome::Done);
+        change(&mut checker, snapshot(), Outcome::Done);
+        assert_eq!(has(&mut checker, name, id), is_allowed, "{name} with {id}");
+    }
+}
+
+#[test]
+fn a_diff_lists_what_differs_and_nothing_that_neither_side_wrote() {
+    let mut checker = pool();
+    write(&mut checker, 1, 0, WriteKind::Plain, Outcome::Done);
+    change(&mut checker, snapshot(), Outcome::Done);
+    checker.list(listing(&["v", "v@s"])).unwrap();
+    write(&mut checker, 2, 1, WriteKind::Plain, Outcome::Done);
+    change(&mut checker, VolumeChange::Snapshot { volume: "v".into(), snapshot: "t".into() }, Outcome::Done);
+    let mut complaint = |blocks: Option<&[(u64, u64, bool)]>| {
+        let range =
+            |&(first, count, zero)| holdfast_cluster::Difference { offset: first * BLOCK, length: count * BLOCK, zero };
+        let ranges = blocks.map(|blocks| blocks.iter().map(range).collect());
+        checker.state(Request::Diff { base: "v@t".into(), target: "v@s".into(), ranges }).err()
+    };
+    assert_eq!(complaint(Some(&[(1, 1, false), (2, 1, true)])), None);
+    assert!(complaint(None).is_some_and(|why| why.contains("refused")));
+    let wrong: [(&[_], _); 7] = [
+        (&[(1, 1, false)], "block 2 differs and is not listed"),
+        (&[(0, 2, false), (2, 1, true)], "block 0 is listed, and neither"),
+        (&[(1, 1, false), (2, 2, true)], "block 3 is listed, and neither"),
+        (&[(1, 2, true)], "block 1 is listed as zeros"),
+        (&[(1, 2, false)], "block 2 is listed as data"),
+        (&[(1, 1, false), (2, 1, false)], "should be one range"),
+        (&[(1, 1, false), (2, 3, true)], "not a run of blocks"),
+    ];
+    for (blocks, words) in wrong {
+        assert!(complaint(Some(blocks)).is_some_and(|why| why.contains(words)), "{words}");
+    }
+}

@@ -206,7 +206,7 @@ impl Draft {
     }
 
     fn workload(&mut self, every_op: bool) -> Workload {
-        let mix = self.one_in(2).then(|| Mix {
+        let mix = (!self.one_in(3)).then(|| Mix {
             read: self.any(&[1, 4, 12]),
             write: self.any(&[2, 8, 16]),
             fua: self.any(&[0, 1, 4]),
@@ -214,6 +214,8 @@ impl Draft {
             trim: self.any(&[0, 1, 3]),
             batch: self.any(&[0, 1, 8]),
             extents: self.any(&[0, 1]),
+            zeros: self.any(&[0, 1, 4]),
+            long_trim: self.any(&[0, 0, 1]),
         });
         Workload {
             clients: self.within(1..=4) as usize,

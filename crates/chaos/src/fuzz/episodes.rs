@@ -123,7 +123,10 @@ impl Draft {
     }
 
     /// Sets up a death or a cut to fall inside the next operation.
-    fn perhaps_ambush(&mut self) {
+    pub fn perhaps_ambush(&mut self) {
+        if self.steps.first().is_some_and(|step| step.every_op.is_some()) {
+            return;
+        }
         let ambush = match self.within(0..=7) {
             0 => self.manager_kill(),
             1 => Step { after_ops: Some(self.small(60)), ..self.outage() },

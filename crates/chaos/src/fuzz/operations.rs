@@ -1,5 +1,7 @@
 //! Changes to volumes and members, drawn so that most can be made.
 
+use holdfast_text::Size;
+
 use super::draw::{Draft, copies};
 use crate::scenario::{Amount, Step, disk_name};
 
@@ -17,6 +19,73 @@ impl Draft {
     }
 
     pub fn volume_operation(&mut self) {
+        self.change_volumes();
+        match self.within(0..=if self.volume_operations { 5 } else { 11 }) {
+            0 => self.rename(),
+            1 => self.long_trim(),
+            2 | 3 => self.diff(),
+            _ => {}
+        }
+    }
+
+    /// A volume of blocks may get a name that is taken, or that another has had.
+    fn rename(&mut self) {
+        let old = self.any(&self.images.clone());
+        let name = match old.split_once('@') {
+            Some(_) => format!("s{}", self.within(1..=self.names_made as u64 + 2)),
+            None if old.starts_with("fs") => self.new_name("fs"),
+            None => format!("v{}", self.within(0..=3)),
+        };
+        let new = old.split_once('@').map_or(name.clone(), |(volume, _)| format!("{volume}@{name}"));
+        if !self.images.contains(&new) {
+            for image in self.images.iter_mut().filter(|it| **it == old || it.starts_with(&format!("{old}@"))) {
+                image.replace_range(..old.len(), &new);
+            }
+        }
+        self.perhaps_ambush();
+        self.push_operation(Step { volume: Some(old), name: Some(name), ..Step::new("rename") });
+    }
+
+    /// The volumes or the snapshots that hold no file system.
+    fn block_images(&self, snapshots: bool) -> Vec<String> {
+        self.images.iter().filter(|name| name.contains('@') == snapshots && !name.starts_with("fs")).cloned().collect()
+    }
+
+    /// What follows it meets a trim that is still being resolved.
+    fn long_trim(&mut self) {
+        let volumes = self.block_images(false);
+        if volumes.is_empty() {
+            return;
+        }
+        let range = self.one_in(2).then(|| [Size(self.small(64) * 512), Size(1 << 30)]);
+        let trim = Step { volume: Some(self.any(&volumes)), range, ..Step::new("trim") };
+        self.push(trim);
+        self.perhaps_ambush();
+        self.change_volumes();
+        if let Some(step) = self.steps.last_mut() {
+            step.after = None;
+        }
+    }
+
+    /// Compares a new snapshot with an older one, or any two.
+    fn diff(&mut self) {
+        let snapshots = self.block_images(true);
+        if snapshots.is_empty() {
+            return;
+        }
+        let mut pair = [self.any(&snapshots), self.any(&snapshots)];
+        if self.images.len() < MAX_IMAGES && (pair[0] == pair[1] || self.one_in(2)) {
+            let (volume, side) = (self.any(&self.block_images(false)), self.within(0..=1) as usize);
+            pair[side] = format!("{volume}@{}", self.new_name("s"));
+            self.images.push(pair[side].clone());
+            self.push(Step { volume: Some(pair[side].clone()), ..Step::new("snapshot") });
+        }
+        let [volume, with] = pair.map(Some);
+        self.perhaps_ambush();
+        self.push_operation(Step { volume, with, ..Step::new("diff") });
+    }
+
+    fn change_volumes(&mut self) {
         let (snapshots, volumes): (Vec<_>, Vec<_>) = self.images.iter().cloned().partition(|name| name.contains('@'));
         let on = |verb, name: &str| Step { volume: Some(name.to_owned()), ..Step::new(verb) };
         let (volume, room) = (self.any(&volumes), self.images.len() < MAX_IMAGES);

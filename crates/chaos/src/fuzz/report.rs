@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Family;
 use crate::run::Counters;
-use crate::scenario::{Counter, word};
+use crate::scenario::word;
 use crate::{Failure, Promise, Report};
 
 /// How many seeds are listed for each kind of failure.
@@ -63,7 +63,7 @@ impl FuzzReport {
         self.cuts += report.cuts.unwrap_or(0);
         for (&counter, &count) in &report.counters {
             let total = self.counters.entry(counter).or_default();
-            *total = if counter == Counter::LongestWaitMs { count.max(*total) } else { *total + count };
+            *total = if counter.is_maximum() { count.max(*total) } else { *total + count };
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use holdfast_cluster::{Error, Options, Refusal, Tuning, Volume};
+use holdfast_cluster::{Error, Layout, Options, Refusal, Tuning, Volume};
 use holdfast_device::sim::{Cut, Fault, FaultKind};
 use rand::RngExt;
 use tokio::time::sleep;
@@ -61,9 +61,12 @@ impl Director<'_> {
         let (process, started) = Process::spawn(Options { read_only, ..self.options() }, tap, self.stage.ram.clone());
         self.process = Some(process);
         self.record.process_started();
+        self.scene.meter.recoveries.set(0);
+        self.scene.meter.is_giving_up.set(false);
         match self.scene.within(self.scene.patience, "opening the pool", started).await {
             Ok(Ok(cluster)) => {
                 self.scene.cluster.replace(Some(cluster));
+                self.follow_geometry();
                 Ok(Ok(()))
             }
             Ok(Err(error)) => {
@@ -71,6 +74,21 @@ impl Director<'_> {
                 Ok(Err(error))
             }
             Err(_) => broken(Promise::NoPanic, "opening the pool panicked"),
+        }
+    }
+
+    /// Keeps the bound on requests in step with the disks and the layout. Real files have none, since operations
+    /// that the host has cached outrun a sync without limit.
+    pub fn follow_geometry(&self) {
+        let disks: Vec<String> = self.topology.iter().map(|spec| self.stage.disk_at(&spec.location)).collect();
+        let sizes: Vec<u64> = disks.iter().filter_map(|disk| self.stage.size(disk)).collect();
+        let width = match self.layout {
+            Layout::Linear | Layout::Mirror { .. } => 1,
+            layout => disks.len().saturating_sub(layout.redundancy()) as u64,
+        };
+        let slab_bytes = disks.iter().filter_map(|disk| self.stage.slab_bytes(disk)).max();
+        if let Some(slab_bytes) = slab_bytes.filter(|_| self.stage.is_simulated()) {
+            self.scene.meter.allow_for(&self.scenario.pool, &sizes, width * slab_bytes);
         }
     }
 
@@ -170,7 +188,7 @@ impl Director<'_> {
         self.take_counts().await;
         let (scene, shutdown) = (self.scene.clone(), self.cluster().shutdown());
         // An error has been judged, and leaves the writes as unsure as a crash would.
-        let _ = scene.request("shutdown", Request::Shutdown, shutdown, &false.into(), |()| Outcome::Done).await;
+        let _ = scene.request("shutdown", 0, Request::Shutdown, shutdown, &false.into(), |()| Outcome::Done).await;
         self.end_processes(Some(Cut::Drop)).await?;
         meanwhile(&self.stage)?;
         self.boot().await

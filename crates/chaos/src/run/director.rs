@@ -79,6 +79,7 @@ impl<'a> Director<'a> {
             checker: RefCell::default(),
             ledger: RefCell::new(Ledger::new(layout.redundancy(), scenario.expect.strict && !scenario.expect.loss)),
             stalls: RefCell::default(),
+            meter: Default::default(),
             counters: RefCell::default(),
             file_blocks_verified: Cell::new(0),
             cluster: RefCell::default(),
@@ -89,6 +90,12 @@ impl<'a> Director<'a> {
             patience: 20 * pool.io_timeout() + Duration::from_secs(120),
             write_through: pool.mode == CacheMode::WriteThrough,
             writes: Cell::new(0),
+        });
+        let watcher = Rc::downgrade(&scene);
+        stage.watch_operations(move |bytes| {
+            if let Some(scene) = watcher.upgrade() {
+                scene.count_operation(bytes);
+            }
         });
         let disk = |(index, size): (usize, &holdfast_text::Size)| DiskSpec {
             name: disk_name(index),
@@ -187,6 +194,11 @@ impl<'a> Director<'a> {
             }
             Action::Repair => self.repair().await?,
             Action::Fill { volume } => self.clients.fill(volume).await,
+            Action::Trim { volume, bytes } => self.clients.trim(volume, bytes.clone()).await,
+            Action::Diff { base, target, refused } => {
+                let answer = self.diff(base, target).await?;
+                self.expect_answer(answer, *refused)?;
+            }
             Action::Flush => self.clients.flush().await,
             Action::Verify => drop(self.verify().await?),
             Action::Await(goal) => self.reach(goal).await?,

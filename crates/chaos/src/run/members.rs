@@ -66,7 +66,9 @@ impl Director<'_> {
         if let Change::ReplaceDisk { disk, .. } = &change {
             self.replacements.push((disk.name.clone(), self.stage.disk_at(&disk.location)));
         }
-        let answer = scene.within(scene.patience, "a change", self.cluster().change(change.clone())).await;
+        scene.meter.is_giving_up.set(matches!(change, Change::GiveUp { .. }));
+        let answer = scene.bounded("a change of members", 0, self.cluster().change(change.clone())).await;
+        scene.meter.is_giving_up.set(false);
         match &answer {
             Ok(()) => {
                 scene.count(Counter::Changes, 1);
@@ -95,6 +97,7 @@ impl Director<'_> {
             spare: disk.spare,
         };
         self.topology = status.disks.iter().filter(|disk| !is_target(disk)).map(spec).collect();
+        self.follow_geometry();
     }
 
     /// Waits for background work, with a scrub if asked. Faults that the pool has then got over no longer count.

@@ -4,11 +4,13 @@
 //! keep the volumes busy. Each file here is one of the director's jobs.
 
 mod boot;
+mod diff;
 mod director;
 mod faults;
 mod finish;
 mod ledger;
 mod members;
+mod meter;
 mod panics;
 mod record;
 mod repair;

@@ -94,6 +94,8 @@ impl Director<'_> {
         let Ok(Ok((stats, status))) = tokio::time::timeout(Duration::from_secs(5), asking).await else { return };
         let host_bytes = status.disks.iter().map(|disk| self.stage.allocated_bytes(&self.stage.disk_at(&disk.path)));
         self.scene.counters.borrow_mut().insert(Counter::HostBytes, host_bytes.sum());
+        // The latest recovery may still be under way, and then delays the requests to come.
+        self.scene.meter.recoveries.set(stats.recoveries.saturating_sub(1));
         let record = &mut self.record;
         for disk in &status.disks {
             for (counter, count) in [

@@ -20,6 +20,8 @@ pub enum Promise {
     NoLoss,
     /// Something waited for ever.
     Progress,
+    /// A request waited for more work of the disks than its bound allows.
+    Bounded,
     /// The pool did not return to full redundancy, or its parity or space accounts are wrong.
     Repair,
     /// A panic that was not injected.

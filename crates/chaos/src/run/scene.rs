@@ -9,6 +9,7 @@ use holdfast_cluster::{Cluster, Error};
 use tokio::time::{Instant, timeout};
 
 use super::ledger::{Excuse, Ledger};
+use super::meter::{Measurement, Meter};
 use super::report::{Counters, Failure, Promise};
 use super::stalls::Stalls;
 use crate::checker::{Checker, Outcome, Request};
@@ -26,6 +27,7 @@ pub struct Scene {
     pub checker: RefCell<Checker>,
     pub ledger: RefCell<Ledger>,
     pub stalls: RefCell<Stalls>,
+    pub meter: Meter,
     pub counters: RefCell<Counters>,
     /// Blocks of files that matched their model. The checker counts all others.
     pub file_blocks_verified: Cell<u64>,
@@ -67,6 +69,45 @@ impl Scene {
         *self.counters.borrow_mut().entry(counter).or_default() += more;
     }
 
+    fn count_most(&self, counter: Counter, value: u64) {
+        self.counters.borrow_mut().entry(counter).and_modify(|most| *most = value.max(*most)).or_insert(value);
+    }
+
+    /// Counts a disk's operation against the open requests, unless they may be waiting for a stalled disk or for the
+    /// pool to be able to write. Other work goes on meanwhile, for as long as the fault or a time-out takes.
+    pub fn count_operation(&self, bytes: u64) {
+        let is_held_up = self.stalls.borrow().any_in_force(&self.stage.faults) || self.ledger.borrow().excuses_errors();
+        if !is_held_up && !self.meter.is_giving_up.get() {
+            self.meter.count(bytes);
+        }
+    }
+
+    /// Waits for a request that is being submitted, and holds it to the bound for its length.
+    pub async fn bounded<T>(&self, what: &str, length: u64, pending: impl Future<Output = T>) -> T {
+        let measurement = self.meter.begin(length);
+        let answer = self.within(self.patience, what, pending).await;
+        self.check_cost(what, measurement).await;
+        answer
+    }
+
+    async fn check_cost(&self, what: &str, measurement: Measurement) {
+        let spent = self.meter.spent(&measurement);
+        self.count_most(Counter::MostRequestOperations, spent.operations);
+        self.count_most(Counter::MostRequestBytes, spent.bytes);
+        if self.meter.check(&measurement, spent).is_ok() {
+            return;
+        }
+        let asking = self.cluster.borrow().as_ref().map(Cluster::stats);
+        if let Some(asking) = asking
+            && let Ok(stats) = asking.await
+        {
+            self.meter.recoveries.set(stats.recoveries);
+        }
+        if let Err(why) = self.meter.check(&measurement, spent) {
+            self.fail(Promise::Bounded, format!("{what} {why}"));
+        }
+    }
+
     pub fn next_write(&self) -> u32 {
         self.writes.set(self.writes.get() + 1);
         self.writes.get()
@@ -91,6 +132,7 @@ impl Scene {
     pub fn request<'a, T>(
         &'a self,
         what: &'static str,
+        length: u64,
         request: Request,
         pending: impl Future<Output = Result<T, Error>> + 'a,
         detaching: &'a Cell<bool>,
@@ -98,18 +140,15 @@ impl Scene {
     ) -> impl Future<Output = Result<(), Error>> + 'a {
         let ticket = self.checker.borrow_mut().submit(request);
         let (asked, excused) = (Instant::now(), self.ledger.borrow().excuse());
+        let measurement = self.meter.begin(length);
         async move {
             let result = self.within(self.patience, what, pending).await;
             self.stage.trace(what, &[u64::from(result.is_ok())]);
             self.count(Counter::Requests, 1);
-            let waited = asked.elapsed().as_millis() as u64;
-            self.counters
-                .borrow_mut()
-                .entry(Counter::LongestWaitMs)
-                .and_modify(|most| *most = waited.max(*most))
-                .or_insert(waited);
+            self.count_most(Counter::LongestWaitMs, asked.elapsed().as_millis() as u64);
             let error = result.as_ref().err().cloned();
             self.check(|checker| checker.end(ticket, result.map_or(Outcome::Failed, outcome)));
+            self.check_cost(what, measurement).await;
             let Some(error) = error else { return Ok(()) };
             if !(detaching.get() && error == Error::Detached) {
                 self.judge(what, &error, excused).await;

@@ -36,6 +36,12 @@ impl Stalls {
         self.0.push((id, stall));
     }
 
+    /// Whether a disk may be holding an operation up.
+    pub fn any_in_force(&self, faults: &Faults) -> bool {
+        self.0.iter().any(|(id, _)| faults.in_force(*id))
+            || faults.delayed_until().is_some_and(|until| tokio::time::Instant::now() < until)
+    }
+
     /// The share of the time now passing that counts against a wait, from 0 to 1.
     pub fn share_counted(&self, faults: &Faults, ledger: &Ledger) -> f64 {
         let share = |stall: Stall| match stall {

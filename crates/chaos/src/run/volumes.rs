@@ -3,12 +3,12 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use holdfast_cluster::{Access, Change, Error};
+use holdfast_cluster::{Access, Change, Error, Volume};
 use rand::RngExt;
 
 use super::Promise;
 use super::director::{Director, Flow, broken};
-use crate::checker::{Listing, Outcome, Request, VolumeChange};
+use crate::checker::{Identity, Listing, Outcome, Request, VolumeChange};
 use crate::scenario::Counter;
 use crate::workload::{self, Trail};
 
@@ -28,6 +28,10 @@ fn for_engine(change: VolumeChange) -> Change {
         VolumeChange::DeleteSnapshot { volume, snapshot } => Change::DeleteSnapshot { volume, snapshot, force },
         VolumeChange::Rollback { volume, snapshot } => Change::Rollback { volume, snapshot, force },
         VolumeChange::Clone { volume, snapshot, name } => Change::Clone { volume, snapshot, name },
+        VolumeChange::Rename { volume: name, name: new } => Change::RenameVolume { name, new },
+        VolumeChange::RenameSnapshot { volume, snapshot, name: new } => {
+            Change::RenameSnapshot { volume, snapshot, new }
+        }
     }
 }
 
@@ -69,23 +73,32 @@ impl Director<'_> {
         let adds = match &change {
             VolumeChange::Create { size, .. } | VolumeChange::Resize { size, .. } => *size,
             VolumeChange::Delete { .. } | VolumeChange::DeleteSnapshot { .. } => 0,
+            VolumeChange::Rename { .. } | VolumeChange::RenameSnapshot { .. } => 0,
             _ => self.clients.largest_bytes(),
         };
         let data_bytes = self.clients.total_bytes() + adds;
         let needed_bytes = data_bytes + self.scenario.pool.extra_map_bytes(data_bytes);
         self.scene.demand_bytes.update(|demand| demand.max(needed_bytes));
+        // Only a reservation may have to wait for as much space as its size.
+        let reserved_bytes = match change {
+            VolumeChange::Create { thin: false, .. } | VolumeChange::Resize { .. } | VolumeChange::Rollback { .. } => {
+                adds
+            }
+            _ => 0,
+        };
+        let followers = self.foresee_rename(&change);
         self.clients.withdraw(|name| match change {
             VolumeChange::Delete { .. } => name.split('@').next() == Some(&volume),
             VolumeChange::DeleteSnapshot { .. } => name == image,
             VolumeChange::Resize { .. } | VolumeChange::Rollback { .. } => name == volume,
-            _ => false,
+            _ => change.new_name(name).is_some(),
         });
         let rolled_back = self.foresee_files(&change);
 
         let (scene, excused) = (self.scene.clone(), self.scene.ledger.borrow().excuse());
         let ticket = scene.checker.borrow_mut().submit(Request::Change(change.clone()));
         self.unsettled = Some(volume.clone());
-        let answer = scene.within(scene.patience, "a change", self.cluster().change(for_engine(change))).await;
+        let answer = scene.bounded("a change", reserved_bytes, self.cluster().change(for_engine(change))).await;
         match &answer {
             Err(error) if !is_refusal(error) => {
                 self.clients.withdraw(|name| name == volume);
@@ -100,9 +113,35 @@ impl Director<'_> {
                 self.trails.extend(rolled_back.map(|trail| (volume, Rc::new(RefCell::new(trail)))));
             }
         }
+        for (old, new, handle) in followers {
+            let name = if answer.is_ok() { new } else { old };
+            if handle.name() != name {
+                return broken(
+                    Promise::RightBytes,
+                    format!("a client of `{name}` finds itself on `{}`", handle.name()),
+                );
+            }
+            self.clients.offer(name, handle, None);
+        }
         self.take_stock().await?;
         self.clients.resume();
         Ok(answer.map_err(|error| error.to_string()))
+    }
+
+    /// Gives the file models their new names too. Yields the attachments that are to stay in use across a rename, with
+    /// their old and new names. A file system's client is stopped in the middle of its work, and attaches afresh.
+    fn foresee_rename(&mut self, change: &VolumeChange) -> Vec<(String, String, Volume)> {
+        let is_taken = change.new_name(&change.image()).is_some_and(|new| self.clients.volume(&new).is_some());
+        let mut followers = Vec::new();
+        for old in self.clients.names() {
+            let Some(new) = change.new_name(&old) else { continue };
+            match self.trails.get(&old).cloned() {
+                Some(_) if is_taken => {}
+                Some(trail) => drop(self.trails.insert(new, trail)),
+                None => followers.extend(self.clients.volume(&old).map(|handle| (old, new, handle))),
+            }
+        }
+        followers
     }
 
     /// Makes the file models allow for a change that may happen. Yields the model that a rollback gives for certain.
@@ -140,8 +179,13 @@ impl Director<'_> {
     pub async fn take_stock(&mut self) -> Flow {
         let (scene, cluster) = (self.scene.clone(), self.cluster());
         let mut listing = Listing::new();
-        let mut attached = Vec::new();
+        let (mut attached, mut identities) = (Vec::new(), Vec::new());
         for volume in self.status().await?.volumes {
+            for snapshot in &volume.snapshot_details {
+                let name = format!("{}@{}", volume.name, snapshot.name);
+                let Some(id) = snapshot.id else { continue };
+                identities.push((name, Identity { id, created: snapshot.created }));
+            }
             let snapshots = volume.snapshots.iter().map(|snapshot| format!("{}@{snapshot}", volume.name));
             for name in snapshots.chain([volume.name.clone()]) {
                 let handle = match self.clients.volume(&name) {
@@ -162,6 +206,7 @@ impl Director<'_> {
         self.trails.retain(|name, _| listing.contains_key(name));
         self.trails.values().for_each(|trail| trail.borrow_mut().end_snapshot());
         scene.check(|checker| checker.list(listing));
+        scene.check(|checker| checker.state(Request::Identities(identities)));
         for (name, volume) in attached {
             let trail = self.trails.get(&name).cloned();
             self.clients.offer(name, volume, trail);

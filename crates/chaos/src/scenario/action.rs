@@ -1,5 +1,6 @@
 //! What a step means.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use holdfast_cluster::{Death, DiskState, Health, Layout, Moment, Target, check_name};
@@ -9,7 +10,7 @@ use holdfast_text::{parse_layout, quoted, unknown};
 use super::{Amount, Pool, Region, Step};
 use crate::checker::VolumeChange;
 
-const VERBS: [&str; 31] = [
+const VERBS: [&str; 34] = [
     "damage",
     "heal",
     "kill",
@@ -27,6 +28,8 @@ const VERBS: [&str; 31] = [
     "snapshot",
     "rollback",
     "clone",
+    "rename",
+    "diff",
     "add",
     "replace",
     "remove",
@@ -37,6 +40,7 @@ const VERBS: [&str; 31] = [
     "settle",
     "repair",
     "fill",
+    "trim",
     "flush",
     "verify",
     "await",
@@ -60,6 +64,8 @@ pub enum Action {
     Settle,
     Repair,
     Fill { volume: String },
+    Trim { volume: String, bytes: Range<u64> },
+    Diff { base: String, target: String, refused: bool },
     Flush,
     Verify,
     Await(Await),
@@ -117,6 +123,11 @@ fn checked_name(kind: &str, name: &str) -> Result<String, String> {
     check_name(kind, name.trim()).map(|()| name.trim().to_owned()).map_err(|error| error.to_string())
 }
 
+fn snapshot_name(text: &str) -> Result<String, String> {
+    let (volume, snapshot) = text.split_once('@').ok_or(format!("this needs a snapshot, as in `{text}@monday`"))?;
+    Ok(format!("{}@{}", checked_name("volume", volume)?, checked_name("snapshot", snapshot)?))
+}
+
 /// Where only a disk can be meant, `disk:` may be left out.
 fn disk(text: &str) -> Result<String, String> {
     match parse_target(text) {
@@ -170,7 +181,7 @@ impl Step {
             "grow" => Action::Grow { disk: self.take_disk()?, size: disk_size(need(&mut self.size, "size")?)? },
             "freeze" => Action::Freeze,
             "thaw" => Action::Thaw,
-            "create" | "resize" | "delete" | "snapshot" | "rollback" | "clone" => {
+            "create" | "resize" | "delete" | "snapshot" | "rollback" | "clone" | "rename" => {
                 Action::Volumes { change: self.take_volume_change(verb)?, refused: self.refused.take() == Some(true) }
             }
             "add" | "replace" | "remove" | "clear" | "convert" | "scrub" | "give-up" => {
@@ -179,6 +190,12 @@ impl Step {
             "settle" => Action::Settle,
             "repair" => Action::Repair,
             "fill" => Action::Fill { volume: checked_name("volume", &need(&mut self.volume, "volume")?)? },
+            "trim" => self.take_trim()?,
+            "diff" => Action::Diff {
+                base: snapshot_name(&need(&mut self.volume, "volume")?)?,
+                target: snapshot_name(&need(&mut self.with, "with")?)?,
+                refused: self.refused.take() == Some(true),
+            },
             "flush" => Action::Flush,
             "verify" => Action::Verify,
             "await" => Action::Await(self.take_await()?),
@@ -249,6 +266,14 @@ impl Step {
         })
     }
 
+    fn take_trim(&mut self) -> Result<Action, String> {
+        let bytes = self.range.take().map_or(0..u64::MAX, |[start, end]| start.0..end.0);
+        if bytes.is_empty() {
+            return Err("`range` is [START, END], and END is past START".into());
+        }
+        Ok(Action::Trim { volume: checked_name("volume", &need(&mut self.volume, "volume")?)?, bytes })
+    }
+
     fn take_volume_change(&mut self, verb: &str) -> Result<VolumeChange<Amount>, String> {
         let image = need(&mut self.volume, "volume")?;
         let (volume, snapshot) = image.split_once('@').map_or((&*image, None), |(volume, name)| (volume, Some(name)));
@@ -263,6 +288,13 @@ impl Step {
             ("rollback", Some(snapshot)) => VolumeChange::Rollback { volume, snapshot },
             ("clone", Some(snapshot)) => {
                 VolumeChange::Clone { volume, snapshot, name: checked_name("volume", &need(&mut self.name, "name")?)? }
+            }
+            ("rename", None) => {
+                VolumeChange::Rename { volume, name: checked_name("volume", &need(&mut self.name, "name")?)? }
+            }
+            ("rename", Some(snapshot)) => {
+                let name = checked_name("snapshot", &need(&mut self.name, "name")?)?;
+                VolumeChange::RenameSnapshot { volume, snapshot, name }
             }
             (_, Some(_)) => return Err(format!("`{verb}` needs a volume, not a snapshot")),
             (_, None) => return Err(format!("`{verb}` needs a snapshot, as in `{volume}@monday`")),

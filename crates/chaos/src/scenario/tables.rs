@@ -133,13 +133,18 @@ pub struct Mix {
     pub trim: u16,
     pub batch: u16,
     pub extents: u16,
+    /// Writes whose data is wholly or partly zero blocks.
+    pub zeros: u16,
+    /// Trims of a whole volume, or most of one.
+    pub long_trim: u16,
 }
 
 impl Mix {
-    pub const USUAL: Self = Self { read: 8, write: 8, fua: 1, flush: 1, trim: 1, batch: 1, extents: 1 };
+    pub const USUAL: Self =
+        Self { read: 8, write: 8, fua: 1, flush: 1, trim: 1, batch: 1, extents: 1, zeros: 0, long_trim: 0 };
 
-    pub fn weights(&self) -> [u16; 7] {
-        [self.read, self.write, self.fua, self.flush, self.trim, self.batch, self.extents]
+    pub fn weights(&self) -> [u16; 9] {
+        [self.read, self.write, self.fua, self.flush, self.trim, self.batch, self.extents, self.zeros, self.long_trim]
     }
 }
 

@@ -74,7 +74,7 @@ impl Scenario {
         require(workload.clients <= MAX_CLIENTS, || format!("`clients` is at most {MAX_CLIENTS}"))?;
         require((1..=MAX_REQUEST_BYTES).contains(&workload.max_request.0), || "`max_request` is 1 to 4MiB".to_owned())?;
         require(workload.duration.0.max(workload.pause.0) <= MAX_TIME, || "no time may exceed a day".to_owned())?;
-        require(workload.mix.is_none_or(|mix| mix.weights() != [0; 7]), || "`mix` needs a weight above 0".to_owned())
+        require(workload.mix.is_none_or(|mix| mix.weights() != [0; 9]), || "`mix` needs a weight above 0".to_owned())
     }
 }
 
@@ -112,12 +112,18 @@ impl Names {
             Action::Members { change: MemberChange::Replace { disk, with, .. }, .. } => {
                 self.disk(disk).and(self.new_disk(with))
             }
-            Action::Fill { volume } => known("volume", volume, &self.volumes),
+            Action::Fill { volume } | Action::Trim { volume, .. } => known("volume", volume, &self.volumes),
+            Action::Diff { base, target, refused: false } => [base, target]
+                .iter()
+                .try_for_each(|name| known("volume", name.split('@').next().unwrap_or_default(), &self.volumes)),
             Action::Volumes { change, refused } => {
                 if !(*refused || matches!(change, VolumeChange::Create { .. })) {
                     known("volume", change.volume(), &self.volumes)?;
                 }
-                if let VolumeChange::Create { volume: name, .. } | VolumeChange::Clone { name, .. } = change {
+                if let VolumeChange::Create { volume: name, .. }
+                | VolumeChange::Clone { name, .. }
+                | VolumeChange::Rename { name, .. } = change
+                {
                     self.volumes.push(name.clone());
                 }
                 Ok(())

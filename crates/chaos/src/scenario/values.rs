@@ -72,10 +72,13 @@ pub enum Counter {
     FailedRequests,
     NoSpaceErrors,
     LongestWaitMs,
+    MostRequestOperations,
+    MostRequestBytes,
     LostBlocks,
     FileOperations,
     FileChecks,
     Changes,
+    DiffRanges,
     Restarts,
     Repairs,
     ReadErrors,
@@ -87,6 +90,13 @@ pub enum Counter {
     CleanedBlocks,
     Recoveries,
     HostBytes,
+}
+
+impl Counter {
+    /// Whether it is the highest of some values, and not their sum.
+    pub fn is_maximum(self) -> bool {
+        matches!(self, Self::LongestWaitMs | Self::MostRequestOperations | Self::MostRequestBytes)
+    }
 }
 
 /// The word that stands for a value in a file.

@@ -62,6 +62,11 @@ impl Stage {
         self.rack.with_medium(disk, |medium| ranges(medium, region)).unwrap_or_default()
     }
 
+    /// `None` unless the disk's first label is whole.
+    pub fn slab_bytes(&self, disk: &str) -> Option<u64> {
+        self.rack.with_medium(disk, |medium| Some(Regions::of_member(medium.block(0))?.slab_bytes)).flatten()
+    }
+
     /// How many levels the deepest map had that has left a page on this disk. Parity can pass for a page.
     #[cfg(test)]
     pub fn map_levels(&self, disk: &str) -> u8 {

@@ -10,7 +10,7 @@ mod real;
 mod tap;
 mod unflushed;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::hash::Hasher;
 use std::rc::Rc;
@@ -30,6 +30,8 @@ use crate::signal::Flag;
 
 /// A disk's name and its device.
 type OpenDisk = (String, Rc<dyn Device>);
+/// Hears of each operation that is submitted, with the bytes that it moves.
+type Watcher = Box<dyn Fn(u64)>;
 
 pub struct Stage {
     pub faults: Faults,
@@ -54,6 +56,7 @@ pub struct Stage {
     /// Every device that a process has opened. They are held here so that the end of a process closes them all.
     open: RefCell<Vec<Option<OpenDisk>>>,
     trace: RefCell<XxHash3_64>,
+    watcher: OnceCell<Watcher>,
     origin: Instant,
     rng: RefCell<ChaCha8Rng>,
 }
@@ -105,6 +108,7 @@ impl Stage {
             moved: RefCell::default(),
             open: RefCell::default(),
             trace: RefCell::default(),
+            watcher: OnceCell::new(),
             origin: Instant::now(),
             rng: RefCell::new(ChaCha8Rng::seed_from_u64(seed ^ 3)),
         }
@@ -121,6 +125,14 @@ impl Stage {
         }
         let cache = Rc::new(PageCache::new(self.provider.clone(), self.rng.borrow_mut().random()));
         Self { provider: cache.clone(), host_cache: Some(cache), ..self }
+    }
+
+    pub fn is_simulated(&self) -> bool {
+        self.files.is_none()
+    }
+
+    pub fn watch_operations(&self, watcher: impl Fn(u64) + 'static) {
+        assert!(self.watcher.set(Box::new(watcher)).is_ok(), "a stage serves one run");
     }
 
     /// When the writes began that the disks have not all flushed yet, if there are any.

@@ -141,6 +141,13 @@ impl Device for Tapped {
             }
             Op::Allocate { offset, length } => stage.trace(disk, &[*offset, *length, 0, 1]),
         }
+        if let Some(watcher) = stage.watcher.get() {
+            watcher(match &op {
+                Op::Read { length, .. } => *length as u64,
+                Op::Write { buffers, .. } => buffers.iter().map(|buffer| buffer.len() as u64).sum(),
+                Op::Flush | Op::Discard { .. } | Op::Allocate { .. } => 0,
+            });
+        }
         let (slot, flush_mark) = (self.slot, matches!(op, Op::Flush).then(|| stage.unflushed.borrow().mark()));
         let mut completion = device.submit(op);
         poll_fn(move |context| {

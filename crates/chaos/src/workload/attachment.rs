@@ -54,7 +54,7 @@ impl Attachment {
         let mut now = Vec::new();
         let is_served = self.scene.stage.has_shortcuts.get() && self.volume.read_now(bytes.start, length, &mut now);
         let pending = served_or(is_served.then(|| vec![now.into()]), || self.volume.read(bytes.start, length));
-        self.enter("a read", Request::Read { image: self.name.clone() }, pending, move |pieces| {
+        self.enter("a read", length as u64, Request::Read { image: self.name.clone() }, pending, move |pieces| {
             let data = pieces.concat();
             if data.len() != length {
                 self.scene.fail(Promise::RightBytes, format!("a read of {length} bytes yielded {}", data.len()));
@@ -66,15 +66,21 @@ impl Attachment {
     /// A hole is as good as a read of zeros.
     pub fn extents(&self, bytes: Range<u64>) -> Answer<'_> {
         let pending = self.volume.extents(bytes.start, bytes.end - bytes.start);
-        self.enter("a request for extents", Request::Read { image: self.name.clone() }, pending, move |extents| {
-            let (mut offset, mut holes) = (bytes.start, Vec::new());
-            for Extent { length, hole } in extents {
-                let length = length.min(bytes.end - offset);
-                holes.extend((hole && length > 0).then(|| (offset, vec![0; length as usize].into())));
-                offset += length;
-            }
-            Outcome::Found(holes)
-        })
+        self.enter(
+            "a request for extents",
+            bytes.end - bytes.start,
+            Request::Read { image: self.name.clone() },
+            pending,
+            move |extents| {
+                let (mut offset, mut holes) = (bytes.start, Vec::new());
+                for Extent { length, hole } in extents {
+                    let length = length.min(bytes.end - offset);
+                    holes.extend((hole && length > 0).then(|| (offset, vec![0; length as usize].into())));
+                    offset += length;
+                }
+                Outcome::Found(holes)
+            },
+        )
     }
 
     /// New data for a range, or zeros. The range may be widened to whole blocks.
@@ -109,7 +115,7 @@ impl Attachment {
 
     pub fn flush(&self) -> LocalBoxFuture<'_, ()> {
         let request = Request::Flush { volume: self.name.clone() };
-        self.enter("a flush", request, self.volume.flush(), |()| Outcome::Done).map(drop).boxed_local()
+        self.enter("a flush", 0, request, self.volume.flush(), |()| Outcome::Done).map(drop).boxed_local()
     }
 
     /// Stops at the first error.
@@ -155,8 +161,10 @@ impl Attachment {
             }
         };
         tally(1);
+        // A trim of any length is to cost as little as a short one.
+        let length = edits.iter().map(|edit| edit.data.as_ref().map_or(0, |data| data.len() as u64)).sum();
         let request = Request::Write { volume: self.name.clone(), edits, kind, durable };
-        self.enter(if kind == WriteKind::Batch { "a batch" } else { "a write" }, request, pending, move |()| {
+        self.enter(if kind == WriteKind::Batch { "a batch" } else { "a write" }, length, request, pending, move |()| {
             tally(-1);
             Outcome::Done
         })
@@ -165,11 +173,12 @@ impl Attachment {
     fn enter<'a, T: 'a>(
         &'a self,
         what: &'static str,
+        length: u64,
         request: Request,
         pending: impl Future<Output = Result<T, Error>> + 'a,
         outcome: impl FnOnce(T) -> Outcome + 'a,
     ) -> Answer<'a> {
-        self.scene.request(what, request, pending, &self.detaching, outcome).boxed_local()
+        self.scene.request(what, length, request, pending, &self.detaching, outcome).boxed_local()
     }
 }
 

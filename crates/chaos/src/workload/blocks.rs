@@ -11,7 +11,8 @@ use rand_chacha::ChaCha8Rng;
 
 use super::Shelf;
 use super::attachment::Attachment;
-use crate::checker::BLOCK;
+use crate::checker::{BLOCK, Edit};
+use crate::pattern;
 use crate::scenario::Mix;
 
 /// Five edits of this size fit in the smallest batch.
@@ -27,6 +28,8 @@ enum Kind {
     Trim,
     Batch,
     Extents,
+    Zeros,
+    LongTrim,
 }
 
 pub async fn serve(shelf: Rc<Shelf>, mut rng: ChaCha8Rng) {
@@ -59,19 +62,38 @@ fn submit<'a>(shelf: &Shelf, image: &'a Attachment, rng: &mut ChaCha8Rng) -> Loc
             let fua = rng.random_ratio(1, 4);
             image.write(image.edit(bytes, true), fua, fua || through)
         }
-        Kind::Batch => {
-            let edits = (0..rng.random_range(1..=5)).map(|_| {
-                image.edit(pick_range(image.size, max_bytes.min(MAX_EDIT_BYTES), rng), rng.random_ratio(1, 5))
-            });
-            image.batch(edits.collect(), through)
+        Kind::LongTrim => {
+            let mut margin = || if rng.random() { 0 } else { rng.random_range(0..=image.size / 4) };
+            let (bytes, fua) = (margin()..image.size - margin(), rng.random_ratio(1, 4));
+            image.write(image.edit(bytes, true), fua, fua || through)
+        }
+        Kind::Batch => image.batch(pick_batch(image, max_bytes, rng), through),
+        Kind::Zeros if rng.random_ratio(1, 4) => {
+            let edits = pick_batch(image, max_bytes, rng).into_iter();
+            image.batch(edits.map(|edit| with_zero_blocks(edit, rng)).collect(), through)
+        }
+        Kind::Zeros => {
+            let fua = rng.random_ratio(1, 4);
+            image.write(with_zero_blocks(image.edit(bytes, false), rng), fua, fua || through)
         }
     };
     answer.map(drop).boxed_local()
 }
 
+fn pick_batch(image: &Attachment, max_bytes: u64, rng: &mut ChaCha8Rng) -> Vec<Edit> {
+    let count = rng.random_range(1..=5);
+    let edit = |_| image.edit(pick_range(image.size, max_bytes.min(MAX_EDIT_BYTES), rng), rng.random_ratio(1, 5));
+    (0..count).map(edit).collect()
+}
+
+fn with_zero_blocks(edit: Edit, rng: &mut ChaCha8Rng) -> Edit {
+    Edit { data: edit.data.map(|data| pattern::with_zero_blocks(&data, edit.offset, rng)), ..edit }
+}
+
 fn pick_kind(mix: Mix, rng: &mut ChaCha8Rng) -> Kind {
     use Kind::*;
-    let weighted: Vec<_> = [Read, Write, Fua, Flush, Trim, Batch, Extents].into_iter().zip(mix.weights()).collect();
+    let weighted: Vec<_> =
+        [Read, Write, Fua, Flush, Trim, Batch, Extents, Zeros, LongTrim].into_iter().zip(mix.weights()).collect();
     weighted.choose_weighted(rng, |pair| u32::from(pair.1)).map_or(Read, |pair| pair.0)
 }
 

@@ -6,6 +6,7 @@ mod files;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -133,6 +134,10 @@ impl Clients {
         self.shelf.attachments.borrow().get(name).map(|attachment| attachment.volume.clone())
     }
 
+    pub fn names(&self) -> Vec<String> {
+        self.shelf.attachments.borrow().keys().cloned().collect()
+    }
+
     pub fn any_writable(&self) -> Option<Volume> {
         self.shelf.all().iter().find(|attachment| attachment.writable).map(|attachment| attachment.volume.clone())
     }
@@ -152,9 +157,30 @@ impl Clients {
 
     /// Writes a whole volume, unless it holds a file system.
     pub async fn fill(&self, name: &str) {
-        if let Some(attachment) = self.shelf.all().iter().find(|one| one.name == name && one.trail.is_none()) {
+        if let Some(attachment) = self.blocks_of(name) {
             attachment.fill().await;
         }
+    }
+
+    /// Trims the part of a range that lies within a volume, unless that holds a file system.
+    pub async fn trim(&self, name: &str, bytes: Range<u64>) {
+        let Some(image) = self.blocks_of(name) else { return };
+        let bytes = bytes.start..bytes.end.min(image.size);
+        if !bytes.is_empty() {
+            // An error has been judged.
+            let _ = image.write(image.edit(bytes, true), false, self.shelf.scene.write_through).await;
+        }
+    }
+
+    /// Reads a whole image, unless it holds a file system.
+    pub async fn read(&self, name: &str) {
+        if let Some(attachment) = self.blocks_of(name) {
+            attachment.read_all().await;
+        }
+    }
+
+    fn blocks_of(&self, name: &str) -> Option<Rc<Attachment>> {
+        self.shelf.attachments.borrow().get(name).filter(|attachment| attachment.trail.is_none()).cloned()
     }
 
     /// Makes every acknowledged write durable.

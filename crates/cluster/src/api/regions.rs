@@ -10,6 +10,7 @@ pub struct Regions {
     pub log: std::ops::Range<u64>,
     /// User data, map pages and parity. A map page begins with [`MAP_PAGE_MAGIC`].
     pub slabs: std::ops::Range<u64>,
+    pub slab_bytes: u64,
 }
 
 /// The first bytes of every 4 KiB page of the block map.
@@ -24,6 +25,7 @@ impl Regions {
             roots: label.root_offsets().map(|at| at..at + ROOT_BYTES),
             log: Label::LOG_OFFSET..Label::LOG_OFFSET + label.log_bytes(),
             slabs: label.offset(Slab(0), 0)..label.offset(Slab(label.slabs()), 0),
+            slab_bytes: label.slab_bytes(),
         })
     }
 }
