@@ -6,10 +6,11 @@ use serde::Serialize;
 
 use super::parse::{self, SnapshotName};
 use super::terminal::{say_json, say_table};
-use super::volume::{self, apply, apply_forcible};
+use super::volume::{self, apply, apply_forcible, explain_marks, size_so_far};
 use super::{Globals, diff};
 use crate::admin::Link;
 use crate::failure::{Failure, Result};
+use crate::host::Host;
 
 /// Take, list, compare, rename, delete, roll back to and clone snapshots
 #[derive(clap::Subcommand)]
@@ -77,7 +78,7 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             apply(link, Change::CreateSnapshot { volume, snapshot })?;
             say!("Created snapshot {name}.")
         }),
-        Command::List { volume, json } => globals.inspect(|_, link| list(link, volume, json)),
+        Command::List { volume, json } => globals.inspect(|host, link| list(host, link, volume, json)),
         Command::Diff(args) => globals.inspect(|_, link| diff::run(link, &args)),
         Command::Rename { old, new } if old.volume != new.volume => Err(Failure::Usage(format!(
             "a snapshot stays with its volume, so the new name must begin with `{}@`; `holdfast volume rename` \
@@ -122,7 +123,7 @@ struct Row {
     usage: Usage,
 }
 
-fn list(link: &mut Link, only: Option<String>, json: bool) -> Result<()> {
+fn list(host: &Host, link: &mut Link, only: Option<String>, json: bool) -> Result<()> {
     if let Some(name) = &only {
         volume::find(link, name)?;
     }
@@ -132,15 +133,20 @@ fn list(link: &mut Link, only: Option<String>, json: bool) -> Result<()> {
     if json {
         return say_json(&rows);
     }
+    let is_counting = rows.iter().any(|row| row.usage.is_counting);
     let cells = rows.into_iter().map(|Row { name, usage }| {
         [
             name,
             format_size(usage.size_bytes),
-            format_size(usage.used_bytes),
-            format_size(usage.frees_bytes),
+            size_so_far(usage.used_bytes, usage.is_counting),
+            size_so_far(usage.frees_bytes, usage.is_counting),
             usage.created.map_or("unknown".to_owned(), String::from),
             usage.id.map_or("unknown".to_owned(), String::from),
         ]
     });
-    say_table(1, ["SNAPSHOT", "SIZE", "USED", "DELETING FREES", "CREATED", "ID"], cells)
+    say_table(1, ["SNAPSHOT", "SIZE", "USED", "DELETING FREES", "CREATED", "ID"], cells)?;
+    if is_counting {
+        explain_marks(host);
+    }
+    Ok(())
 }

@@ -1,6 +1,6 @@
 //! `holdfast status`.
 
-use holdfast_cluster::{DiskStatus, Error, Health, LostRange, Refusal, Status};
+use holdfast_cluster::{DiskStatus, Error, Health, LostRange, Refusal, Status, Work};
 use holdfast_text::format_size;
 use serde::Serialize;
 
@@ -88,6 +88,12 @@ pub fn say_summary(status: &Status) -> Result<()> {
     status.problems.iter().chain(&status.notes).try_for_each(|problem| say!("  {problem}"))
 }
 
+pub fn say_work(status: &Status, running: bool) -> Result<()> {
+    let state = if running && !status.read_only { "Running" } else { "Paused" };
+    let share = |work: &Work| terminal::share(work.done_bytes, work.total_bytes);
+    status.work.iter().try_for_each(|work| say!("{state}: {} {}", work.kind, share(work)))
+}
+
 pub fn say_lost(lost: &[LostRange]) -> Result<()> {
     say!("Lost: these ranges read as errors until their disks answer or they are overwritten.")?;
     let row = |range: &LostRange| [range.volume.clone(), range.offset.to_string(), range.length.to_string()];
@@ -105,14 +111,7 @@ fn say_report(Report { status, running, topology_differences }: &Report) -> Resu
         (true, true) => say!("The cluster is read-only.")?,
         (true, false) => {}
     }
-    for work in &status.work {
-        say!(
-            "{}: {} {}",
-            if *running { "Running" } else { "Paused" },
-            work.kind,
-            terminal::share(work.done_bytes, work.total_bytes)
-        )?;
-    }
+    say_work(status, *running)?;
     say!("")?;
     let headings = ["DISK", "STATE", "PATH", "SIZE", "ALLOCATED", "ERRORS R/W/SUM", "REPAIRS"];
     say_table(3, headings, status.disks.iter().map(disk_row))?;

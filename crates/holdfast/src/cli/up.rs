@@ -81,6 +81,7 @@ fn notify_service_manager() -> std::io::Result<()> {
 fn announce(home: &Home, status: &Status, addresses: &Addresses) -> Result<()> {
     status::differences(home, status).iter().for_each(terminal::note);
     status::say_summary(status)?;
+    status::say_work(status, true)?;
     for endpoint in &addresses.nbd {
         let address = client_address(endpoint);
         let uri = |export: &str| shell::word(&Uri { address: address.clone(), export: export.to_owned() }.to_string());

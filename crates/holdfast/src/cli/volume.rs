@@ -8,6 +8,7 @@ use super::terminal::{self, count, say_json, say_table};
 use super::{Globals, bytes, parse};
 use crate::admin::{Link, Role};
 use crate::failure::{Failure, Result};
+use crate::host::Host;
 use crate::node::Opening;
 
 /// Create, list, resize, rename, delete, read and write volumes
@@ -95,7 +96,7 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
                 say!("Created volume {name} of {}.", format_size(size))
             })
         }
-        Command::List { json } => globals.inspect(|_, link| list(link, json)),
+        Command::List { json } => globals.inspect(|host, link| list(host, link, json)),
         Command::Resize { name, size, force } => globals.operate(|_, link| {
             let old = find(link, &name)?.size_bytes;
             if size < old {
@@ -156,28 +157,45 @@ struct Row {
     #[serde(flatten)]
     volume: VolumeStatus,
     frees_bytes: u64,
+    is_counting: bool,
 }
 
-fn list(link: &mut Link, json: bool) -> Result<()> {
+/// Marks a figure that has yet to catch up.
+pub fn size_so_far(bytes: u64, is_counting: bool) -> String {
+    format!("{}{}", if is_counting { "~" } else { "" }, format_size(bytes))
+}
+
+pub fn explain_marks(host: &Host) {
+    let when = if host.is_lasting() { "in the background" } else { "when the cluster next runs" };
+    terminal::note(format_args!("the figures marked ~ are not exact yet; they are brought up to date {when}"));
+}
+
+fn list(host: &Host, link: &mut Link, json: bool) -> Result<()> {
     let usage: Vec<_> = link.usage()?.into_iter().filter(|usage| usage.snapshot.is_none()).collect();
     let row = |volume: VolumeStatus| {
-        let frees_bytes = usage.iter().find(|usage| usage.volume == volume.name).map_or(0, |usage| usage.frees_bytes);
-        Row { volume, frees_bytes }
+        // A volume that has only just got its name has no figure yet.
+        let usage = usage.iter().find(|usage| usage.volume == volume.name);
+        let (frees_bytes, is_counting) = usage.map_or((0, true), |usage| (usage.frees_bytes, usage.is_counting));
+        Row { volume, frees_bytes, is_counting }
     };
     let rows: Vec<Row> = link.status()?.volumes.into_iter().map(row).collect();
     if json {
         return say_json(&rows);
     }
-    let cells = rows.iter().map(|Row { volume, frees_bytes }| {
+    let cells = rows.iter().map(|Row { volume, frees_bytes, is_counting }| {
         [
             volume.name.clone(),
             if volume.thin { "thin" } else { "reserved" }.to_owned(),
             format_size(volume.size_bytes),
-            format_size(volume.used_bytes),
-            format_size(*frees_bytes),
+            size_so_far(volume.used_bytes, *is_counting),
+            size_so_far(*frees_bytes, *is_counting),
             volume.snapshots.len().to_string(),
             volume.clients.len().to_string(),
         ]
     });
-    say_table(2, ["VOLUME", "SPACE", "SIZE", "USED", "DELETING FREES", "SNAPSHOTS", "CLIENTS"], cells)
+    say_table(2, ["VOLUME", "SPACE", "SIZE", "USED", "DELETING FREES", "SNAPSHOTS", "CLIENTS"], cells)?;
+    if rows.iter().any(|row| row.is_counting) {
+        explain_marks(host);
+    }
+    Ok(())
 }

@@ -4,6 +4,7 @@ mod admin_server;
 mod exports;
 mod inject;
 mod listeners;
+mod migration;
 mod mounts;
 mod note;
 mod open;

@@ -16,7 +16,7 @@ use super::exports::PoolExports;
 use super::listeners::{Listening, Reserved};
 use super::service::Service;
 use super::session::Session;
-use super::{Addresses, Opening, open};
+use super::{Addresses, Opening, migration, open};
 use crate::admin::{Call, Greeting, Role};
 use crate::failure::{Context, Failure, Result};
 use crate::home::Home;
@@ -60,6 +60,9 @@ async fn host(plan: &mut Plan) -> Result<Ending> {
     if plan.opening.role == Role::Server {
         for disk in service.cluster.status().await?.disks.iter().filter(|disk| disk.state == DiskState::Missing) {
             tracing::warn!("disk `{}` is missing: {}", disk.name, disk.detail);
+        }
+        if !plan.opening.read_only {
+            spawn_local(migration::log_progress(service.cluster.clone()));
         }
     }
     let mut listening = reserved.map(|it| it.listen(&service.cluster)).transpose().map(Option::unwrap_or_default);

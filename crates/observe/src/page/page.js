@@ -109,10 +109,11 @@ function snapshotRows(volumes) {
   ]);
 }
 
-/** @type {(work: Work) => HTMLElement} */
-function progress({ kind, done_bytes: done, total_bytes: total }) {
+/** @type {(work: Work, isPaused: boolean) => HTMLElement} */
+function progress({ kind, done_bytes: done, total_bytes: total }, isPaused) {
+  const title = element("b", "", isPaused ? `${kind} (paused)` : kind);
   const amount = total ? `${percent(Math.min(1, done / total))} · ${bytes(done)} of ${bytes(total)}` : "starting";
-  return element("div", "", element("div", "spread", element("b", "", kind), amount), bar(total, ["warn", done]));
+  return element("div", "", element("div", "spread", title, amount), bar(total, ["warn", done]));
 }
 
 /** @type {(status: Status) => HTMLElement[]} */
@@ -146,7 +147,7 @@ function render(status, stats) {
   fill("summary", [facts.join(" · ")]);
   fill("problems", status.problems.map((text) => element("p", `notice ${TONES[status.health]}`, ...prose(text))));
   place("work-card").hidden = !status.work.length;
-  fill("work", status.work.map(progress));
+  fill("work", status.work.map((work) => progress(work, status.read_only)));
   place("lost-card").hidden = !status.lost.length;
   fill("lost", rows(status.lost, (range) => [cell(range.volume), figure(range.offset), figure(bytes(range.length))]));
   fill("space", space(status));
