@@ -2,6 +2,10 @@
 
 use std::io::Write;
 use std::process::Stdio;
+use std::rc::Rc;
+
+use holdfast_cluster::{Access, Cluster, DiskSpec, Layout, Options, Tuning};
+use holdfast_device::host::HostProvider;
 
 use crate::support::{MIB, Pool, eventually};
 use crate::{Commands, assert_exit, pattern, running_and_stopped, small, stopped};
@@ -108,4 +112,30 @@ fn declared_volumes_and_the_topology_follow_each_other() {
     assert!(pool.ok("status").contains("`holdfast volume create newer 2MiB`"));
     pool.ok("volume create newer 2MiB");
     assert_eq!(pool.status()["volumes"].as_array().unwrap().len(), 3, "an undeclared volume stays");
+}
+
+#[test]
+fn the_lists_mark_an_unfinished_trim_until_a_command_has_waited_for_it() {
+    let pool = stopped(&small("mirror", 2).volume("big", 16 * MIB));
+    pool.ok("snapshot create big@empty");
+    pool.write("big", &pattern(1, 16 * MIB));
+    // With so short a journal the trim takes many steps, and the pool closes after the first.
+    let disk =
+        |index| DiskSpec { name: format!("d{index}"), location: format!("d{index}.img"), size: None, spare: false };
+    let options = Options::new("test", Layout::Mirror { copies: 2 }, vec![disk(0), disk(1)]);
+    let options = Options { tuning: Tuning { journal_entries: Some(8), ..Tuning::default() }, ..options };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    tokio::task::LocalSet::new().block_on(&runtime, async {
+        let cluster = Cluster::start(options, Rc::new(HostProvider::new(pool.folder()))).await.unwrap();
+        cluster.attach("big", Access::Write, "test").await.unwrap().zero(0, 16 * MIB, false).await.unwrap();
+        cluster.shutdown().await.unwrap();
+    });
+    for is_counting in [true, false] {
+        for list in ["volume list", "snapshot list"] {
+            assert_eq!(pool.json(list)[0]["is_counting"], is_counting, "{list}");
+            assert_eq!(pool.ok(list).contains('~'), is_counting, "{list}");
+        }
+        pool.ok("scrub");
+    }
+    assert_eq!(pool.json("volume list")[0]["used_bytes"], 0);
 }

@@ -66,3 +66,21 @@ fn format_1_opens_with_its_files() {
         cluster.shutdown().await.unwrap();
     });
 }
+
+#[test]
+fn format_1_shows_its_migration_and_its_snapshots_keep_their_ids_through_it() {
+    let mut pool = unpack(None);
+    let json = |pool: &Pool, words: &[&str]| serde_json::from_str::<serde_json::Value>(&pool.run(words)).unwrap();
+    assert!(pool.run(&["status"]).contains("Paused: migrate 0%"));
+    let before = json(&pool, &["snapshot", "list", "vm", "--json"])[0].clone();
+    assert!(before["id"].is_string() && before["created"].is_null(), "{before}");
+
+    pool.up();
+    pool.run(&["snapshot", "create", "copy@now"]);
+    let ranges = json(&pool, &["snapshot", "diff", "vm@first", "copy@now", "--json"]);
+    assert_eq!(ranges, serde_json::json!([{ "offset": 5 * 4096, "length": 4096, "zero": false }]));
+    pool.run(&["scrub", "--wait"]);
+    pool.stop();
+    assert_eq!(pool.status()["work"], serde_json::json!([]));
+    assert_eq!(json(&pool, &["snapshot", "list", "vm", "--json"])[0]["id"], before["id"]);
+}

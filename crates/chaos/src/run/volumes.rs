@@ -183,7 +183,9 @@ impl Director<'_> {
         for volume in self.status().await?.volumes {
             for snapshot in &volume.snapshot_details {
                 let name = format!("{}@{}", volume.name, snapshot.name);
-                let Some(id) = snapshot.id else { continue };
+                let Some(id) = snapshot.id else {
+                    return broken(Promise::RightBytes, format!("`{name}` has no identity"));
+                };
                 identities.push((name, Identity { id, created: snapshot.created }));
             }
             let snapshots = volume.snapshots.iter().map(|snapshot| format!("{}@{snapshot}", volume.name));

@@ -254,6 +254,6 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
         let total_bytes = unread.map(|(_, layer)| layer.entries).chain(trimmed).sum::<u64>().max(1) * BLOCK_BYTES;
         status.work.push(Work { kind: "reclaim".to_owned(), done_bytes: 0, total_bytes });
     }
-    status.work.extend(state.migration().filter(|_| !volumes.env.options.read_only));
+    status.work.extend(state.migration());
     status
 }

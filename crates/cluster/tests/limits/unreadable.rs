@@ -273,6 +273,11 @@ fn a_comparison_fails_where_a_page_is_unreadable_or_given_up() {
         volume.write(0, vec![3; BLOCK].into(), false).await.unwrap();
         cluster.change(take("later")).await.unwrap();
         assert_eq!(compare(&cluster, "v@full", "v@restored").await, Err(Error::Lost));
+        for snapshot in ["empty", "full"] {
+            let change = Change::DeleteSnapshot { volume: "v".to_owned(), snapshot: snapshot.to_owned(), force: false };
+            cluster.change(change).await.unwrap();
+        }
+        cluster.settle().await.unwrap();
         assert_eq!(compare(&cluster, "v@restored", "v@later").await, Ok(vec![(0, BLOCK as u64)]));
     });
 }
