@@ -12,16 +12,28 @@ use holdfast_text::format_size;
 use crate::checker::BLOCK;
 use crate::scenario::Pool;
 
-/// A request may wait for the checkpoint under way, and then need one of its own.
+/// A request may wait for the checkpoint under way, and then need one of its own. A long one needs more.
 const CHECKPOINTS: u64 = 2;
 /// What the cleaner keeps free, and so may have to empty first.
 const SEGMENTS: u64 = 4;
 /// The syncs, roots and manifest of a checkpoint, counted as blocks for each disk.
 const BLOCKS_PER_DISK: u64 = 4;
-/// What each of those blocks may cost: reading and writing it with its parity and its pages of the map, and the work of
-/// other clients and of repairs in that time.
-const OPERATIONS_PER_BLOCK: u64 = 8;
+/// What each of those blocks may cost: writing it with its parity and its pages of the map, the cleaning for it in a
+/// full pool, and the work of other clients and of repairs in that time.
+const OPERATIONS_PER_BLOCK: u64 = 12;
 const BYTES_PER_BLOCK: u64 = 24 * BLOCK;
+/// The pages of the map that one step of background work may read.
+const STEP_PAGES: u64 = 512;
+
+/// What the bound follows from, in blocks.
+#[derive(Debug, Clone, Copy)]
+struct Sizes {
+    /// The clients' data in one checkpoint.
+    batch: u64,
+    /// All that a checkpoint may write, before redundancy.
+    checkpoint: u64,
+    segment: u64,
+}
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Traffic {
@@ -32,8 +44,8 @@ pub struct Traffic {
 #[derive(Default)]
 pub struct Meter {
     total: Cell<Traffic>,
-    /// The part of the bound that every request has. Zero if there is no bound.
-    common_blocks: Cell<u64>,
+    /// `None` if there is no bound.
+    sizes: Cell<Option<Sizes>>,
     /// The lengths of the requests that are open.
     open_blocks: Rc<Cell<u64>>,
     /// How many recoveries the running process is known to have begun.
@@ -62,11 +74,20 @@ impl Meter {
     /// Takes the sizes of the disks that hold data. The bound never shrinks, since old segments outlive their layout.
     pub fn allow_for(&self, pool: &Pool, disk_bytes: &[u64], segment_bytes: u64) {
         let raw_blocks = disk_bytes.iter().sum::<u64>() / BLOCK;
-        let checkpoint = pool.epoch_blocks.unwrap_or((raw_blocks / 48).clamp(64, 8192));
+        let batch = pool.epoch_blocks.unwrap_or((raw_blocks / 48).clamp(64, 8192));
         let journal = pool.journal_entries.map_or((raw_blocks / 16).clamp(256, 1 << 18), |entries| entries as u64);
-        // Each entry of the journal may change a page.
-        let per_checkpoint = checkpoint + journal / 2 + BLOCKS_PER_DISK * disk_bytes.len() as u64;
-        self.common_blocks.update(|old| old.max(CHECKPOINTS * per_checkpoint + SEGMENTS * segment_bytes / BLOCK));
+        let checkpoint = batch + journal / 2 + BLOCKS_PER_DISK * disk_bytes.len() as u64;
+        // The replay ring holds two checkpoints, so a small one makes them smaller.
+        let batch = match pool.ring_bytes() / BLOCK / 2 {
+            0 => batch,
+            half_ring => batch.min(half_ring),
+        };
+        let (old, segment) = (self.sizes.get(), segment_bytes / BLOCK);
+        self.sizes.set(Some(Sizes {
+            batch,
+            checkpoint: old.map_or(checkpoint, |old| old.checkpoint.max(checkpoint)),
+            segment: old.map_or(segment, |old| old.segment.max(segment)),
+        }));
     }
 
     pub fn count(&self, bytes: u64) {
@@ -92,26 +113,42 @@ impl Meter {
 
     /// Each recovery since the request began has replayed the writes and started it again, and earns it the same again.
     pub fn check(&self, request: &Measurement, spent: Traffic) -> Result<(), String> {
+        let Some(Sizes { batch, checkpoint, segment }) = self.sizes.get() else { return Ok(()) };
         let attempts = 1 + self.recoveries.get().saturating_sub(request.recoveries_before);
-        let blocks = attempts * (self.common_blocks.get() + request.queued_blocks);
-        let bound = Traffic { operations: blocks * OPERATIONS_PER_BLOCK, bytes: blocks * BYTES_PER_BLOCK };
-        if std::env::var_os("HF_RATIO").is_some()
-            && self.common_blocks.get() > 0
-            && (spent.operations > blocks || spent.bytes > 3 * blocks * BLOCK)
-        {
-            eprintln!(
-                "RATIO {:.1} {:.1} {} {}",
-                spent.operations as f64 / blocks as f64,
-                spent.bytes as f64 / (blocks * BLOCK) as f64,
-                self.common_blocks.get(),
-                request.queued_blocks
-            );
-        }
-        if self.common_blocks.get() == 0 || (spent.operations <= bound.operations && spent.bytes <= bound.bytes) {
+        let blocks = CHECKPOINTS * checkpoint + request.queued_blocks * checkpoint / batch + SEGMENTS * segment;
+        let bound = Traffic {
+            operations: attempts * (blocks * OPERATIONS_PER_BLOCK + STEP_PAGES),
+            bytes: attempts * (blocks * BYTES_PER_BLOCK + STEP_PAGES * BLOCK),
+        };
+        if spent.operations <= bound.operations && spent.bytes <= bound.bytes {
             return Ok(());
         }
         let [spent, bound] =
             [spent, bound].map(|it| format!("{} operations, {}", it.operations, format_size(it.bytes)));
         Err(format!("waited for too much work of the disks ({spent}; its bound is {bound})"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_longer_queue_or_a_recovery_earns_a_request_more() {
+        let (meter, pool) =
+            (Meter::default(), Pool { epoch_blocks: Some(8), journal_entries: Some(8), ..Pool::default() });
+        let allows =
+            |request: &Measurement, operations, bytes| meter.check(request, Traffic { operations, bytes }).is_ok();
+        for disk_bytes in [1 << 22, 1 << 30] {
+            meter.allow_for(&pool, &[disk_bytes; 2], 8 * BLOCK);
+            let short = meter.begin(BLOCK);
+            assert!(allows(&short, 1000, 4 << 20) && !allows(&short, 2000, 0) && !allows(&short, 0, 16 << 20));
+        }
+        let (first, long, behind) = (meter.begin(BLOCK), meter.begin(64 * BLOCK), meter.begin(BLOCK));
+        assert_eq!([&first, &long, &behind].map(|request| allows(request, 2000, 0)), [false, true, true]);
+        meter.recoveries.set(1);
+        assert!(allows(&first, 2000, 0));
+        drop((long, behind));
+        assert!(!allows(&meter.begin(BLOCK), 2000, 0));
     }
 }

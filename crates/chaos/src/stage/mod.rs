@@ -30,7 +30,7 @@ use crate::signal::Flag;
 
 /// A disk's name and its device.
 type OpenDisk = (String, Rc<dyn Device>);
-/// Hears of each operation that is submitted, with the bytes that it moves.
+/// Hears of each operation that is submitted, with the bytes that count towards a request's bound.
 type Watcher = Box<dyn Fn(u64)>;
 
 pub struct Stage {

@@ -143,6 +143,8 @@ impl Device for Tapped {
         }
         if let Some(watcher) = stage.watcher.get() {
             watcher(match &op {
+                // These are the long reads of a scrub or rebuild, and an opening's look at labels, roots and the log.
+                Op::Read { uncached: true, .. } => 0,
                 Op::Read { length, .. } => *length as u64,
                 Op::Write { buffers, .. } => buffers.iter().map(|buffer| buffer.len() as u64).sum(),
                 Op::Flush | Op::Discard { .. } | Op::Allocate { .. } => 0,
