@@ -27,6 +27,10 @@ impl LayerSet {
         self.overlaps((layer.0, layer.0))
     }
 
+    pub fn has_any_up_to(&self, layer: LayerId) -> bool {
+        self.overlaps((0, layer.0))
+    }
+
     pub fn intersects(&self, other: &Self) -> bool {
         other.0.iter().any(|&range| self.overlaps(range))
     }

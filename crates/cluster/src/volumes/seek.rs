@@ -53,23 +53,22 @@ impl Volumes {
     }
 
     /// The first blocks in a range for which two snapshots of one family read different entries, and the block to go on
-    /// from. It fails where either may have lost an entry.
+    /// from. It fails where an entry in which they differ may have been lost.
     pub(super) async fn differences(
         &self,
         views: [ViewId; 2],
         mut blocks: Range<u64>,
     ) -> Result<(Vec<Difference>, u64), ReadFault> {
         let _epoch = self.enter_epoch();
-        let (family, ends, layers) = {
+        let (family, ends, path, layers) = {
             let state = self.state();
             let [Some(first), Some(second)] = views.map(|view| state.directory.get(view)) else {
                 return Err(ReadFault::Unreachable);
             };
-            let (family, ends) = (first.family, [first.layer, second.layer]);
-            let mut layers = paths_between(&state.catalog, &ends);
+            let (family, path) = (first.family, paths_between(&state.catalog, &[first.layer, second.layer]));
+            let mut layers = path.clone();
             // A range tombstone has no entries to look for, so all of its range is scanned.
-            for (_, trimmed) in state.trims_of(family).filter(|&(layer, _)| layers.contains(layer)).collect::<Vec<_>>()
-            {
+            for (_, trimmed) in state.trims_of(family).filter(|&(layer, _)| path.contains(layer)) {
                 match trimmed.overlapping(&blocks).next() {
                     Some(it) if it.start <= blocks.start => {
                         (blocks.end, layers) = (blocks.end.min(it.end), LayerSet::all())
@@ -78,15 +77,22 @@ impl Volumes {
                     None => {}
                 }
             }
-            (family, ends, layers)
+            (family, [first.clone(), second.clone()], path, layers)
         };
         let compare = |state: &VolumeState, group: &[Entry]| {
-            let [first, second] = ends.map(|layer| state.visible(group, layer).filter(|entry| entry.1 != Value::ZERO));
+            let [first, second] = ends.each_ref().map(|view| {
+                let (key, entry) = (group[0].0, state.visible(group, view.layer));
+                match state.is_in_lost_range(view, key.block(), entry.map(|entry| entry.0)) {
+                    true => Some((key, Value::LOST)),
+                    false => entry.filter(|entry| entry.1 != Value::ZERO),
+                }
+            });
             (first != second).then(|| (group[0].0.block(), second.is_none()))
         };
         let visited = self.visit_layers(family, blocks.clone(), &layers, compare).await;
         let ((found, end), state) = (visited.map_err(|fault| fault.fault)?, self.state());
-        let is_lost = state.lost_ranges(family).iter().any(|it| it.blocks.start < end && blocks.start < it.blocks.end);
+        let mut lost_ranges = state.lost_ranges(family).iter().filter(|it| path.has_any_up_to(it.last_layer));
+        let is_lost = lost_ranges.any(|it| it.blocks.start < end && blocks.start < it.blocks.end);
         if is_lost || state.damage.covers_any(family, &(blocks.start..end)) {
             return Err(ReadFault::Corrupt);
         }
