@@ -68,13 +68,20 @@ fn unequal_mirror() -> Options {
     options
 }
 
+/// Its whole map stays in the journal, which survives two disks. A leaf may not, and writes under a lost one fail.
+fn unequal_mirror_without_leaves() -> Options {
+    let mut options = unequal_mirror();
+    options.tuning.journal_entries = Some(1 << 16);
+    options
+}
+
 /// Fills such a mirror, and opens it without `c` and `d`, which hold both copies of some data. Yields `c` too.
-async fn accept_the_loss_of_two(rack: &Rack) -> (Cluster, Medium) {
-    let cluster = try_start(rack, unequal_mirror()).await.unwrap();
+async fn accept_the_loss_of_two(rack: &Rack, options: fn() -> Options) -> (Cluster, Medium) {
+    let cluster = try_start(rack, options()).await.unwrap();
     fill(&create(&cluster, "v", 48 * MIB).await, 1).await.unwrap();
     cluster.shutdown().await.unwrap();
     let [away, _] = ["c", "d"].map(|disk| rack.remove(disk).unwrap());
-    (try_start(rack, Options { accept_loss: true, ..unequal_mirror() }).await.unwrap(), away)
+    (try_start(rack, Options { accept_loss: true, ..options() }).await.unwrap(), away)
 }
 
 async fn assert_writable(cluster: &Cluster) {
@@ -86,7 +93,7 @@ async fn assert_writable(cluster: &Cluster) {
 #[test]
 fn a_pool_opened_without_too_many_disks_can_give_up_their_data_and_go_on() {
     simulate(async |rack| {
-        let (cluster, _) = accept_the_loss_of_two(&rack).await;
+        let (cluster, _) = accept_the_loss_of_two(&rack, unequal_mirror).await;
         let (volume, began) = (attach(&cluster, "v").await, tokio::time::Instant::now());
         assert_eq!(volume.read(0, 32 << 20).await, Err(Error::Lost));
         give_up(&cluster).await;
@@ -100,7 +107,7 @@ fn a_pool_opened_without_too_many_disks_can_give_up_their_data_and_go_on() {
 #[test]
 fn opening_without_too_many_disks_gives_nothing_up() {
     simulate(async |rack| {
-        let (cluster, away) = accept_the_loss_of_two(&rack).await;
+        let (cluster, away) = accept_the_loss_of_two(&rack, unequal_mirror_without_leaves).await;
         let volume = attach(&cluster, "v").await;
         assert_eq!(volume.read(0, 32 << 20).await, Err(Error::Lost));
         assert_writable(&cluster).await;
@@ -116,7 +123,7 @@ fn opening_without_too_many_disks_gives_nothing_up() {
 #[test]
 fn such_disks_are_replaced_without_a_wait() {
     simulate(async |rack| {
-        let (cluster, _) = accept_the_loss_of_two(&rack).await;
+        let (cluster, _) = accept_the_loss_of_two(&rack, unequal_mirror).await;
         let began = tokio::time::Instant::now();
         for name in ["c", "d"] {
             let disk = DiskSpec { size: Some(64 * MIB), ..disk(name, &format!("new {name}")) };
@@ -132,20 +139,20 @@ fn such_disks_are_replaced_without_a_wait() {
 #[test]
 fn such_a_disk_that_reads_but_fails_writes_does_not_keep_the_pool_shut() {
     simulate(async |rack| {
-        let (cluster, away) = accept_the_loss_of_two(&rack).await;
+        let (cluster, away) = accept_the_loss_of_two(&rack, unequal_mirror_without_leaves).await;
         cluster.shutdown().await.unwrap();
         rack.insert("c", away);
         let faults = Faults::new(1);
         faults.inject("c", Fault::new(FaultKind::WriteError));
         let provider = FaultyProvider::new(Rc::new(rack.clone()), faults);
-        assert_writable(&Cluster::start(unequal_mirror(), Rc::new(provider)).await.unwrap()).await;
+        assert_writable(&Cluster::start(unequal_mirror_without_leaves(), Rc::new(provider)).await.unwrap()).await;
     });
 }
 
 #[test]
 fn such_a_disk_that_returns_for_a_moment_does_not_undo_the_acceptance() {
     simulate(async |rack| {
-        let (cluster, away) = accept_the_loss_of_two(&rack).await;
+        let (cluster, away) = accept_the_loss_of_two(&rack, unequal_mirror_without_leaves).await;
         rack.insert("c", away);
         let checkpoints = async || cluster.stats().await.unwrap().checkpoints;
         while !cluster.status().await.unwrap().events.iter().any(|event| event.text.contains("`c` is back")) {
