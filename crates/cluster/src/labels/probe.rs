@@ -45,6 +45,8 @@ pub(crate) struct Copies {
     pub label: Label,
     pub whole_labels: [bool; 2],
     pub has_spare_label: bool,
+    /// Another copy of its label names a different member, so one of them was written to the wrong disk.
+    pub has_rival_label: bool,
     pub roots: [Result<Root, DecodeError>; 2],
     /// Reading a copy of the root gave an error, so that copy may be whole and newer than any other.
     has_unread_root: bool,
@@ -67,10 +69,13 @@ impl Copies {
         let parts: Vec<Part> = places.iter().zip(&read).map(|(&(offset, _), bytes)| Part { offset, bytes }).collect();
         let other_use = other_use(&parts, link.size_bytes);
         let has_broken_copy = whole_labels.contains(&false) || roots.iter().any(Result::is_err);
+        let spare = &read[2][read[2].len().saturating_sub(BLOCK)..];
+        let is_rival = |bytes: &[u8]| Label::decode(bytes).is_ok_and(|other| other.member != label.member);
         Self {
             label,
             whole_labels,
             has_spare_label: read[2].ends_with(&encoded),
+            has_rival_label: is_rival(&read[1]) || is_rival(spare),
             has_unread_root: read[2].is_empty() || read[3].is_empty(),
             is_damaged: has_broken_copy || is_unrecorded || other_use.is_some(),
             other_use,

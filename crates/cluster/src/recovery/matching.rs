@@ -40,9 +40,10 @@ pub(super) fn match_members(
     let places = [likely, unlikely].map(|places| places.into_iter().map(listed).collect());
     handover.locations.keep_only(&root.members);
 
-    // Of two copies of one member, the newer is taken.
+    // Of two copies of one member, the newer is taken. A disk that may only bear that member's label comes last.
     let mut probed: Vec<_> = probed.into_iter().enumerate().collect();
-    probed.sort_by_key(|(_, it)| std::cmp::Reverse(it.copies().and_then(Copies::newest).map(|root| root.generation)));
+    let rank = |copies: &Copies| (!copies.has_rival_label, copies.newest().map(|root| root.generation));
+    probed.sort_by_key(|(_, it)| std::cmp::Reverse(it.copies().map(rank)));
     let mut disks = Disks::default();
     for (index, Probed { seen, .. }) in probed {
         let (link, mut copies) = match seen {
