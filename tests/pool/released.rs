@@ -84,3 +84,18 @@ fn format_1_shows_its_migration_and_its_snapshots_keep_their_ids_through_it() {
     assert_eq!(pool.status()["work"], serde_json::json!([]));
     assert_eq!(json(&pool, &["snapshot", "list", "vm", "--json"])[0]["id"], before["id"]);
 }
+
+#[test]
+fn format_1_is_not_changed_by_commands_that_only_read() {
+    let mut pool = unpack(None);
+    let contents = |pool: &Pool| [0, 1, 2].map(|index| std::fs::read(pool.disk(index)).unwrap());
+    let before = contents(&pool);
+    pool.status();
+    pool.run(&["volume", "list"]);
+    pool.run(&["snapshot", "list"]);
+    pool.up_with(&["--read-only"]);
+    pool.connect("vm@first").verify(1);
+    assert!(pool.connect("vm").read(0, 1).unwrap() == stamped(0, 1, 3));
+    pool.stop();
+    assert!(contents(&pool) == before);
+}
