@@ -40,6 +40,7 @@ fn each_benchmark_gives_its_figures_and_cleans_up() {
         "race --against nbdkit --size 64M --rounds 1 --time 100ms",
         "steady --disk-size 64M --fill 30 --passes 1",
         "scale --sizes 64M,128M",
+        "growth --sizes 64M,128M",
         "load --size 128M --connections 3 --time 100ms",
         "idle --settle 100ms --time 100ms",
         "kernels --time 100ms",

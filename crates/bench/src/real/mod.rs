@@ -1,7 +1,8 @@
-//! Benchmarks of this machine. Each starts servers in a scratch folder and measures them from outside.
+//! Benchmarks of this machine. Most start servers in a scratch folder and measure them from outside.
 //!
 //! Whatever a benchmark makes is undone when its owner is dropped, so an error or a signal leaves nothing behind.
 
+mod growth;
 mod idle;
 mod job;
 mod kernels;
@@ -32,8 +33,10 @@ pub(crate) enum Benchmark {
     Race(InScratch<race::Race>),
     /// Random overwrites of a well-filled pool: rate, latency and write amplification
     Steady(InScratch<steady::Steady>),
-    /// Memory, write rates and the time to open, as a pool grows
+    /// What each operation costs in disk I/O, time and memory, as four 8 TB disks fill
     Scale(InScratch<scale::Scale>),
+    /// Memory, write rates and the time to open, as a pool on real files grows
+    Growth(InScratch<growth::Growth>),
     /// Many connections with the largest requests, one of which never reads its replies
     Load(InScratch<load::Load>),
     /// What a pool with no clients costs
@@ -72,6 +75,7 @@ impl Benchmark {
             Self::Race(race) => race.run(),
             Self::Steady(steady) => steady.run(),
             Self::Scale(scale) => scale.run(),
+            Self::Growth(growth) => growth.run(),
             Self::Load(load) => load.run(),
             Self::Idle(idle) => idle.run(),
             Self::Kernels(kernels) => kernels.run(),

@@ -19,6 +19,8 @@ pub struct Stats {
     pub cache_dirty_bytes: u64,
     pub checkpoints: u64,
     pub log_records: u64,
+    /// What the block map's pages and journal took at the last checkpoint, with their second copies but no parity.
+    pub map_bytes: u64,
     /// User blocks moved by the cleaner.
     pub cleaned_blocks: u64,
     /// Blocks that were read through parity or a replica.

@@ -6,7 +6,7 @@
 use std::ops::Deref;
 use std::rc::Rc;
 
-use holdfast_format::{LEAF_ENTRIES, Lsn, Piece, ViewId};
+use holdfast_format::{BLOCK_BYTES, LEAF_ENTRIES, Lsn, Piece, ViewId};
 use holdfast_pool::model::checkpoint::Contents;
 use holdfast_pool::planted;
 use tokio::time::Instant;
@@ -401,6 +401,8 @@ impl Committer {
         let space = self.space();
         let commit = {
             let mut state = self.state();
+            let journal_blocks = state.journal.iter().flat_map(|block| block.pointer.copies()).count() as u64;
+            self.env.stats().map_bytes = (state.tree.blocks + journal_blocks) * BLOCK_BYTES;
             let contents = Contents { lsn: state.lsn, change_token: state.change_token, is_last: self.is_closed };
             Commit { map: state.records(), contents, used_blocks: space.used, promised_blocks: space.promised }
         };

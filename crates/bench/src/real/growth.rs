@@ -1,4 +1,4 @@
-//! Whether memory, write rates and the time to open stay flat as a pool grows.
+//! Whether memory, write rates and the time to open stay flat as a pool on real files grows.
 
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, Instant};
@@ -25,7 +25,7 @@ const OPENING: &str = "opening after kill -9, s";
 const MEMORY: &str = "peak memory, MiB";
 
 #[derive(Debug, clap::Args)]
-pub(crate) struct Scale {
+pub(crate) struct Growth {
     /// The amounts of data to compare
     #[arg(long, value_delimiter = ',', default_value = "2GiB,20GiB", value_parser = super::size)]
     sizes: Vec<u64>,
@@ -36,7 +36,7 @@ fn disk_bytes(data_bytes: u64) -> u64 {
     (data_bytes * 9 / 16).max(64 * MIB)
 }
 
-impl Measure for Scale {
+impl Measure for Growth {
     fn space_bytes(&self) -> u64 {
         self.sizes.iter().map(|&size| DISKS * disk_bytes(size)).sum::<u64>().max(GIB)
     }
@@ -75,7 +75,7 @@ impl Measure for Scale {
                       order or 64 MiB at random, and each turn includes a flush. Reads fill the cache before and after \
                       the random writes. The server is killed under flushed random writes and its files are dropped \
                       from the page cache. Opening runs from the start of the process to the answer to a read.";
-        Ok(Section::new("Scale", method, [table, sparse(scratch).await?]))
+        Ok(Section::new("Growth", method, [table, sparse(scratch).await?]))
     }
 }
 
