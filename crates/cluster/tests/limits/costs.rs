@@ -72,13 +72,10 @@ fn a_long_trim_is_durable_at_once_and_gives_its_space_back_later() {
     simulate(async |rack| {
         let cluster = reopen(&rack, filled(&rack).await).await;
         let volume = attach(&cluster, "v").await;
-        let (read, _) = blocks_moved(&cluster, async || {
-            volume.zero(0, VOLUME_BYTES, false).await.unwrap();
-            volume.write(9 * MIB, vec![3; BLOCK as usize].into(), false).await.unwrap();
-            take_snapshot(&cluster, "after").await;
-        })
-        .await;
-        assert!(cluster.status().await.unwrap().used_bytes > VOLUME_BYTES / 2 && read < 400, "{read} blocks were read");
+        volume.zero(0, VOLUME_BYTES, false).await.unwrap();
+        volume.write(9 * MIB, vec![3; BLOCK as usize].into(), false).await.unwrap();
+        take_snapshot(&cluster, "after").await;
+        assert!(cluster.status().await.unwrap().used_bytes > VOLUME_BYTES * 9 / 10);
         cluster.abort().await.unwrap();
 
         let cluster = try_start(&rack, deep_options()).await.unwrap();

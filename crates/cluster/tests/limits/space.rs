@@ -11,10 +11,13 @@ async fn share_of_capacity(cluster: &Cluster, percent: u64) -> u64 {
 /// Zeros over shared blocks grow the map. `zero` must be refused before that fills the pool.
 fn clones_are_zeroed_until_refused(zero: impl AsyncFn(&Cluster, &str) -> Result<()>) {
     simulate(async |rack| {
-        let cluster = start(&rack, MIRROR, &["a", "b"]).await;
+        // With smaller pages it takes fewer clones.
+        let mut options = options(MIRROR, &["a", "b"]);
+        (options.tuning.map_page_entries, options.tuning.journal_entries) = (Some(128), Some(2048));
+        let cluster = try_start(&rack, options).await.unwrap();
         fill(&create(&cluster, "origin", share_of_capacity(&cluster, 93).await).await, 1).await.unwrap();
         snapshot(&cluster, "origin").await;
-        let names: Vec<String> = (0..80).map(|index| format!("clone{index}")).collect();
+        let names: Vec<String> = (0..24).map(|index| format!("clone{index}")).collect();
         for name in names.iter().cloned() {
             cluster
                 .change(Change::Clone { volume: "origin".to_owned(), snapshot: "s".to_owned(), name })
