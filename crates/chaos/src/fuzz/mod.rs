@@ -194,7 +194,7 @@ mod tests {
     fn a_failure_shrinks_to_its_cause() {
         let mut scenario = draw(1, Family::Base, false);
         let culprit = Step { refused: Some(true), ..Step::new("scrub") };
-        scenario.steps.insert(1, culprit.clone());
+        scenario.steps.insert(0, culprit.clone());
         let report = run(&scenario, &RunOptions::default());
         let (shrunk, report) = shrink(scenario, report);
         assert_eq!((&shrunk.steps[..], shrunk.workload.clients), (&[culprit][..], 0));
