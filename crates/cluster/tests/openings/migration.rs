@@ -56,9 +56,9 @@ async fn assert_migrated(cluster: &Cluster, fixture: &Fixture) {
     if fixture.settled.lost.is_empty() {
         return assert_in_order(cluster).await;
     }
-    // The release's own audit finds the same: three lost blocks that are kept in case they read again.
+    // The release's own audit names the same segment. It has three lost blocks that are kept in case they read again.
     let findings = cluster.audit().await.unwrap();
-    assert!(matches!(&findings[..], [one] if one.ends_with("0 wrong blocks and 3 rows beyond repair")), "{findings:?}");
+    assert!(matches!(&findings[..], [one] if one.ends_with("row 7 of SegmentId(84) is beyond repair")), "{findings:?}");
 }
 
 async fn checksum_errors(cluster: &Cluster) -> u64 {
