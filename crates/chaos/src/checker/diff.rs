@@ -35,7 +35,7 @@ pub fn check(base: &Image, target: &Image, ranges: &[Difference]) -> Result<(), 
 fn check_form(ranges: &[Difference], size: u64) -> Result<(), Violation> {
     let end = |range: &Difference| range.offset + range.length;
     let is_whole = |range: &Difference| {
-        let is_aligned = range.offset % BLOCK == 0 && (end(range) % BLOCK == 0 || end(range) == size);
+        let is_aligned = range.offset.is_multiple_of(BLOCK) && (end(range).is_multiple_of(BLOCK) || end(range) == size);
         is_aligned && range.length > 0 && end(range) <= size
     };
     if let Some(range) = ranges.iter().find(|range| !is_whole(range)) {

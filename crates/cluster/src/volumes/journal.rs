@@ -105,9 +105,10 @@ pub(super) async fn empty(committer: &mut Committer) -> Result<()> {
     advance_sweep(committer, Budget { edits: usize::MAX, leaves: usize::MAX }).await
 }
 
-/// Takes a step of the sweep that is under way, and says whether there is one.
+/// Takes a step of the sweep under way if that has fallen behind, and says whether it did.
 pub(super) async fn continue_sweep(committer: &mut Committer) -> Result<bool> {
-    if committer.sweeps.current.is_none() {
+    let entries = weigh(committer, &committer.state().journal).saturating_sub(committer.sweeps.held_back);
+    if committer.sweeps.current.is_none() || entries < committer.journal_limit() * 3 / 2 {
         return Ok(false);
     }
     advance_sweep(committer, Budget { edits: MERGE_EDITS, leaves: MERGE_LEAVES }).await.map(|()| true)
