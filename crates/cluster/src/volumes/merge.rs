@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use holdfast_format::{Branch, Child, Key, LEAF_ENTRIES, Owner, Page, Pointer, Value};
+use holdfast_format::{Branch, Child, Key, Owner, Page, Pointer, Value};
 
 use super::Volumes;
 use super::lineage::Entry;
@@ -148,7 +148,7 @@ async fn descend(
 
 /// Writes each splice's contents as pages, and leaves it with those as its children. Yields the blocks that they take.
 async fn write_level(volumes: &Volumes, level: u8, splices: &mut [Splice]) -> Result<u64> {
-    let (mut pages, most) = (Vec::new(), volumes.env.options.tuning.map_page_entries.unwrap_or(LEAF_ENTRIES).max(2));
+    let (mut pages, most) = (Vec::new(), volumes.state().tree.page_entries);
     for (index, splice) in splices.iter_mut().enumerate() {
         let (entries, children) = (std::mem::take(&mut splice.entries), std::mem::take(&mut splice.children));
         assert!(if level == 0 { children.is_empty() } else { entries.is_empty() }, "all leaves lie at one depth");

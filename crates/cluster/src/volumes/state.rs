@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use hashlink::LruCache;
 use holdfast_format::{
-    Address, BLOCK, BLOCK_BYTES, Catalog, Child, DeferredWrite, FamilyId, JournalBlock, Key, LayerSet, LostBlock,
-    LostRange, Lsn, MapState, Migration, Page, Pointer, Records, Root, Value, ViewId,
+    Address, BLOCK, BLOCK_BYTES, Catalog, Child, DeferredWrite, FamilyId, JournalBlock, Key, LEAF_ENTRIES, LayerSet,
+    LostBlock, LostRange, Lsn, MapState, Migration, Page, Pointer, Records, Root, Value, ViewId,
 };
 use rustc_hash::FxBuildHasher;
 
@@ -46,6 +46,8 @@ pub(super) struct Tree {
     pub blocks: u64,
     pub migration: Migration,
     pub cached: Pages,
+    /// The most entries or children in a page.
+    pub page_entries: usize,
 }
 
 pub(crate) struct VolumeState {
@@ -85,8 +87,9 @@ impl VolumeState {
         recent.extend(map.journal_tail.iter().copied());
         let pages = (options.cache_bytes / 2 / BLOCK_BYTES).max(LEAST_CACHED_PAGES);
         let cached = Pages::with_hasher(options.tuning.map_cache_pages.unwrap_or(pages as usize).max(1), FxBuildHasher);
+        let page_entries = options.tuning.map_page_entries.map_or(LEAF_ENTRIES, |most| most.clamp(2, LEAF_ENTRIES));
         let mut loaded = Self {
-            tree: Tree { top: map.tree, blocks: map.tree_pages, migration: map.migration, cached },
+            tree: Tree { top: map.tree, blocks: map.tree_pages, migration: map.migration, cached, page_entries },
             recent,
             unjournalled: map.journal_tail,
             journal: map.journal,

@@ -26,8 +26,6 @@ const MOST_RANGES: usize = 8192;
 /// Tombstones are resolved so many at a time, as long as their scans can find no more than so many entries together.
 const BATCH_RANGES: usize = 128;
 const BATCH_ENTRIES: u64 = 4 * SCAN_ENTRIES as u64;
-/// The marks of zeros that a leaf takes, if they lie between entries of data.
-const MARKS_PER_PAGE: u64 = 256;
 
 /// What resolving has done to the blocks of data that the views at or below each layer read, and that their counts
 /// do not show yet. It is gathered over a scan, so that the views are gone through once and not for each block.
@@ -163,7 +161,8 @@ impl VolumeState {
     /// What the map may yet grow by, for the marks that hide blocks which other views keep.
     pub(super) fn pages_for_trims(&self) -> u64 {
         let shared = self.catalog.trims.iter().filter(|&(&(family, _), _)| self.lineage.size_of(family).views > 1);
-        shared.map(|(_, trimmed)| self.trimmed_blocks(trimmed) / MARKS_PER_PAGE).sum()
+        // Leaves that are split are left half full.
+        shared.map(|(_, trimmed)| self.trimmed_blocks(trimmed) / (self.tree.page_entries as u64 / 2)).sum()
     }
 }
 
