@@ -8,16 +8,14 @@ use std::rc::Rc;
 
 use holdfast_format::{BLOCK_BYTES, LEAF_ENTRIES, Lsn, Piece, ViewId};
 use holdfast_pool::model::checkpoint::Contents;
-use holdfast_pool::planted;
 use tokio::time::Instant;
 use tracing::Instrument;
 
+use super::background::Background;
 use super::cleaner::{self, Amount, Cursors, clean};
-use super::evacuation::Evacuation;
 use super::journal::{self, Sweeps};
-use super::migration::{self, Migrating};
 use super::reclaim::reclaim;
-use super::{Volumes, apply, changes, give_up, host, losses, tallies};
+use super::{Volumes, apply, changes, host, losses};
 use crate::api::{Error, Result};
 use crate::protocol::parity::{Commit, Goal, Message, SpaceReport};
 use crate::protocol::volumes::Order;
@@ -28,34 +26,15 @@ use crate::runtime::answer;
 const FRUITLESS_ROUNDS: u32 = 16;
 /// A round of making room aims past what is missing by no more than this, since writers wait for it.
 const ROUND_BLOCKS: u64 = 4096;
-/// Scans of the map in one step of counting.
-const COUNT_SCANS: usize = 8;
-
-/// Background work that can last for hours. The kinds take turns, a step each.
-#[derive(Clone, Copy)]
-enum Chore {
-    Count,
-    Reclaim,
-    Reshape,
-    Migrate,
-}
-
-const CHORES: [Chore; 4] = [Chore::Count, Chore::Reclaim, Chore::Reshape, Chore::Migrate];
 
 pub(super) struct Committer {
     volumes: Rc<Volumes>,
     pub sweeps: Sweeps,
     pub cursors: Cursors,
-    pub migrating: Migrating,
-    evacuation: Evacuation,
-    /// An index into [`CHORES`].
-    last_chore: usize,
-    /// The parity manager's count of retries when the losses were last compared with its damaged segments.
-    retries_seen: Option<u64>,
     /// The last checkpoint has freed space that has not been recycled.
     recycle_due: bool,
     /// Blocks may have died since cleaning last won the host nothing.
-    is_relief_due: bool,
+    pub is_relief_due: bool,
     pub has_host_claim: bool,
     is_closed: bool,
 }
@@ -70,25 +49,12 @@ impl Deref for Committer {
 
 impl Committer {
     pub fn new(volumes: Rc<Volumes>) -> Self {
-        let (sweeps, cursors, migrating, evacuation) = Default::default();
-        let (recycle_due, is_relief_due, has_host_claim, is_closed) = Default::default();
-        Self {
-            volumes,
-            sweeps,
-            cursors,
-            migrating,
-            evacuation,
-            last_chore: 0,
-            retries_seen: None,
-            recycle_due,
-            is_relief_due,
-            has_host_claim,
-            is_closed,
-        }
+        let (sweeps, cursors, recycle_due, is_relief_due, has_host_claim, is_closed) = Default::default();
+        Self { volumes, sweeps, cursors, recycle_due, is_relief_due, has_host_claim, is_closed }
     }
 
     pub async fn run(mut self) {
-        let volumes = self.volumes.clone();
+        let (volumes, mut background) = (self.volumes.clone(), Background::default());
         let (mut pace, mut rest_until) = (Pace::new(&self.env), Instant::now());
         loop {
             let turn = volumes.turn.lock().await;
@@ -104,7 +70,7 @@ impl Committer {
             let is_resting = Instant::now() < rest_until;
             let mut is_settled = !is_resting;
             if !report.is_halted && !self.is_closed {
-                self.follow_retries(report.retries).await;
+                background.follow_retries(&self, report.retries).await;
                 // A failure halts the pool, which the next round sees.
                 if report.commit_due && self.orders.borrow().is_empty() {
                     let _ = self.make_room(0, 0).await;
@@ -112,7 +78,7 @@ impl Committer {
                     is_busy = true;
                 }
                 pace.begin();
-                if !is_resting && self.background().await != Ok(false) {
+                if !is_resting && background.step(&mut self).await != Ok(false) {
                     (is_busy, is_settled, rest_until) = (true, false, Instant::now() + pace.rest(&self.env));
                 }
             }
@@ -140,16 +106,6 @@ impl Committer {
         }
         for reply in self.settlers.take() {
             answer(reply, outcome.clone());
-        }
-    }
-
-    /// Stops listing what has become readable.
-    async fn follow_retries(&mut self, retries: u64) {
-        if self.retries_seen.replace(retries) != Some(retries) {
-            let damaged = self.parity.ask(Message::Damaged).await;
-            self.state().losses.keep_only_within(&damaged);
-            self.state().counting.resume_stalled();
-            self.migrating.is_retry_due = true;
         }
     }
 
@@ -218,82 +174,6 @@ impl Committer {
         Ok(())
     }
 
-    /// Does one step of background work, and says whether there was one to do.
-    async fn background(&mut self) -> Result<bool> {
-        let is_overdue = || self.env.now().0 > 12 * self.env.options.io_timeout;
-        if planted("dropped-page") && is_overdue() && !self.state().deferred.is_empty() {
-            give_up::give_up_pages(self).await?;
-        }
-        let has_page_returned = self.state().losses.has_page_returned;
-        self.migrating.is_retry_due |= has_page_returned;
-        if self.state().follow_losses() {
-            self.resume_deferred().await?;
-            return Ok(true);
-        }
-        if std::mem::take(&mut self.is_relief_due) && host::relieve(self).await? {
-            self.is_relief_due = true;
-            return Ok(true);
-        }
-        if self.evacuation.is_under_way() && host::claim_step(self).await {
-            let mut evacuation = std::mem::take(&mut self.evacuation);
-            evacuation.step(self).await?;
-            self.evacuation = evacuation;
-            return Ok(true);
-        }
-        let victims = self.parity.ask(|reply| Message::Victims(Goal::Reshape, reply)).await;
-        let is_damaged = victims.first().is_some_and(|victim| victim.is_damaged);
-        if is_damaged && !self.evacuation.is_under_way() {
-            self.evacuation = Evacuation::begin(self, victims.into_iter().filter(|victim| victim.is_damaged)).await;
-            return Ok(true);
-        }
-        for _ in CHORES {
-            self.last_chore = (self.last_chore + 1) % CHORES.len();
-            let has_worked = match CHORES[self.last_chore] {
-                Chore::Reclaim => self.reclaim().await?,
-                Chore::Reshape => !victims.is_empty() && !self.evacuation.is_under_way() && self.reshape().await?,
-                Chore::Migrate if migration::is_due(self) && host::claim_step(self).await => {
-                    migration::step(self).await.map(|()| true)?
-                }
-                Chore::Migrate => false,
-                // Counting reads less once the map has been migrated.
-                Chore::Count => !migration::is_due(self) && tallies::count(self, COUNT_SCANS).await,
-            };
-            if has_worked {
-                return Ok(true);
-            }
-        }
-        host::release(self).await;
-        Ok(false)
-    }
-
-    /// Frees some of what has been deleted or trimmed, and says whether there was any.
-    async fn reclaim(&mut self) -> Result<bool> {
-        if !self.space().is_reclaiming {
-            return Ok(false);
-        }
-        self.make_room(0, 0).await?;
-        if reclaim(self).await? {
-            self.commit().await?;
-            self.is_relief_due = true;
-        }
-        Ok(true)
-    }
-
-    /// Moves some data that has the wrong shape or place, and says whether it could.
-    async fn reshape(&mut self) -> Result<bool> {
-        if !host::claim_step(self).await {
-            return Ok(false);
-        }
-        let step = self.limits.get().batch;
-        let report = self.make_room(step, 0).await?;
-        if self.spendable(&report) < report.floor {
-            return Ok(false);
-        }
-        let has_worked = clean(self, Goal::Reshape, Amount::Moved(step), &report).await?;
-        self.commit().await?;
-        Ok(has_worked)
-    }
-
     /// Enters the deferred writes whose pages can be read by now.
     pub async fn resume_deferred(&mut self) -> Result<()> {
         let ranges: Vec<_> = self.state().deferred.iter().map(|write| (write.view, write.blocks)).collect();
@@ -355,7 +235,7 @@ impl Committer {
     }
 
     /// What is free, and what the cleaner has earned on a victim that is not yet empty.
-    fn spendable(&self, report: &SpaceReport) -> u64 {
+    pub fn spendable(&self, report: &SpaceReport) -> u64 {
         report.free + self.cursors.credit(report.limits.segment)
     }
 

@@ -10,7 +10,7 @@ use holdfast_format::{BLOCK_BYTES, Key, Page};
 use super::committer::Committer;
 use super::merge::{Edit, merge};
 use super::scan::Place;
-use super::{VolumeState, Volumes};
+use super::{VolumeState, Volumes, host};
 use crate::api::{Result, Work};
 use crate::protocol::Severity;
 
@@ -36,27 +36,32 @@ impl VolumeState {
     }
 }
 
-pub(super) fn is_due(committer: &Committer) -> bool {
-    let Migrating { next, is_retry_due } = committer.migrating;
-    !committer.state().is_migrated() && (next < Key::MAX || is_retry_due)
-}
+impl Migrating {
+    pub fn is_due(&self, volumes: &Volumes) -> bool {
+        !volumes.state().is_migrated() && (self.next < Key::MAX || self.is_retry_due)
+    }
 
-pub(super) async fn step(committer: &mut Committer) -> Result<()> {
-    if committer.migrating.next == Key::MAX {
-        committer.migrating = Migrating::default();
+    /// Says whether the host had room for it.
+    pub async fn step(&mut self, committer: &mut Committer) -> Result<bool> {
+        if !host::claim_step(committer).await {
+            return Ok(false);
+        }
+        if self.next == Key::MAX {
+            *self = Self::default();
+        }
+        let most = STEP_LEAVES.min(committer.limits.get().batch / 2).max(1);
+        committer.make_room(most, 0).await?;
+        let edits;
+        (edits, self.next) = next_leaves(committer, self.next, most as usize).await;
+        let skipped = merge(committer, &edits, &BTreeSet::new()).await?.skipped;
+        if skipped.iter().map(|edits| edits.len()).sum::<usize>() < edits.len() {
+            committer.commit().await?;
+        }
+        if committer.state().is_migrated() {
+            committer.env.event(Severity::Info, "the block map has been migrated to format 2".to_owned());
+        }
+        Ok(true)
     }
-    let most = STEP_LEAVES.min(committer.limits.get().batch / 2).max(1);
-    committer.make_room(most, 0).await?;
-    let (edits, next) = next_leaves(committer, committer.migrating.next, most as usize).await;
-    committer.migrating.next = next;
-    let skipped = merge(committer, &edits, &BTreeSet::new()).await?.skipped;
-    if skipped.iter().map(|edits| edits.len()).sum::<usize>() < edits.len() {
-        committer.commit().await?;
-    }
-    if committer.state().is_migrated() {
-        committer.env.event(Severity::Info, "the block map has been migrated to format 2".to_owned());
-    }
-    Ok(())
 }
 
 /// Edits that rewrite the first leaves of format 1 from a key on, and the key to go on from.

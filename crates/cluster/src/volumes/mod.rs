@@ -4,6 +4,7 @@
 //! resolves a block at one instant, and holds a *reader epoch* that keeps the space it found from being used again.
 
 mod apply;
+mod background;
 mod census;
 mod changes;
 mod cleaner;

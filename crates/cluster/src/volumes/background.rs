@@ -1,0 +1,120 @@
+//! What the committer does between orders, one step at a time.
+//!
+//! Work that restores redundancy or room comes first. The chores, which can each last for hours, take turns.
+
+use holdfast_pool::planted;
+
+use super::cleaner::{Amount, clean};
+use super::committer::Committer;
+use super::evacuation::Evacuation;
+use super::migration::Migrating;
+use super::{give_up, host, reclaim, tallies};
+use crate::api::Result;
+use crate::protocol::parity::{Goal, Message};
+
+/// Scans of the map in one step of counting.
+const COUNT_SCANS: usize = 8;
+
+#[derive(Clone, Copy)]
+enum Chore {
+    Count,
+    Reclaim,
+    Reshape,
+    Migrate,
+}
+
+const CHORES: [Chore; 4] = [Chore::Count, Chore::Reclaim, Chore::Reshape, Chore::Migrate];
+
+#[derive(Default)]
+pub(super) struct Background {
+    evacuation: Evacuation,
+    migrating: Migrating,
+    /// An index into [`CHORES`].
+    last_chore: usize,
+    /// The parity manager's count of retries when the losses were last compared with its damaged segments.
+    retries_seen: Option<u64>,
+}
+
+impl Background {
+    /// Stops listing what has become readable, and takes up what has waited for it.
+    pub async fn follow_retries(&mut self, committer: &Committer, retries: u64) {
+        if self.retries_seen.replace(retries) != Some(retries) {
+            let (damaged, mut state) = (committer.parity.ask(Message::Damaged).await, committer.state());
+            state.losses.keep_only_within(&damaged);
+            state.counting.resume_stalled();
+            self.migrating.is_retry_due = true;
+        }
+    }
+
+    /// Does one step, and says whether there was one to do.
+    pub async fn step(&mut self, committer: &mut Committer) -> Result<bool> {
+        let is_overdue = || committer.env.now().0 > 12 * committer.env.options.io_timeout;
+        if planted("dropped-page") && is_overdue() && !committer.state().deferred.is_empty() {
+            give_up::give_up_pages(committer).await?;
+        }
+        self.migrating.is_retry_due |= committer.state().losses.has_page_returned;
+        if committer.state().follow_losses() {
+            committer.resume_deferred().await?;
+            return Ok(true);
+        }
+        if std::mem::take(&mut committer.is_relief_due) && host::relieve(committer).await? {
+            committer.is_relief_due = true;
+            return Ok(true);
+        }
+        if self.evacuation.is_under_way() && host::claim_step(committer).await {
+            self.evacuation.step(committer).await?;
+            return Ok(true);
+        }
+        let victims = committer.parity.ask(|reply| Message::Victims(Goal::Reshape, reply)).await;
+        let may_move = !victims.is_empty() && !self.evacuation.is_under_way();
+        if may_move && victims[0].is_damaged {
+            let damaged = victims.into_iter().filter(|victim| victim.is_damaged);
+            self.evacuation = Evacuation::begin(committer, damaged).await;
+            return Ok(true);
+        }
+        for _ in CHORES {
+            self.last_chore = (self.last_chore + 1) % CHORES.len();
+            let is_migrating = self.migrating.is_due(committer);
+            let has_worked = match CHORES[self.last_chore] {
+                Chore::Reclaim => free_some(committer).await?,
+                Chore::Reshape => may_move && reshape(committer).await?,
+                Chore::Migrate => is_migrating && self.migrating.step(committer).await?,
+                // Counting reads less once the map has been migrated.
+                Chore::Count => !is_migrating && tallies::count(committer, COUNT_SCANS).await,
+            };
+            if has_worked {
+                return Ok(true);
+            }
+        }
+        host::release(committer).await;
+        Ok(false)
+    }
+}
+
+/// Frees some of what has been deleted or trimmed, and says whether there was any.
+async fn free_some(committer: &mut Committer) -> Result<bool> {
+    if !committer.space().is_reclaiming {
+        return Ok(false);
+    }
+    committer.make_room(0, 0).await?;
+    if reclaim::reclaim(committer).await? {
+        committer.commit().await?;
+        committer.is_relief_due = true;
+    }
+    Ok(true)
+}
+
+/// Moves some data that has the wrong shape or place, and says whether it could.
+async fn reshape(committer: &mut Committer) -> Result<bool> {
+    if !host::claim_step(committer).await {
+        return Ok(false);
+    }
+    let step = committer.limits.get().batch;
+    let report = committer.make_room(step, 0).await?;
+    if committer.spendable(&report) < report.floor {
+        return Ok(false);
+    }
+    let has_worked = clean(committer, Goal::Reshape, Amount::Moved(step), &report).await?;
+    committer.commit().await?;
+    Ok(has_worked)
+}
