@@ -52,7 +52,7 @@ impl Supervisor {
         let (inbox, events) = (self.inbox.clone(), self.events.clone());
         let clients: Vec<_> = self.admin.attachments().map(|it| (it.name(), it.client.clone())).collect();
         let (env, last, halted) = (self.env.clone(), self.last_status.clone(), self.restarts.halted.clone());
-        let ring_note = self.replay.note.clone();
+        let (ring_note, directory) = (self.replay.note.clone(), self.directory.clone());
         self.scope.start(async move {
             let fresh = if let Some(report) = report { report.await } else { None };
             if let Some(fresh) = &fresh {
@@ -63,7 +63,10 @@ impl Supervisor {
                 return inbox.send(Input::StatusWanted(responder, deadline));
             }
             let mut status = fresh.unwrap_or_else(|| {
-                let mut status = last.borrow().clone();
+                let (last, mut status) = (last.borrow(), last.borrow().clone());
+                // A change may have been acknowledged since that report.
+                let used_bytes = |name: &str| Some(last.volumes.iter().find(|it| it.name == name)?.used_bytes);
+                status.volumes = directory.volumes(used_bytes);
                 status.health = Health::Degraded;
                 status.problems = vec!["the managers are starting again".to_owned()];
                 status

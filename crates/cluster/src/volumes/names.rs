@@ -2,12 +2,12 @@
 
 use std::time::SystemTime;
 
-use holdfast_format::{Catalog, Identity, ViewId};
+use holdfast_format::{Catalog, Identity};
 use rand::rngs::SysRng;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha12Rng;
 
-use crate::api::{Error, Result, SnapshotId, SnapshotStatus, Timestamp, check_name};
+use crate::api::{Error, Result, check_name};
 use crate::protocol::Env;
 
 pub(super) fn rename_volume(catalog: &mut Catalog, name: &str, new: String) -> Result<()> {
@@ -41,15 +41,4 @@ pub(super) fn new_identity(env: &Env, catalog: &Catalog) -> Result<Identity> {
     let mut rng = ChaCha12Rng::try_from_rng(&mut SysRng)
         .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))?;
     Ok(Identity { id: rng.random(), created: SystemTime::UNIX_EPOCH.elapsed().ok().map(|since| since.as_secs()) })
-}
-
-/// A snapshot's identity and creation time. A volume has neither.
-pub(super) fn identify(catalog: &Catalog, view: ViewId) -> (Option<SnapshotId>, Option<Timestamp>) {
-    let identity = catalog.identities.get(&view);
-    (identity.map(|it| SnapshotId(it.id)), identity.and_then(|it| Timestamp::from_unix_seconds(it.created?)))
-}
-
-pub(super) fn snapshot_status(catalog: &Catalog, name: &str, view: ViewId) -> SnapshotStatus {
-    let (id, created) = identify(catalog, view);
-    SnapshotStatus { name: name.to_owned(), id, created }
 }

@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 use super::lineage::groups;
 use super::losses::{MOST_LISTED, blocks_within};
 use super::scan::{Scan, keys_of};
-use super::{VolumeState, Volumes, names};
-use crate::api::{Health, Status, VolumeStatus, Work};
+use super::{VolumeState, Volumes};
+use crate::api::{Health, Status, Work};
 use crate::protocol::parity::{Message, ReadFault};
 use crate::protocol::volumes::{Cost, Mapped, Runs, Shortcut, Space};
 
@@ -205,22 +205,8 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
     let (space, state) = (volumes.space(), volumes.state());
     status.used_bytes = state.catalog.data_blocks * BLOCK_BYTES;
     status.available_bytes = status.capacity_bytes.saturating_sub(space.promised * BLOCK_BYTES);
-    status.volumes.extend(state.catalog.volumes.iter().map(|(name, volume)| {
-        let mut snapshots: Vec<_> = volume.snapshots.iter().collect();
-        snapshots.sort_by_key(|(_, view)| view.id);
-        VolumeStatus {
-            name: name.clone(),
-            size_bytes: volume.head.size_bytes,
-            thin: volume.thin,
-            used_bytes: volume.head.mapped_blocks * BLOCK_BYTES,
-            snapshot_details: snapshots
-                .iter()
-                .map(|it| names::snapshot_status(&state.catalog, it.0, it.1.id))
-                .collect(),
-            snapshots: snapshots.into_iter().map(|(name, _)| name.clone()).collect(),
-            clients: Vec::new(),
-        }
-    }));
+    let used_bytes = |name: &str| Some(state.catalog.volumes.get(name)?.head.mapped_blocks * BLOCK_BYTES);
+    status.volumes = state.directory.volumes(used_bytes);
     status.lost = state.lost();
     status.lost_is_partial = state.losses.is_full() || state.damage.is_any() || status.lost.len() == MOST_LISTED;
     if !status.lost.is_empty() {

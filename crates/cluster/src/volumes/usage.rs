@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LayerSet, Tally, Value, View, VolumeRecord};
 
 use super::lineage::Entry;
-use super::{VolumeState, Volumes, names, tallies};
+use super::{VolumeState, Volumes, tallies};
 use crate::api::{Result, Usage};
 
 /// The scans that a list makes for the tallies, and again for what is being reclaimed.
@@ -46,7 +46,7 @@ pub(super) async fn usage(volumes: &Volumes) -> Result<Vec<Usage>> {
 }
 
 fn row(state: &VolumeState, volume: &str, snapshot: Option<&String>, view: &View, frees: Tally) -> Usage {
-    let (id, created) = names::identify(&state.catalog, view.id);
+    let (id, created) = state.directory.get(view.id).map_or((None, None), |it| (it.identity, it.created));
     Usage {
         volume: volume.to_owned(),
         snapshot: snapshot.cloned(),
