@@ -114,7 +114,13 @@ impl Block {
     pub fn crash(&mut self, loss: Loss, survivors: Question) -> bool {
         let acknowledged = self.former.iter().rposition(|former| former.replaced < Tick::NEVER);
         let spared = acknowledged.filter(|_| loss == Loss::Process).map_or(0, |newest| newest + 1);
-        let all = self.now.drain(..).chain(self.former.drain(spared..).map(|former| former.version));
+        let doubtful: Vec<Version> = self.former.drain(spared..).map(|former| former.version).collect();
+        // A write that was never answered may come back from the replay ring, and be read before it is durable.
+        if loss == Loss::Process {
+            let keep = |version: &Version| Former { version: version.clone(), replaced: Tick::FIRST, by_batch: false };
+            self.former.extend(doubtful.iter().map(keep));
+        }
+        let all = self.now.drain(..).chain(doubtful);
         self.now = distinct(all.map(|mut version| {
             let answer = std::mem::replace(&mut version.last_batch, Span::ANY);
             version.given(survivors, answer)

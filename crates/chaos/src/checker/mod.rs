@@ -28,6 +28,7 @@ struct Tick(u64);
 
 impl Tick {
     const NEVER: Self = Self(u64::MAX);
+    const FIRST: Self = Self(0);
 }
 
 /// A request that is waiting for its outcome.

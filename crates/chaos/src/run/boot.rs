@@ -112,6 +112,10 @@ impl Director<'_> {
             if self.start(true, Vec::new()).await?.is_err() {
                 return Err(Stop::Ruined);
             }
+            // It may lack volumes only if it says so.
+            if self.status().await?.problems.iter().any(|it| it.contains("the list of volumes and snapshots")) {
+                return Err(Stop::Ruined);
+            }
         }
         // A pool that may lack its log, or has only members that are behind, is refused with a warning that opening it
         // to read can show older versions.
