@@ -6,6 +6,7 @@
 use bytes::Bytes;
 use holdfast_device::Op;
 use holdfast_format::{Changes, DittoPointer, Owner, Records};
+use holdfast_pool::members::MemberState;
 use holdfast_pool::model::checkpoint;
 use holdfast_pool::planted;
 
@@ -84,7 +85,14 @@ async fn write_blocks(parity: &Parity, blocks: Vec<Bytes>) -> Result<Vec<DittoPo
 }
 
 async fn sync_members(parity: &Parity) {
-    let members = parity.update(|pool| pool.segments.begin_sync());
+    let members = parity.update(|pool| {
+        let mut members = pool.segments.begin_sync();
+        // A new term's root names who may hold the log, so a disk that has died unnoticed must be found out first.
+        if !pool.terms.is_settled(&pool.members) {
+            members.extend(pool.members.iter().map(MemberState::id));
+        }
+        members
+    });
     let flush = |member| Some(parity.sync(member, parity.link_of(member)?, Op::Flush));
     let flushes: Vec<_> = members.into_iter().filter(|_| !planted("no-sync-before-root")).filter_map(flush).collect();
     for flush in flushes {

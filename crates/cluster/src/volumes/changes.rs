@@ -11,7 +11,7 @@ use super::committer::Committer;
 use super::{apply, cleaner, give_up, names, queries};
 use crate::api::{Change, Error, MAX_SNAPSHOTS, MAX_VOLUMES, Result, check_name, check_volume_size};
 use crate::protocol::disk::Link;
-use crate::protocol::parity::{Goal, MemberChange, Message, Verdict};
+use crate::protocol::parity::{Goal, MemberChange, Message, ReadFault, Verdict};
 use crate::protocol::volumes::Space;
 
 fn volume<'a>(catalog: &'a mut Catalog, name: &str) -> Result<&'a mut VolumeRecord> {
@@ -166,8 +166,10 @@ async fn resize(committer: &mut Committer, name: &str, size: u64) -> Result<View
     // A shrink to the middle of a block leaves old bytes in the rest of it, which growing must not uncover.
     let mut tail = Vec::new();
     if let (true, kept @ 1..) = (size > old.size_bytes, old.size_bytes % BLOCK_BYTES) {
-        let last =
-            queries::read(committer, old.id, smallvec![old_blocks - 1..old_blocks]).await.map_err(|_| Error::Lost)?;
+        let last = match queries::read(committer, old.id, smallvec![old_blocks - 1..old_blocks]).await {
+            Err(ReadFault::Outage) => return Err(committer.halt("too many disks are away to resize a volume").await),
+            read => read.map_err(|_| Error::Lost)?,
+        };
         let mut data = BytesMut::from(&last[0][..]);
         data[kept as usize..].fill(0);
         tail.extend(
