@@ -5,7 +5,7 @@ use tokio::sync::MutexGuard;
 
 use super::{Coordinator, Ledger};
 use crate::api::{Error, Result};
-use crate::protocol::volumes::{Cost, Message, Order, SHORT_TRIM_BLOCKS};
+use crate::protocol::volumes::{Cost, Message, Order, is_long_trim};
 use crate::protocol::{Attachment, LEAST_DIRTY_BLOCKS, Severity};
 
 impl Ledger {
@@ -62,7 +62,6 @@ impl Coordinator {
             has_room && ledger.halted.is_none()
         })
         .await?;
-        let is_long_trim = |piece: &Piece| piece.data.is_none() && piece.count > SHORT_TRIM_BLOCKS;
         if self.ledger().space.has_trim_backlog && pieces.iter().any(is_long_trim) {
             return Ok(None);
         }

@@ -22,6 +22,10 @@ pub(crate) type Mapped = (Vec<Range<u64>>, u64);
 /// A run of zeros no longer than this enters the map as a write does. A longer one may become a range tombstone.
 pub(crate) const SHORT_TRIM_BLOCKS: u64 = 8;
 
+pub(crate) fn is_long_trim(piece: &Piece) -> bool {
+    piece.data.is_none() && piece.count > SHORT_TRIM_BLOCKS
+}
+
 /// Work for the committer. Each ends with a checkpoint.
 pub(crate) enum Order {
     /// The writes after the last checkpoint and up to `lsn`, as pieces that do not overlap. It may be given twice.
@@ -34,7 +38,7 @@ pub(crate) enum Order {
         token: u64,
         link: Option<Link>,
     },
-    /// Frees some of what has been deleted or trimmed.
+    /// Frees some of what has been deleted or trimmed, or shortens the backlog of range tombstones.
     Reclaim,
     /// Takes a step towards giving the host space back. It ends with a checkpoint only if there was one to take.
     RelieveHost,
@@ -51,7 +55,7 @@ pub(crate) struct Space {
     pub promised: u64,
     /// Room that the cleaner cannot win back while some blocks cannot be read.
     pub pinned: u64,
-    /// Some of what is used has been deleted or trimmed, and will be free.
+    /// Some of what is used may have been deleted or trimmed, and will then be free.
     pub is_reclaiming: bool,
     /// So many range tombstones wait to be resolved that further long trims have to wait for them.
     pub has_trim_backlog: bool,

@@ -13,7 +13,7 @@ use super::trims::set_entry;
 use crate::api::Result;
 use crate::protocol::Listing;
 use crate::protocol::parity::{Message, ReadFault, Stream};
-use crate::protocol::volumes::SHORT_TRIM_BLOCKS;
+use crate::protocol::volumes::{SHORT_TRIM_BLOCKS, is_long_trim};
 use crate::runtime::yield_now;
 
 /// Ranges that are looked up together, between two turns for the clients.
@@ -43,10 +43,6 @@ impl Run<'_> {
         let pointers = self.pointers.iter().map(|&pointer| pointer.into());
         self.blocks.clone().zip(pointers.chain(std::iter::repeat(Value::ZERO)))
     }
-}
-
-fn is_long_trim(piece: &Piece) -> bool {
-    piece.data.is_none() && piece.count > SHORT_TRIM_BLOCKS
 }
 
 /// The most entries of the map that zeroing these ranges changes at once.
@@ -179,12 +175,7 @@ async fn enter(committer: &mut Committer, volume: &Listing, mut runs: VecDeque<R
 }
 
 /// Zeroes a range, as far as a budget of entries reaches, and leaves a range tombstone over the rest.
-pub(super) async fn zero(
-    committer: &mut Committer,
-    volume: &Listing,
-    mut blocks: Range<u64>,
-    budget: &mut usize,
-) -> Result<()> {
+async fn zero(committer: &mut Committer, volume: &Listing, mut blocks: Range<u64>, budget: &mut usize) -> Result<()> {
     while !blocks.is_empty() {
         let (end, is_blocked) = next_span(&committer.state(), volume.family, &blocks);
         if is_blocked {

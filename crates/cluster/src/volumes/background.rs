@@ -8,6 +8,7 @@ use super::cleaner::{Amount, clean};
 use super::committer::Committer;
 use super::evacuation::Evacuation;
 use super::migration::Migrating;
+use super::reclaim::Aim;
 use super::{give_up, host, reclaim, tallies};
 use crate::api::Result;
 use crate::protocol::parity::{Goal, Message};
@@ -76,7 +77,7 @@ impl Background {
             self.last_chore = (self.last_chore + 1) % CHORES.len();
             let is_migrating = self.migrating.is_due(committer);
             let has_worked = match CHORES[self.last_chore] {
-                Chore::Reclaim => free_some(committer).await?,
+                Chore::Reclaim => reclaim_step(committer, Aim::Completion).await?,
                 Chore::Reshape => may_move && reshape(committer).await?,
                 Chore::Migrate => is_migrating && self.migrating.step(committer).await?,
                 // Counting reads less once the map has been migrated.
@@ -92,12 +93,12 @@ impl Background {
 }
 
 /// Frees some of what has been deleted or trimmed, and says whether there was any.
-async fn free_some(committer: &mut Committer) -> Result<bool> {
-    if !committer.space().is_reclaiming {
+pub(super) async fn reclaim_step(committer: &mut Committer, aim: Aim) -> Result<bool> {
+    if committer.state().next_to_reclaim(aim).is_none() {
         return Ok(false);
     }
     committer.make_room(0, 0).await?;
-    if reclaim::reclaim(committer).await? {
+    if reclaim::reclaim(committer, aim).await? {
         committer.commit().await?;
         committer.is_relief_due = true;
     }

@@ -168,6 +168,11 @@ async fn resize(committer: &mut Committer, name: &str, size: u64) -> Result<View
     if let (true, kept @ 1..) = (size > old.size_bytes, old.size_bytes % BLOCK_BYTES) {
         let last = match queries::read(committer, old.id, smallvec![old_blocks - 1..old_blocks]).await {
             Err(ReadFault::Outage) => return Err(committer.halt("too many disks are away to resize a volume").await),
+            Err(ReadFault::Disturbed) => {
+                return Err(Error::Unavailable(format!(
+                    "a disk has just gone, so `{name}` was not resized; try again"
+                )));
+            }
             read => read.map_err(|_| Error::Lost)?,
         };
         let mut data = BytesMut::from(&last[0][..]);

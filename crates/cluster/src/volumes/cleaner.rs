@@ -216,8 +216,7 @@ async fn move_pages(volumes: &Volumes, candidates: &[(Key, Pointer)]) -> Result<
     }
     edits.dedup();
     for batch in edits.chunks(BATCH_BLOCKS / 2) {
-        let skipped = merge(volumes, batch, &BTreeSet::new()).await?.skipped;
-        moved += batch.len() - skipped.iter().map(|edits| edits.len()).sum::<usize>();
+        moved += batch.len() - merge(volumes, batch, &BTreeSet::new()).await?.skipped_edits();
     }
     Ok(moved as u64)
 }

@@ -11,10 +11,10 @@ use holdfast_pool::model::checkpoint::Contents;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::background::Background;
+use super::background::{self, Background};
 use super::cleaner::{self, Amount, Cursors, clean};
 use super::journal::{self, Sweeps};
-use super::reclaim::reclaim;
+use super::reclaim::{Aim, reclaim};
 use super::{Volumes, apply, changes, host, losses};
 use crate::api::{Error, Result};
 use crate::protocol::parity::{Commit, Goal, Message, SpaceReport};
@@ -36,6 +36,8 @@ pub(super) struct Committer {
     /// Blocks may have died since cleaning last won the host nothing.
     pub is_relief_due: bool,
     pub has_host_claim: bool,
+    /// The room that was still missing when cleaning last won nothing, if it has been short ever since.
+    shortfall: u64,
     is_closed: bool,
 }
 
@@ -49,8 +51,8 @@ impl Deref for Committer {
 
 impl Committer {
     pub fn new(volumes: Rc<Volumes>) -> Self {
-        let (sweeps, cursors, recycle_due, is_relief_due, has_host_claim, is_closed) = Default::default();
-        Self { volumes, sweeps, cursors, recycle_due, is_relief_due, has_host_claim, is_closed }
+        let (sweeps, cursors, recycle_due, is_relief_due, has_host_claim, shortfall, is_closed) = Default::default();
+        Self { volumes, sweeps, cursors, recycle_due, is_relief_due, has_host_claim, shortfall, is_closed }
     }
 
     pub async fn run(mut self) {
@@ -127,15 +129,12 @@ impl Committer {
             }
             Order::Reclaim => {
                 self.make_room(0, 0).await?;
-                reclaim(self).await?;
+                let aim = if self.space().has_trim_backlog { Aim::Completion } else { Aim::Space };
+                reclaim(self, aim).await?;
                 self.commit().await
             }
             Order::RelieveHost => {
-                if self.space().is_reclaiming {
-                    self.make_room(0, 0).await?;
-                    reclaim(self).await?;
-                    self.commit().await?;
-                }
+                background::reclaim_step(self, Aim::Space).await?;
                 self.is_relief_due = host::relieve(self).await?;
                 Ok(())
             }
@@ -254,7 +253,13 @@ impl Committer {
             let (needed, free) = (self.room_for(&report, written, zeroed), self.spendable(&report));
             fruitless = if free > best { 0 } else { fruitless + 1 };
             best = best.max(free);
-            if free >= needed || fruitless == FRUITLESS_ROUNDS {
+            let missing = needed.saturating_sub(free);
+            if missing == 0 || fruitless == FRUITLESS_ROUNDS {
+                self.shortfall = missing;
+                return Ok(report);
+            }
+            // The pool has been writing with this little, and as many rounds again would only hold every writer up.
+            if fruitless > 0 && missing <= self.shortfall {
                 return Ok(report);
             }
             tracing::debug!(needed, report.free, report.freeing, report.pinned, report.floor, "making room");

@@ -1,9 +1,13 @@
-//! Turns the blocks in which two snapshots differ into ranges of bytes, a page at a time.
+//! Finds the ranges of bytes in which two snapshots differ, a page at a time.
 
-use holdfast_format::{BLOCK_BYTES, ViewId};
+use std::ops::Range;
+
+use holdfast_format::{BLOCK_BYTES, LayerSet, Value, ViewId};
 use smallvec::smallvec;
 
-use super::{Volumes, queries};
+use super::family::paths_between;
+use super::lineage::Entry;
+use super::{VolumeState, Volumes, queries};
 use crate::api::{DiffPage, Difference};
 use crate::protocol::parity::ReadFault;
 
@@ -15,7 +19,8 @@ pub(super) async fn page(volumes: &Volumes, base: ViewId, target: ViewId, offset
         return Ok(DiffPage { ranges: Vec::new(), done_bytes: total_bytes, total_bytes });
     }
     let from = offset / BLOCK_BYTES;
-    let (mut blocks, reached) = volumes.differences([base, target], from..total_bytes.div_ceil(BLOCK_BYTES)).await?;
+    let (mut blocks, reached) =
+        differing_blocks(volumes, [base, target], from..total_bytes.div_ceil(BLOCK_BYTES)).await?;
 
     // Where the base ends within a block, the two can read one entry and still differ in the bytes past that end.
     let cut = base_bytes / BLOCK_BYTES;
@@ -35,4 +40,54 @@ pub(super) async fn page(volumes: &Volumes, base: ViewId, target: ViewId, offset
         Difference { offset, length: BLOCK_BYTES.min(total_bytes - offset), zero }.append_to(&mut ranges);
     }
     Ok(DiffPage { ranges, done_bytes: total_bytes.min(reached * BLOCK_BYTES), total_bytes })
+}
+
+/// The first blocks in a range for which two snapshots of one family read different entries, each with whether the
+/// second reads zeros there, and the block to go on from. It fails where an entry in which they differ may be lost.
+async fn differing_blocks(
+    volumes: &Volumes,
+    views: [ViewId; 2],
+    mut blocks: Range<u64>,
+) -> Result<(Vec<(u64, bool)>, u64), ReadFault> {
+    let _epoch = volumes.enter_epoch();
+    let (family, ends, path, layers) = {
+        let state = volumes.state();
+        let [Some(first), Some(second)] = views.map(|view| state.directory.get(view)) else {
+            return Err(ReadFault::Unreachable);
+        };
+        let (family, path) = (first.family, paths_between(&state.catalog, &[first.layer, second.layer]));
+        let mut layers = path.clone();
+        // A range tombstone has no entries to look for, so all of its range is scanned.
+        for (_, trimmed) in state.trims_of(family).filter(|&(layer, _)| path.contains(layer)) {
+            match trimmed.overlapping(&blocks).next() {
+                Some(it) if it.start <= blocks.start => {
+                    (blocks.end, layers) = (blocks.end.min(it.end), LayerSet::all())
+                }
+                Some(it) => blocks.end = it.start,
+                None => {}
+            }
+        }
+        (family, [first.clone(), second.clone()], path, layers)
+    };
+    let compare = |state: &VolumeState, group: &[Entry]| {
+        let [first, second] = ends.each_ref().map(|view| {
+            let (key, entry) = (group[0].0, state.visible(group, view.layer));
+            match state.is_in_lost_range(view, key.block(), entry.map(|entry| entry.0)) {
+                true => Some((key, Value::LOST)),
+                false => entry.filter(|entry| entry.1 != Value::ZERO),
+            }
+        });
+        (first != second).then(|| (group[0].0.block(), second.is_none()))
+    };
+    let visited = volumes.visit_layers(family, blocks.clone(), &layers, compare).await;
+    let ((found, end), state) = (visited.map_err(|fault| fault.fault)?, volumes.state());
+    let mut lost_ranges = state.lost_ranges(family).iter().filter(|it| path.has_any_up_to(it.last_layer));
+    let is_lost = lost_ranges.any(|it| it.blocks.start < end && blocks.start < it.blocks.end);
+    if is_lost || state.damage.covers_any(family, &(blocks.start..end)) {
+        return Err(ReadFault::Corrupt);
+    }
+    if views.iter().any(|&view| state.directory.get(view).is_none()) {
+        return Err(ReadFault::Unreachable);
+    }
+    Ok((found, end))
 }

@@ -49,7 +49,12 @@ pub(super) fn neighbours(catalog: &Catalog, family: FamilyId, from: &[LayerId]) 
 
 /// Any block that only the views at these layers read has an entry in one of the layers that this yields.
 pub(super) fn distinguishing(catalog: &Catalog, family: FamilyId, views: &[LayerId]) -> LayerSet {
-    match neighbours(catalog, family, views).into_iter().min_by_key(|witness| witness.cost) {
+    paths_to_witness(catalog, views, &neighbours(catalog, family, views))
+}
+
+/// As [`distinguishing`], given the neighbours of those views.
+pub(super) fn paths_to_witness(catalog: &Catalog, views: &[LayerId], neighbours: &[Neighbour]) -> LayerSet {
+    match neighbours.iter().min_by_key(|witness| witness.cost) {
         Some(witness) => paths_between(catalog, &[views, &[witness.layer]].concat()),
         None => LayerSet::all(),
     }

@@ -107,8 +107,8 @@ pub(super) async fn empty(committer: &mut Committer) -> Result<()> {
 
 /// Takes a step of the sweep under way if that has fallen behind, and says whether it did.
 pub(super) async fn continue_sweep(committer: &mut Committer) -> Result<bool> {
-    let entries = weigh(committer, &committer.state().journal).saturating_sub(committer.sweeps.held_back);
-    if committer.sweeps.current.is_none() || entries < committer.journal_limit() * 3 / 2 {
+    let entries = || weigh(committer, &committer.state().journal).saturating_sub(committer.sweeps.held_back);
+    if committer.sweeps.current.is_none() || entries() < committer.journal_limit() * 3 / 2 {
         return Ok(false);
     }
     advance_sweep(committer, Budget { edits: MERGE_EDITS, leaves: MERGE_LEAVES }).await.map(|()| true)

@@ -26,6 +26,12 @@ pub(super) struct Merged {
     pub dropped: Vec<Place>,
 }
 
+impl Merged {
+    pub fn skipped_edits(&self) -> usize {
+        self.skipped.iter().map(Range::len).sum()
+    }
+}
+
 struct Node {
     place: Place,
     /// `None` for a page that is being given up, or for the leaf of an empty tree.
@@ -52,7 +58,7 @@ pub(super) async fn merge(volumes: &Volumes, edits: &[Edit], given_up: &BTreeSet
         Some(root) => descend(volumes, root, edits, given_up, &mut merged).await,
         None => Vec::new(),
     };
-    if merged.skipped.iter().map(Range::len).sum::<usize>() == edits.len() {
+    if merged.skipped_edits() == edits.len() {
         return Ok(merged);
     }
     let mut written = 0;

@@ -53,8 +53,7 @@ impl Migrating {
         committer.make_room(most, 0).await?;
         let edits;
         (edits, self.next) = next_leaves(committer, self.next, most as usize).await;
-        let skipped = merge(committer, &edits, &BTreeSet::new()).await?.skipped;
-        if skipped.iter().map(|edits| edits.len()).sum::<usize>() < edits.len() {
+        if merge(committer, &edits, &BTreeSet::new()).await?.skipped_edits() < edits.len() {
             committer.commit().await?;
         }
         if committer.state().is_migrated() {

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::lineage::groups;
 use super::losses::{MOST_LISTED, blocks_within};
+use super::reclaim::Aim;
 use super::scan::{Scan, keys_of};
 use super::{VolumeState, Volumes};
 use crate::api::{Health, Status, Work};
@@ -234,7 +235,7 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
             (over * BLOCK_BYTES).div_ceil(1 << 20)
         ));
     }
-    if space.is_reclaiming && !volumes.env.options.read_only {
+    if state.next_to_reclaim(Aim::Completion).is_some() && !volumes.env.options.read_only {
         let unread = state.catalog.layers.iter().filter(|(id, _)| state.lineage.below(**id).views == 0);
         let trimmed = state.catalog.trims.values().map(|trimmed| state.trimmed_blocks(trimmed));
         let total_bytes = unread.map(|(_, layer)| layer.entries).chain(trimmed).sum::<u64>().max(1) * BLOCK_BYTES;

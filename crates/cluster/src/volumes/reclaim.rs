@@ -10,6 +10,7 @@ use holdfast_format::{Family, FamilyId, Key, LayerSet, LostBlock, Pass, Value, V
 use super::apply::next_span;
 use super::committer::Committer;
 use super::lineage::Group;
+use super::trims::Searched;
 use super::{VolumeState, family, journal, trims};
 use crate::api::Result;
 use crate::protocol::parity::ReadFault;
@@ -25,6 +26,15 @@ pub(super) enum Task {
     Pass,
 }
 
+/// What a step of reclaiming is for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Aim {
+    /// Everything, including the marks over blocks that other views keep.
+    Completion,
+    /// Only what may free space, since someone waits for that.
+    Space,
+}
+
 #[derive(Default)]
 pub(super) struct Reclaiming {
     /// What had the last scan. All take turns, so that a long task which frees little holds up no other.
@@ -33,6 +43,7 @@ pub(super) struct Reclaiming {
     skipping: BTreeSet<FamilyId>,
     /// Families whose next pass waits for a page.
     stalled: BTreeSet<FamilyId>,
+    pub searched: Searched,
 }
 
 impl Reclaiming {
@@ -58,8 +69,10 @@ impl VolumeState {
     /// Follows the removal from the catalog of some views of one volume.
     pub(super) fn forget_views(&mut self, volume: ViewId, views: &[View]) {
         let (family, layers) = (views[0].family, views.iter().map(|view| view.layer).collect::<Vec<_>>());
-        self.start_reclaiming(family, &family::distinguishing(&self.catalog, family, &layers));
-        self.recount_around(volume, views);
+        let neighbours = family::neighbours(&self.catalog, family, &layers);
+        self.start_reclaiming(family, &family::paths_to_witness(&self.catalog, &layers, &neighbours));
+        self.recount_around(volume, views, &neighbours);
+        self.reclaiming.searched.forget(family);
         for view in views {
             self.catalog.identities.remove(&view.id);
         }
@@ -78,11 +91,15 @@ impl VolumeState {
         self.reclaiming.resume_stalled();
     }
 
-    pub(super) fn next_to_reclaim(&self) -> Option<(FamilyId, Task)> {
+    pub(super) fn next_to_reclaim(&self, aim: Aim) -> Option<(FamilyId, Task)> {
         let due = || {
             self.catalog.families.iter().flat_map(|(&id, family)| {
                 let has_pass = family.reclaim.is_some() && !self.reclaiming.stalled.contains(&id);
-                let has_trims = !self.catalog.trims.is_empty() && self.resolvable(id).next().is_some();
+                let has_trims = !self.catalog.trims.is_empty()
+                    && match aim {
+                        Aim::Completion => self.resolvable(id).next().is_some(),
+                        Aim::Space => self.unsearched(id).next().is_some(),
+                    };
                 [has_trims.then_some((id, Task::Trims)), has_pass.then_some((id, Task::Pass))].into_iter().flatten()
             })
         };
@@ -130,15 +147,16 @@ impl VolumeState {
 }
 
 /// Frees some of what has been trimmed or deleted. Says whether there is anything to commit.
-pub(super) async fn reclaim(committer: &mut Committer) -> Result<bool> {
+pub(super) async fn reclaim(committer: &mut Committer, aim: Aim) -> Result<bool> {
     // It adds to the journal faster than any client, so it waits for a sweep instead of hurrying it.
     if journal::continue_sweep(committer).await? {
         return Ok(true);
     }
     for _ in 0..STEP_SCANS {
-        let Some((family, task)) = committer.state().next_to_reclaim() else { break };
+        let Some((family, task)) = committer.state().next_to_reclaim(aim) else { break };
         committer.state().reclaiming.last = Some((family, task));
         let has_ended = match task {
+            Task::Trims if aim == Aim::Space => trims::free_some(committer, family).await?,
             Task::Trims => trims::resolve_some(committer, family).await?,
             Task::Pass => continue_pass(committer, family).await?,
         };

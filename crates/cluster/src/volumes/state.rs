@@ -16,7 +16,7 @@ use super::damage::Damage;
 use super::deferred::Deferred;
 use super::lineage::{Entry, Group, Lineage};
 use super::losses::Losses;
-use super::reclaim::Reclaiming;
+use super::reclaim::{Aim, Reclaiming};
 use super::tallies::Counting;
 use super::trims::Unmapped;
 use crate::api::{self, Options};
@@ -134,6 +134,7 @@ impl VolumeState {
         self.directory = Arc::new(Directory::of(&self.catalog));
         self.lineage = Lineage::new(&self.catalog);
         self.catalog.trims.retain(|&(_, layer), _| self.lineage.below(layer).views > 0);
+        self.reclaiming.searched.keep_only(|key| self.catalog.trims.contains_key(key));
         self.review_tallies();
         self.losses.is_stale = true;
     }
@@ -151,7 +152,7 @@ impl VolumeState {
             used,
             promised: used + unwritten.sum::<u64>(),
             pinned,
-            is_reclaiming: self.next_to_reclaim().is_some(),
+            is_reclaiming: self.next_to_reclaim(Aim::Space).is_some(),
             has_trim_backlog: self.has_too_many_trims() && self.has_resolvable_trims(),
         }
     }

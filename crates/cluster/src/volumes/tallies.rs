@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use holdfast_format::{FamilyId, Key, LayerId, LayerSet, Tally, Value, View, ViewId};
 
+use super::family::Neighbour;
 use super::lineage::Entry;
 use super::{VolumeState, Volumes, family};
 
@@ -60,10 +61,9 @@ impl VolumeState {
     }
 
     /// These views of a volume have left the catalog. A block that they shared may now be one neighbour's alone.
-    pub(super) fn recount_around(&mut self, volume: ViewId, views: &[View]) {
+    pub(super) fn recount_around(&mut self, volume: ViewId, views: &[View], neighbours: &[Neighbour]) {
         let (freed, own) = (self.tally(views[0].id), self.tally(volume));
-        let layers: Vec<LayerId> = views.iter().map(|view| view.layer).collect();
-        for neighbour in family::neighbours(&self.catalog, views[0].family, &layers) {
+        for neighbour in neighbours {
             self.catalog.tallies.remove(&neighbour.view);
             self.catalog.tallies.remove(&neighbour.volume);
         }

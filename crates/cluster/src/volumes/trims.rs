@@ -4,13 +4,17 @@
 //! blocks are zeros in that layer, whatever the map has. Readers lay them over each group that they find. They are
 //! *resolved* in the background, and whenever a group changes: the zeros are entered, and what they hid is freed.
 //!
+//! Over blocks that a snapshot keeps, resolving frees nothing and may take hours. So for a writer that lacks space, the
+//! tombstones are *searched* for just the entries that only their own layer may read.
+//!
 //! Every count follows the map as it is stored, so it shows a trim as that is resolved.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use holdfast_format::{FamilyId, Key, LayerId, Value};
+use holdfast_format::{FamilyId, Key, LayerId, LayerSet, Value};
 use rangemap::RangeSet;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::VolumeState;
 use super::apply::scan_readable;
@@ -20,12 +24,36 @@ use super::lineage::{Entry, Group, groups};
 use super::scan::SCAN_ENTRIES;
 use crate::api::Result;
 use crate::protocol::Listing;
+use crate::protocol::parity::ReadFault;
 
 /// With this many tombstones, further long trims wait.
 const MOST_RANGES: usize = 8192;
 /// Tombstones are resolved so many at a time, as long as their scans can find no more than so many entries together.
 const BATCH_RANGES: usize = 128;
 const BATCH_ENTRIES: u64 = 4 * SCAN_ENTRIES as u64;
+/// Tombstones are searched one after another, so a step takes fewer.
+const SEARCHED_RANGES: usize = 16;
+
+/// For each layer, the parts of its tombstones that have nothing left to free. A recovery searches them again.
+#[derive(Default)]
+pub(super) struct Searched(BTreeMap<(FamilyId, LayerId), RangeSet<u64>>);
+
+impl Searched {
+    /// A view of this family has gone, so the tombstones may now free what it kept.
+    pub fn forget(&mut self, family: FamilyId) {
+        self.keep_only(|key| key.0 != family);
+    }
+
+    pub fn keep_only(&mut self, is_kept: impl Fn(&(FamilyId, LayerId)) -> bool) {
+        self.0.retain(|key, _| is_kept(key));
+    }
+
+    fn remove(&mut self, key: (FamilyId, LayerId), blocks: Range<u64>) {
+        if let Some(searched) = self.0.get_mut(&key) {
+            searched.remove(blocks);
+        }
+    }
+}
 
 /// What resolving has done to the blocks of data that the views at or below each layer read, and that their counts
 /// do not show yet. It is gathered over a scan, so that the views are gone through once and not for each block.
@@ -104,7 +132,8 @@ impl VolumeState {
     /// The map has, or is about to get, the right entries for these blocks in a layer.
     pub(super) fn remove_trim(&mut self, family: FamilyId, layer: LayerId, blocks: Range<u64>) {
         if let Some(trimmed) = self.catalog.trims.get_mut(&(family, layer)).filter(|_| !blocks.is_empty()) {
-            trimmed.remove(blocks);
+            trimmed.remove(blocks.clone());
+            self.reclaiming.searched.remove((family, layer), blocks);
             if trimmed.is_empty() {
                 self.catalog.trims.remove(&(family, layer));
             }
@@ -131,22 +160,32 @@ impl VolumeState {
         ranges.filter_map(move |(layer, blocks)| Some((layer, blocked.gaps(blocks).next()?)))
     }
 
-    pub(super) fn has_resolvable_trims(&self) -> bool {
-        self.catalog.trims.keys().any(|&(family, _)| self.resolvable(family).next().is_some())
+    /// Those of the resolvable parts that may yet free something.
+    pub(super) fn unsearched(&self, family: FamilyId) -> impl Iterator<Item = (LayerId, Range<u64>)> {
+        self.resolvable(family).filter_map(move |(layer, blocks)| {
+            match self.reclaiming.searched.0.get(&(family, layer)) {
+                Some(searched) => Some((layer, searched.gaps(&blocks).next()?)),
+                None => Some((layer, blocks)),
+            }
+        })
     }
 
-    /// Some of a family's shortest tombstones, all of one layer. Those who wait for the backlog wait least that way.
-    fn next_trims(&self, family: FamilyId) -> Option<(LayerId, Vec<Range<u64>>)> {
-        let length = |blocks: &Range<u64>| blocks.end - blocks.start;
-        let layer = self.resolvable(family).min_by_key(|(_, blocks)| length(blocks))?.0;
-        let mut ranges: Vec<_> = self.resolvable(family).filter(|it| it.0 == layer).map(|it| it.1).collect();
-        ranges.sort_by_key(length);
-        let mut entries = 0;
-        let batch = ranges.into_iter().take(BATCH_RANGES).take_while(|blocks| {
-            entries += length(blocks).min(SCAN_ENTRIES as u64);
-            entries <= BATCH_ENTRIES
-        });
-        Some((layer, batch.collect()))
+    /// The layers whose entries a tombstone may free: its own, and its ancestors below the first that has a view.
+    /// `None` if no ancestor has one.
+    fn freed_by_trims_in(&self, layer: LayerId) -> Option<LayerSet> {
+        let named: FxHashSet<LayerId> = self.directory.iter().map(|view| view.layer).collect();
+        let mut layers = vec![layer];
+        loop {
+            let parent = self.catalog.layers[layers.last()?].parent?;
+            if named.contains(&parent) {
+                return Some(layers.into_iter().collect());
+            }
+            layers.push(parent);
+        }
+    }
+
+    pub(super) fn has_resolvable_trims(&self) -> bool {
+        self.catalog.trims.keys().any(|&(family, _)| self.resolvable(family).next().is_some())
     }
 
     pub(super) fn has_too_many_trims(&self) -> bool {
@@ -168,7 +207,59 @@ impl VolumeState {
 
 /// Resolves some of a family's tombstones, or the start of one. Says whether that has left their layer with none.
 pub(super) async fn resolve_some(committer: &Committer, family: FamilyId) -> Result<bool> {
-    let Some((layer, ranges)) = committer.state().next_trims(family) else { return Ok(false) };
+    let Some((layer, ranges)) = next_batch(committer.state().resolvable(family)) else { return Ok(false) };
+    resolve(committer, family, layer, ranges).await
+}
+
+/// As [`resolve_some`], but only as far as that may free space.
+pub(super) async fn free_some(committer: &Committer, family: FamilyId) -> Result<bool> {
+    let Some((layer, ranges)) = next_batch(committer.state().unsearched(family)) else { return Ok(false) };
+    let Some(layers) = committer.state().freed_by_trims_in(layer) else {
+        return resolve(committer, family, layer, ranges).await;
+    };
+    let mut budget = committer.step_entries();
+    let with_data = |_: &VolumeState, group: &[Entry]| {
+        group
+            .iter()
+            .any(|&(key, value)| value != Value::ZERO && layers.contains(key.layer()))
+            .then(|| Group::from(group))
+    };
+    for blocks in ranges.into_iter().take(SEARCHED_RANGES) {
+        let (mut groups, mut end) = match committer.visit_layers(family, blocks.clone(), &layers, with_data).await {
+            Ok(found) => found,
+            Err(fault) if fault.fault == ReadFault::Outage => return Err(committer.halt_for_map().await),
+            Err(_) => continue,
+        };
+        if let Some(next) = groups.get(budget) {
+            end = next[0].0.block();
+            groups.truncate(budget);
+        }
+        budget -= groups.len();
+        let state = &mut *committer.state();
+        state.tidy_groups(groups.iter().map(|group| &group[..]));
+        state.reclaiming.searched.0.entry((family, layer)).or_default().insert(blocks.start..end);
+        if budget == 0 || end < blocks.end {
+            break;
+        }
+    }
+    Ok(false)
+}
+
+/// Some of the shortest of these tombstones, all of one layer. Those who wait for the backlog wait least that way.
+fn next_batch(trims: impl Iterator<Item = (LayerId, Range<u64>)>) -> Option<(LayerId, Vec<Range<u64>>)> {
+    let length = |blocks: &Range<u64>| blocks.end - blocks.start;
+    let mut trims: Vec<_> = trims.collect();
+    trims.sort_by_key(|(_, blocks)| length(blocks));
+    let (layer, mut entries) = (trims.first()?.0, 0);
+    let ranges = trims.into_iter().filter(|it| it.0 == layer).map(|it| it.1);
+    let batch = ranges.take(BATCH_RANGES).take_while(|blocks| {
+        entries += length(blocks).min(SCAN_ENTRIES as u64);
+        entries <= BATCH_ENTRIES
+    });
+    Some((layer, batch.collect()))
+}
+
+async fn resolve(committer: &Committer, family: FamilyId, layer: LayerId, ranges: Vec<Range<u64>>) -> Result<bool> {
     let scans = scan_readable(committer, family, ranges.iter().cloned()).await?;
     let (state, mut budget) = (&mut *committer.state(), committer.step_entries());
     for (blocks, scan) in ranges.into_iter().zip(scans) {

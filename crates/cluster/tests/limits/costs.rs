@@ -157,3 +157,25 @@ fn a_write_that_waits_for_space_holds_up_no_other() {
         assert_in_order(&cluster).await;
     });
 }
+
+#[test]
+fn a_write_that_lacks_space_waits_only_for_the_part_of_a_trim_that_frees_some() {
+    simulate(async |rack| {
+        let cluster = filled(&rack).await;
+        take_snapshot(&cluster, "s").await;
+        let volume = attach(&cluster, "v").await;
+        volume.write(VOLUME_BYTES - MIB, vec![2; MIB as usize].into(), false).await.unwrap();
+        cluster.change(Change::CreateVolume { name: "big".to_owned(), size: 64 * MIB, thin: true }).await.unwrap();
+        let big = attach(&cluster, "big").await;
+        assert!(matches!(fill(&big, 2).await, Err(Error::NoSpace { .. })));
+        cluster.settle().await.unwrap();
+        volume.zero(0, VOLUME_BYTES, false).await.unwrap();
+        let write = big.write(32 * MIB, vec![3; 24 * MIB as usize].into(), false).await;
+        assert!(matches!(write, Err(Error::NoSpace { .. })));
+        let (status, usage) = (cluster.status().await.unwrap(), cluster.usage().await.unwrap());
+        let unresolved = usage.iter().find(|it| it.volume == "v" && it.snapshot.is_none()).unwrap().used_bytes;
+        assert!(unresolved > VOLUME_BYTES / 2, "the write waited until only {unresolved} bytes were left to trim");
+        assert_in_order(&cluster).await;
+        assert_eq!(cluster.status().await.unwrap().used_bytes, status.used_bytes, "there was more to free");
+    });
+}
