@@ -25,6 +25,9 @@ const NEXT_ROW: u8 = 0;
 const SAME_SEGMENT: u8 = 1;
 const ANY_ADDRESS: u8 = 2;
 const MARKS: [(u8, Value); 3] = [(3, Value::ZERO), (4, Value::REMOVED), (5, Value::LOST)];
+/// The next block in the next row, in the chunk's first layer. Only its checksum follows.
+const RUN_TAG: u8 = NEXT_BLOCK | NEXT_ROW << 5;
+const RUN_ENTRY_BYTES: usize = 9;
 
 /// What the entries so far in a chunk have said.
 #[derive(Default)]
@@ -130,6 +133,16 @@ pub struct Decoder<'a> {
 impl<'a> Decoder<'a> {
     pub(crate) fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, left: 0, context: Context::default() }
+    }
+
+    /// Passes over those of the next entries that come before `key` and only continue a run, as most do.
+    #[inline]
+    pub(crate) fn skip_run_before(&mut self, key: Key) {
+        let Some(track) = self.context.tracks.first_mut() else { return };
+        let most = key.parts().0.saturating_sub(self.context.high + 1).min(self.left.into()) as usize;
+        let count = self.bytes.chunks_exact(RUN_ENTRY_BYTES).take(most).take_while(|it| it[0] == RUN_TAG).count();
+        (self.bytes, self.left) = (&self.bytes[count * RUN_ENTRY_BYTES..], self.left - count as u8);
+        (self.context.high, track.1) = (self.context.high + count as u64, Address(track.1.0 + count as u64));
     }
 
     #[inline]

@@ -63,7 +63,15 @@ impl Leaf {
     #[inline]
     pub fn entries_from(&self, key: Key) -> impl Iterator<Item = Entry> {
         let chunk = self.chunks.partition_point(|chunk| chunk.0 <= key).saturating_sub(1);
-        Decoder::new(&self.bytes[self.chunks[chunk].1..]).skip_while(move |entry| entry.0 < key)
+        let mut decoder = Decoder::new(&self.bytes[self.chunks[chunk].1..]);
+        let first = loop {
+            decoder.skip_run_before(key);
+            match decoder.next() {
+                Some(entry) if entry.0 < key => {}
+                first => break first,
+            }
+        };
+        first.into_iter().chain(decoder)
     }
 }
 

@@ -122,7 +122,7 @@ impl Cache {
     fn rebalance(&self, pages: &mut Pages) {
         pages
             .clean
-            .set_room(most_pages(&self.env).saturating_sub(pages.dirty_blocks + self.env.map_pages.get()) as usize);
+            .set_room(most_pages(&self.env).saturating_sub(pages.dirty_blocks + self.env.map_blocks.get()) as usize);
         let mut stats = self.env.stats();
         (stats.cache_clean_bytes, stats.cache_dirty_bytes) =
             (pages.clean.len() as u64 * BLOCK_BYTES, pages.dirty_blocks * BLOCK_BYTES);

@@ -25,8 +25,8 @@ pub(crate) struct Env {
     pub gauge: Arc<Gauge>,
     /// Clients' requests so far, so that background work can yield to them.
     pub requests: Cell<u64>,
-    /// Pages of the map that are in memory. They count against the cache's size.
-    pub map_pages: Cell<u64>,
+    /// The memory that the map's pages take, in blocks. It counts against the cache's size.
+    pub map_blocks: Cell<u64>,
     /// Disks whose blocks the host does not cache.
     pub uncached_disks: Cell<usize>,
     /// The weight of writes that the replay ring holds, set once before the first write. Zero if none could be made.
@@ -45,7 +45,7 @@ impl Env {
             owner,
             gauge: Arc::default(),
             requests: Cell::default(),
-            map_pages: Cell::default(),
+            map_blocks: Cell::default(),
             uncached_disks: Cell::default(),
             ring_blocks: Cell::new(None),
             silence: Cell::default(),

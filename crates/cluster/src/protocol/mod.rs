@@ -25,4 +25,4 @@ pub(crate) use env::{Env, LEAST_DIRTY_BLOCKS};
 pub(crate) use holdfast_pool::model::Severity;
 pub(crate) use line::{Commands, Line, line};
 pub(crate) use notice::Notice;
-pub(crate) use pace::Pace;
+pub(crate) use pace::{Pace, Quiet};

@@ -2,19 +2,25 @@
 //!
 //! Work that restores redundancy or room comes first. The chores, which can each last for hours, take turns.
 
+use std::time::Duration;
+
 use holdfast_pool::planted;
+use tokio::time::Instant;
 
 use super::cleaner::{Amount, clean};
 use super::committer::Committer;
 use super::evacuation::Evacuation;
 use super::migration::Migrating;
 use super::reclaim::Aim;
-use super::{give_up, host, reclaim, tallies};
+use super::{give_up, host, journal, reclaim, tallies};
 use crate::api::Result;
+use crate::protocol::Quiet;
 use crate::protocol::parity::{Goal, Message};
 
 /// Scans of the map in one step of counting.
 const COUNT_SCANS: usize = 8;
+/// The pool counts as quiet when no client has made a request for this long.
+const QUIET_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
 enum Chore {
@@ -34,6 +40,9 @@ pub(super) struct Background {
     last_chore: usize,
     /// The parity manager's count of retries when the losses were last compared with its damaged segments.
     retries_seen: Option<u64>,
+    quiet: Quiet,
+    /// When to take another step although the last found nothing to do.
+    pub wake_at: Option<Instant>,
 }
 
 impl Background {
@@ -87,8 +96,18 @@ impl Background {
                 return Ok(true);
             }
         }
+        if committer.sweeps.is_under_way() && self.is_quiet(committer) && finish_sweep(committer).await? {
+            return Ok(true);
+        }
         host::release(committer).await;
         Ok(false)
+    }
+
+    /// Whoever waits for background work need not wait for the quiet too. If it has yet to come, sets [`Self::wake_at`].
+    fn is_quiet(&mut self, committer: &Committer) -> bool {
+        let at = self.quiet.since(&committer.env) + QUIET_AFTER;
+        self.wake_at = (at > Instant::now() && committer.settlers.borrow().is_empty()).then_some(at);
+        self.wake_at.is_none()
     }
 }
 
@@ -103,6 +122,19 @@ pub(super) async fn reclaim_step(committer: &mut Committer, aim: Aim) -> Result<
         committer.is_relief_due = true;
     }
     Ok(true)
+}
+
+/// Takes a step of the sweep under way, which a stop would waste and the next writers would pay for. Says whether it could.
+async fn finish_sweep(committer: &mut Committer) -> Result<bool> {
+    if !host::claim_step(committer).await {
+        return Ok(false);
+    }
+    let report = committer.make_room(0, 0).await?;
+    if committer.spendable(&report) < report.floor || !committer.sweeps.is_under_way() {
+        return Ok(false);
+    }
+    journal::sweep_step(committer).await?;
+    committer.commit().await.map(|()| true)
 }
 
 /// Moves some data that has the wrong shape or place, and says whether it could.

@@ -92,10 +92,9 @@ impl Committer {
             if is_busy {
                 continue;
             }
-            if is_resting {
-                let _ = tokio::time::timeout_at(rest_until, self.work_due.notified()).await;
-            } else {
-                self.work_due.notified().await;
+            match is_resting.then_some(rest_until).or(background.wake_at.take()) {
+                Some(at) => _ = tokio::time::timeout_at(at, self.work_due.notified()).await,
+                None => self.work_due.notified().await,
             }
         }
     }

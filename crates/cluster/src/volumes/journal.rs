@@ -37,6 +37,12 @@ pub(super) struct Sweeps {
     held_back: usize,
 }
 
+impl Sweeps {
+    pub fn is_under_way(&self) -> bool {
+        self.current.is_some()
+    }
+}
+
 struct Sweep {
     next: Key,
     /// How many of the journal's blocks it makes needless.
@@ -108,10 +114,14 @@ pub(super) async fn empty(committer: &mut Committer) -> Result<()> {
 /// Takes a step of the sweep under way if that has fallen behind, and says whether it did.
 pub(super) async fn continue_sweep(committer: &mut Committer) -> Result<bool> {
     let entries = || weigh(committer, &committer.state().journal).saturating_sub(committer.sweeps.held_back);
-    if committer.sweeps.current.is_none() || entries() < committer.journal_limit() * 3 / 2 {
+    if !committer.sweeps.is_under_way() || entries() < committer.journal_limit() * 3 / 2 {
         return Ok(false);
     }
-    advance_sweep(committer, Budget { edits: MERGE_EDITS, leaves: MERGE_LEAVES }).await.map(|()| true)
+    sweep_step(committer).await.map(|()| true)
+}
+
+pub(super) async fn sweep_step(committer: &mut Committer) -> Result<()> {
+    advance_sweep(committer, Budget { edits: MERGE_EDITS, leaves: MERGE_LEAVES }).await
 }
 
 /// Takes entries in key order, and yields the weight of their blocks.

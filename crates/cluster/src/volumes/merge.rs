@@ -110,7 +110,7 @@ pub(super) async fn merge(volumes: &Volumes, edits: &[Edit], given_up: &BTreeSet
         state.losses.forget_page(place.pointer);
         state.released.extend(place.ditto().addresses());
     }
-    volumes.env.map_pages.set(state.tree.cached.len() as u64);
+    volumes.env.map_blocks.set(state.tree.cached_blocks());
     Ok(merged)
 }
 

@@ -250,7 +250,7 @@ impl Volumes {
                 let is_news = match &page {
                     Ok(page) => {
                         state.tree.cached.insert(place.pointer, page.clone());
-                        self.env.map_pages.set(state.tree.cached.len() as u64);
+                        self.env.map_blocks.set(state.tree.cached_blocks());
                         state.losses.forget_page(place.pointer)
                     }
                     Err(ReadFault::Outage) => false,

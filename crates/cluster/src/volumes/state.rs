@@ -24,8 +24,10 @@ use crate::protocol::Directory;
 use crate::protocol::parity::Limits;
 use crate::protocol::volumes::Space;
 
-/// Map pages may take half of the cache, and 32 MiB in any case. Each MiB of them covers about 420 MiB of data.
-const LEAST_CACHED_PAGES: u64 = 8192;
+/// Map pages may take half of the cache, and 32 MiB in any case. Each MiB of them covers about 350 MiB of data.
+const LEAST_CACHED_BYTES: u64 = 32 << 20;
+/// What a page takes in memory, with the index of its chunks and its place in the cache.
+const PAGE_COST: u64 = BLOCK_BYTES + 896;
 
 pub(super) type Pages = LruCache<Pointer, Page, FxBuildHasher>;
 
@@ -48,6 +50,13 @@ pub(super) struct Tree {
     pub cached: Pages,
     /// The most entries or children in a page.
     pub page_entries: usize,
+}
+
+impl Tree {
+    /// The memory that the cached pages take, in blocks.
+    pub fn cached_blocks(&self) -> u64 {
+        self.cached.len() as u64 * PAGE_COST / BLOCK_BYTES
+    }
 }
 
 pub(crate) struct VolumeState {
@@ -85,7 +94,7 @@ impl VolumeState {
             return None;
         }
         recent.extend(map.journal_tail.iter().copied());
-        let pages = (options.cache_bytes / 2 / BLOCK_BYTES).max(LEAST_CACHED_PAGES);
+        let pages = (options.cache_bytes / 2).max(LEAST_CACHED_BYTES) / PAGE_COST;
         let cached = Pages::with_hasher(options.tuning.map_cache_pages.unwrap_or(pages as usize).max(1), FxBuildHasher);
         let page_entries = options.tuning.map_page_entries.map_or(LEAF_ENTRIES, |most| most.clamp(2, LEAF_ENTRIES));
         let mut loaded = Self {
