@@ -210,6 +210,24 @@ fn blocks_written_in_order_take_under_eleven_bytes_each_however_many_layers_have
 }
 
 #[test]
+fn a_search_in_a_leaf_starts_at_any_key() {
+    // Runs in two layers, with breaks in the blocks and in the rows.
+    let entry = |block: u32, layer: u32| {
+        let address = Address::new(SegmentId(layer), 0, block + block / 11);
+        (
+            Key::new(FamilyId(1), (block + block / 23).into(), LayerId(layer.into())),
+            Pointer { address, ..pointer() }.into(),
+        )
+    };
+    let entries: Vec<Entry> =
+        (0..200).flat_map(|block| (1..2 + u32::from(block % 40 > 35)).map(move |layer| entry(block, layer))).collect();
+    let (leaf, ..) = Page::leaves(&entries, LEAF_ENTRIES).remove(0);
+    for key in (0..212).flat_map(|block| (0..4).map(move |layer| Key::new(FamilyId(1), block, LayerId(layer)))) {
+        assert_eq!(entries_of(leaf.clone(), key), entries[entries.partition_point(|it| it.0 < key)..], "{key:?}");
+    }
+}
+
+#[test]
 fn a_record_passes_only_where_it_belongs() {
     assert_eq!(Root::decode(&root().encode(POOL), POOL), Ok(root()));
     assert_eq!(Root::decode(&root().encode(POOL), PoolId(8)), Err(DecodeError::Damaged));

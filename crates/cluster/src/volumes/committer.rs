@@ -13,6 +13,7 @@ use tracing::Instrument;
 
 use super::background::{self, Background};
 use super::cleaner::{self, Amount, Cursors, clean};
+use super::effort::{Effort, Room};
 use super::journal::{self, Sweeps};
 use super::reclaim::{Aim, reclaim};
 use super::{Volumes, apply, changes, host, losses};
@@ -22,8 +23,6 @@ use crate::protocol::volumes::Order;
 use crate::protocol::{Pace, Step};
 use crate::runtime::answer;
 
-/// Making room is given up after this many rounds that win nothing.
-const FRUITLESS_ROUNDS: u32 = 16;
 /// A round of making room aims past what is missing by no more than this, since writers wait for it.
 const ROUND_BLOCKS: u64 = 4096;
 
@@ -36,8 +35,7 @@ pub(super) struct Committer {
     /// Blocks may have died since cleaning last won the host nothing.
     pub is_relief_due: bool,
     pub has_host_claim: bool,
-    /// The room that was still missing when cleaning last won nothing, if it has been short ever since.
-    shortfall: u64,
+    effort: Effort,
     is_closed: bool,
 }
 
@@ -51,8 +49,8 @@ impl Deref for Committer {
 
 impl Committer {
     pub fn new(volumes: Rc<Volumes>) -> Self {
-        let (sweeps, cursors, recycle_due, is_relief_due, has_host_claim, shortfall, is_closed) = Default::default();
-        Self { volumes, sweeps, cursors, recycle_due, is_relief_due, has_host_claim, shortfall, is_closed }
+        let (sweeps, cursors, recycle_due, is_relief_due, has_host_claim, effort, is_closed) = Default::default();
+        Self { volumes, sweeps, cursors, recycle_due, is_relief_due, has_host_claim, effort, is_closed }
     }
 
     pub async fn run(mut self) {
@@ -246,26 +244,19 @@ impl Committer {
 
     /// Cleans until there is room, or until that wins nothing more. Whether the room suffices shows in the writing.
     pub async fn make_room(&mut self, written: u64, zeroed: u64) -> Result<SpaceReport> {
-        let (mut best, mut fruitless) = (0, 0);
+        self.effort.begin();
         loop {
             let report = self.space_report().await;
             let (needed, free) = (self.room_for(&report, written, zeroed), self.spendable(&report));
-            fruitless = if free > best { 0 } else { fruitless + 1 };
-            best = best.max(free);
-            let missing = needed.saturating_sub(free);
-            if missing == 0 || fruitless == FRUITLESS_ROUNDS {
-                self.shortfall = missing;
-                return Ok(report);
-            }
-            // The pool has been writing with this little, and as many rounds again would only hold every writer up.
-            if fruitless > 0 && missing <= self.shortfall {
+            if !self.effort.goes_on(Room { free, needed, floor: report.floor }) {
                 return Ok(report);
             }
             tracing::debug!(needed, report.free, report.freeing, report.pinned, report.floor, "making room");
             // A round has a checkpoint to pay for, so it aims well past what is missing.
             let short = needed.saturating_sub(free + report.freeing);
             let aim = Amount::Earned(short + ROUND_BLOCKS.min(report.floor / 4));
-            let has_cleaned = (short > 0 || fruitless > 0) && clean(self, Goal::Space, aim, &report).await?;
+            let has_cleaned =
+                (short > 0 || self.effort.was_fruitless()) && clean(self, Goal::Space, aim, &report).await?;
             if !has_cleaned && report.freeing == 0 {
                 return Ok(report);
             }

@@ -12,6 +12,7 @@ mod committer;
 mod damage;
 mod deferred;
 mod diff;
+mod effort;
 mod evacuation;
 mod family;
 mod give_up;

@@ -1,0 +1,84 @@
+//! How long making room goes on while it wins nothing.
+//!
+//! Small gains show only when they add up to a segment, so a round that frees nothing proves little. But each round
+//! writes a checkpoint, whose own garbage can be all that the next one finds, and every writer waits meanwhile. So the
+//! effort follows what is at stake.
+
+/// The most rounds in a row that may win nothing.
+const FRUITLESS_ROUNDS: u64 = 16;
+
+/// What one round of making room starts from, in blocks.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Room {
+    pub free: u64,
+    pub needed: u64,
+    pub floor: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Effort {
+    /// The most that has been free in this attempt, and the rounds since then.
+    best: Option<u64>,
+    fruitless: u64,
+    /// What was missing when an attempt last ran out of rounds, if none has succeeded since.
+    shortfall: u64,
+}
+
+impl Effort {
+    pub fn begin(&mut self) {
+        (self.best, self.fruitless) = (None, 0);
+    }
+
+    pub fn was_fruitless(&self) -> bool {
+        self.fruitless > 0
+    }
+
+    /// Whether another round is needed and worth making.
+    pub fn goes_on(&mut self, Room { free, needed, floor }: Room) -> bool {
+        self.fruitless = if Some(free) > self.best { 0 } else { self.fruitless + 1 };
+        self.best = self.best.max(Some(free));
+        let missing = needed.saturating_sub(free);
+        if missing == 0 || self.fruitless >= FRUITLESS_ROUNDS {
+            self.shortfall = missing;
+            return false;
+        }
+        let rounds = if missing <= self.shortfall {
+            // The pool has been writing with this little.
+            1
+        } else if free >= floor {
+            // The floor can lend what is missing, the more easily the less that is.
+            (FRUITLESS_ROUNDS * missing).div_ceil(floor.max(1))
+        } else {
+            FRUITLESS_ROUNDS
+        };
+        self.fruitless < rounds
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rounds(effort: &mut Effort, free: impl Fn(u64) -> u64, needed: u64) -> usize {
+        effort.begin();
+        (0..).take_while(|&round| effort.goes_on(Room { free: free(round), needed, floor: 400 })).count()
+    }
+
+    #[test]
+    fn fruitless_rounds_follow_what_is_at_stake() {
+        let effort = &mut Effort::default();
+        assert_eq!([400, 410, 500, 900].map(|needed| rounds(effort, |_| 400, needed)), [0, 1, 4, 16]);
+        assert_eq!(rounds(&mut Effort::default(), |_| 399, 410), 16);
+    }
+
+    #[test]
+    fn an_attempt_that_failed_is_repeated_only_if_more_is_missing_or_one_has_succeeded() {
+        let effort = &mut Effort::default();
+        assert_eq!([300, 300, 299, 500, 300].map(|free| rounds(effort, |_| free, 450)), [16, 1, 16, 0, 16]);
+    }
+
+    #[test]
+    fn rounds_that_win_go_on_until_there_is_enough() {
+        assert_eq!(rounds(&mut Effort::default(), |round| 400 + round, 450), 50);
+    }
+}
