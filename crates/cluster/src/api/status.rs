@@ -161,7 +161,7 @@ pub struct Usage {
     pub used_bytes: u64,
     /// For a snapshot, data that nothing else reads. For a volume, data that only it and its snapshots read.
     pub frees_bytes: u64,
-    /// The figures have yet to catch up with a deletion, a clone, a long trim or a migration.
+    /// The figures have yet to catch up with a deletion, a clone, a long trim, a migration or the log.
     #[serde(default)]
     pub is_counting: bool,
 }

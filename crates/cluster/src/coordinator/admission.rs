@@ -151,7 +151,7 @@ impl Coordinator {
                 return Ok(Some(Cost { freed: zeroed, ..cost }));
             } else if unsaved.taken + unsaved.unreserved > 0 {
                 self.checkpoint_all().await?;
-            } else if space.is_reclaiming {
+            } else if space.may_gain(missing) {
                 return Ok(None);
             } else {
                 return Err(Error::NoSpace { missing_bytes: missing * BLOCK_BYTES });

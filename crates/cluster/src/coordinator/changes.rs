@@ -7,20 +7,23 @@ use super::Coordinator;
 use super::locks::Claim;
 use crate::api::{Change, Error, Result};
 use crate::protocol::disk::Link;
-use crate::protocol::volumes::{Message, Order};
+use crate::protocol::volumes::{Message, Order, Space};
 use crate::protocol::{Answer, cache, parity};
 
 impl Coordinator {
     pub(super) async fn change(&self, change: Box<Change>, token: u64, link: Option<Link>) -> Result<Answer> {
         loop {
-            let missing_bytes = match self.try_change(change.clone(), token, link.clone()).await {
-                Err(Error::NoSpace { missing_bytes }) if self.ledger().space.is_reclaiming => missing_bytes,
+            let missing = match self.try_change(change.clone(), token, link.clone()).await {
+                Err(Error::NoSpace { missing_bytes }) if self.ledger().space.may_gain(missing_bytes / BLOCK_BYTES) => {
+                    missing_bytes / BLOCK_BYTES
+                }
                 result => return result,
             };
             // Clients go on writing while it waits for space.
-            let enough = self.ledger().space.used.saturating_sub(missing_bytes / BLOCK_BYTES);
+            let enough = self.ledger().space.used.saturating_sub(missing);
             self.order(Order::Reclaim).await?;
-            while self.ledger().space.is_reclaiming && self.ledger().space.used > enough {
+            let is_worth_waiting = |space: Space| space.used > enough && space.may_gain(space.used - enough);
+            while is_worth_waiting(self.ledger().space) {
                 self.order(Order::Reclaim).await?;
             }
         }
@@ -95,7 +98,15 @@ impl Coordinator {
 
     pub(super) async fn usage(&self) -> Result<Answer> {
         self.checkpoint_if_running().await?;
-        self.volumes.ask(Message::Usage).await.map(Answer::Usage)
+        let mut rows = self.volumes.ask(Message::Usage).await?;
+        // A pool that cannot write has not entered the writes in its log, so the figures lack those.
+        if let ledger = self.ledger()
+            && ledger.halted.is_some()
+            && !ledger.unsaved.is_empty()
+        {
+            rows.iter_mut().for_each(|row| row.is_counting = true);
+        }
+        Ok(Answer::Usage(rows))
     }
 
     pub(super) async fn audit(&self) -> Result<Answer> {

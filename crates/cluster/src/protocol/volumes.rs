@@ -38,7 +38,7 @@ pub(crate) enum Order {
         token: u64,
         link: Option<Link>,
     },
-    /// Frees some of what has been deleted or trimmed, or shortens the backlog of range tombstones.
+    /// Frees some of what has been deleted or trimmed, or else resolves some range tombstones.
     Reclaim,
     /// Takes a step towards giving the host space back. It ends with a checkpoint only if there was one to take.
     RelieveHost,
@@ -57,11 +57,18 @@ pub(crate) struct Space {
     pub pinned: u64,
     /// Some of what is used may have been deleted or trimmed, and will then be free.
     pub is_reclaiming: bool,
+    /// The part of what is used that is set aside for the marks of trims, and falls as those are resolved.
+    pub provisional: u64,
     /// So many range tombstones wait to be resolved that further long trims have to wait for them.
     pub has_trim_backlog: bool,
 }
 
 impl Space {
+    /// Whether waiting for [`Order::Reclaim`] may bring so many blocks.
+    pub fn may_gain(&self, blocks: u64) -> bool {
+        self.is_reclaiming || self.provisional >= blocks.max(1)
+    }
+
     /// Zeros over shared blocks take map entries. Those may dip into the reserve, so that a full pool can be trimmed.
     pub fn missing_for_zeros(&self, cost: Cost, unsaved: u64) -> u64 {
         match Cost::map_blocks(cost.hidden).saturating_sub(cost.freed) {

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::cleaner::{Amount, clean};
 use super::committer::Committer;
+use super::effort::Need;
 use super::evacuation::Evacuation;
 use super::migration::Migrating;
 use super::reclaim::Aim;
@@ -129,8 +130,8 @@ async fn finish_sweep(committer: &mut Committer) -> Result<bool> {
     if !host::claim_step(committer).await {
         return Ok(false);
     }
-    let report = committer.make_room(0, 0).await?;
-    if committer.spendable(&report) < report.floor || !committer.sweeps.is_under_way() {
+    let report = committer.space_report().await;
+    if committer.spendable(&report) < committer.room_for(&report, 0, 0) {
         return Ok(false);
     }
     journal::sweep_step(committer).await?;
@@ -143,7 +144,7 @@ async fn reshape(committer: &mut Committer) -> Result<bool> {
         return Ok(false);
     }
     let step = committer.limits.get().batch;
-    let report = committer.make_room(step, 0).await?;
+    let report = committer.make_room_for(Need::Reshape, step, 0).await?;
     if committer.spendable(&report) < report.floor {
         return Ok(false);
     }

@@ -13,7 +13,7 @@ use tracing::Instrument;
 
 use super::background::{self, Background};
 use super::cleaner::{self, Amount, Cursors, clean};
-use super::effort::{Effort, Room};
+use super::effort::{Effort, Need, Room};
 use super::journal::{self, Sweeps};
 use super::reclaim::{Aim, reclaim};
 use super::{Volumes, apply, changes, host, losses};
@@ -126,7 +126,8 @@ impl Committer {
             }
             Order::Reclaim => {
                 self.make_room(0, 0).await?;
-                let aim = if self.space().has_trim_backlog { Aim::Completion } else { Aim::Space };
+                let space = self.space();
+                let aim = if space.is_reclaiming && !space.has_trim_backlog { Aim::Space } else { Aim::Completion };
                 reclaim(self, aim).await?;
                 self.commit().await
             }
@@ -236,7 +237,7 @@ impl Committer {
     }
 
     /// The free blocks needed to write and zero so many, with the map pages that this may change.
-    fn room_for(&self, report: &SpaceReport, written: u64, zeroed: u64) -> u64 {
+    pub fn room_for(&self, report: &SpaceReport, written: u64, zeroed: u64) -> u64 {
         let (limit, pages) = (self.journal_limit() as u64, self.state().tree.blocks);
         let changes = written + zeroed.min(pages * LEAF_ENTRIES as u64) + limit;
         report.floor + written + written / 32 + pages.min(3 * changes) + changes / 64 + 8
@@ -244,7 +245,11 @@ impl Committer {
 
     /// Cleans until there is room, or until that wins nothing more. Whether the room suffices shows in the writing.
     pub async fn make_room(&mut self, written: u64, zeroed: u64) -> Result<SpaceReport> {
-        self.effort.begin();
+        self.make_room_for(Need::Write, written, zeroed).await
+    }
+
+    pub async fn make_room_for(&mut self, need: Need, written: u64, zeroed: u64) -> Result<SpaceReport> {
+        self.effort.begin(need);
         loop {
             let report = self.space_report().await;
             let (needed, free) = (self.room_for(&report, written, zeroed), self.spendable(&report));

@@ -15,8 +15,18 @@ pub(super) struct Room {
     pub floor: u64,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(super) enum Need {
+    /// It goes ahead anyway, and borrows what is missing from the floor.
+    #[default]
+    Write,
+    /// It stops unless the floor is whole.
+    Reshape,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Effort {
+    need: Need,
     /// The most that has been free in this attempt, and the rounds since then.
     best: Option<u64>,
     fruitless: u64,
@@ -25,8 +35,8 @@ pub(super) struct Effort {
 }
 
 impl Effort {
-    pub fn begin(&mut self) {
-        (self.best, self.fruitless) = (None, 0);
+    pub fn begin(&mut self, need: Need) {
+        (self.need, self.best, self.fruitless) = (need, None, 0);
     }
 
     pub fn was_fruitless(&self) -> bool {
@@ -45,11 +55,11 @@ impl Effort {
         let rounds = if missing <= self.shortfall {
             // The pool has been writing with this little.
             1
-        } else if free >= floor {
-            // The floor can lend what is missing, the more easily the less that is.
-            (FRUITLESS_ROUNDS * missing).div_ceil(floor.max(1))
-        } else {
+        } else if self.need == Need::Reshape && free < floor {
             FRUITLESS_ROUNDS
+        } else {
+            // All the rounds are spent before half of the floor is.
+            (2 * FRUITLESS_ROUNDS * missing).div_ceil(floor.max(1))
         };
         self.fruitless < rounds
     }
@@ -60,21 +70,23 @@ mod tests {
     use super::*;
 
     fn rounds(effort: &mut Effort, free: impl Fn(u64) -> u64, needed: u64) -> usize {
-        effort.begin();
+        effort.begin(effort.need);
         (0..).take_while(|&round| effort.goes_on(Room { free: free(round), needed, floor: 400 })).count()
     }
 
     #[test]
     fn fruitless_rounds_follow_what_is_at_stake() {
         let effort = &mut Effort::default();
-        assert_eq!([400, 410, 500, 900].map(|needed| rounds(effort, |_| 400, needed)), [0, 1, 4, 16]);
-        assert_eq!(rounds(&mut Effort::default(), |_| 399, 410), 16);
+        assert_eq!([400, 410, 450, 600].map(|needed| rounds(effort, |_| 400, needed)), [0, 1, 4, 16]);
+        for (need, expected) in [(Need::Write, 1), (Need::Reshape, 16)] {
+            assert_eq!(rounds(&mut Effort { need, ..Effort::default() }, |_| 399, 410), expected);
+        }
     }
 
     #[test]
     fn an_attempt_that_failed_is_repeated_only_if_more_is_missing_or_one_has_succeeded() {
         let effort = &mut Effort::default();
-        assert_eq!([300, 300, 299, 500, 300].map(|free| rounds(effort, |_| free, 450)), [16, 1, 16, 0, 16]);
+        assert_eq!([200, 200, 199, 500, 200].map(|free| rounds(effort, |_| free, 450)), [16, 1, 16, 0, 16]);
     }
 
     #[test]

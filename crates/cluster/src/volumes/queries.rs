@@ -227,8 +227,8 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
     if status.health == Health::Healthy && !status.problems.is_empty() {
         status.health = Health::Degraded;
     }
-    if let (over @ 1.., false) =
-        (space.promised.saturating_sub(status.capacity_bytes / BLOCK_BYTES), space.is_reclaiming)
+    if let over @ 1.. = space.promised.saturating_sub(status.capacity_bytes / BLOCK_BYTES)
+        && !space.may_gain(over)
     {
         status.notes.push(format!(
             "{} MiB more are used or reserved than fit; writes may fail until a snapshot is deleted",
@@ -237,7 +237,7 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
     }
     if state.next_to_reclaim(Aim::Completion).is_some() && !volumes.env.options.read_only {
         let unread = state.catalog.layers.iter().filter(|(id, _)| state.lineage.below(**id).views == 0);
-        let trimmed = state.catalog.trims.values().map(|trimmed| state.trimmed_blocks(trimmed));
+        let trimmed = state.catalog.trims.iter().map(|(key, trimmed)| state.trimmed_blocks(key.0, trimmed));
         let total_bytes = unread.map(|(_, layer)| layer.entries).chain(trimmed).sum::<u64>().max(1) * BLOCK_BYTES;
         status.work.push(Work { kind: "reclaim".to_owned(), done_bytes: 0, total_bytes });
     }

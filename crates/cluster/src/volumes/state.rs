@@ -151,8 +151,9 @@ impl VolumeState {
     pub fn space(&self, limits: Limits, pinned: u64) -> Space {
         // The reserve allows for a map of the usual size. Anything more counts as used,
         // together with the room that rewriting it takes.
-        let map_blocks = self.tree.blocks + self.pages_for_trims();
-        let excess = (2 * map_blocks + 4 * self.stored_blocks).saturating_sub(limits.raw / 32 + 16);
+        let excess_of =
+            |map_blocks: u64| (2 * map_blocks + 4 * self.stored_blocks).saturating_sub(limits.raw / 32 + 16);
+        let excess = excess_of(self.tree.blocks + self.pages_for_trims());
         let thick = self.catalog.volumes.values().filter(|volume| !volume.thin);
         let unwritten = thick.map(|it| it.head.size_bytes.div_ceil(BLOCK_BYTES).saturating_sub(it.head.mapped_blocks));
         let used = self.catalog.data_blocks + self.deferred.pointers().count() as u64 + excess;
@@ -162,6 +163,7 @@ impl VolumeState {
             promised: used + unwritten.sum::<u64>(),
             pinned,
             is_reclaiming: self.next_to_reclaim(Aim::Space).is_some(),
+            provisional: if self.has_resolvable_trims() { excess - excess_of(self.tree.blocks) } else { 0 },
             has_trim_backlog: self.has_too_many_trims() && self.has_resolvable_trims(),
         }
     }

@@ -193,15 +193,17 @@ impl VolumeState {
     }
 
     /// The most blocks of data that a family's layer can have under these tombstones.
-    pub(super) fn trimmed_blocks(&self, trimmed: &RangeSet<u64>) -> u64 {
-        trimmed.iter().map(|blocks| blocks.end - blocks.start).sum::<u64>().min(self.catalog.data_blocks)
+    pub(super) fn trimmed_blocks(&self, family: FamilyId, trimmed: &RangeSet<u64>) -> u64 {
+        let tally = self.catalog.families.get(&family).map(|it| it.data).filter(|tally| tally.is_complete());
+        let stored = tally.map_or(self.catalog.data_blocks, |tally| tally.blocks);
+        trimmed.iter().map(|blocks| blocks.end - blocks.start).sum::<u64>().min(stored)
     }
 
     /// What the map may yet grow by, for the marks that hide blocks which other views keep.
     pub(super) fn pages_for_trims(&self) -> u64 {
         let shared = self.catalog.trims.iter().filter(|&(&(family, _), _)| self.lineage.size_of(family).views > 1);
         // Leaves that are split are left half full.
-        shared.map(|(_, trimmed)| self.trimmed_blocks(trimmed) / (self.tree.page_entries as u64 / 2)).sum()
+        shared.map(|(key, trimmed)| self.trimmed_blocks(key.0, trimmed) / (self.tree.page_entries as u64 / 2)).sum()
     }
 }
 

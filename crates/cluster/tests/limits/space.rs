@@ -95,3 +95,30 @@ fn a_rollback_to_a_size_that_no_longer_fits_is_refused() {
         assert!(matches!(cluster.change(rollback).await, Err(Error::NoSpace { .. })));
     });
 }
+
+#[test]
+fn what_is_set_aside_for_trims_costs_no_volume_its_reservation() {
+    simulate(async |rack| {
+        let mut options = options(MIRROR, &["a", "b"]);
+        options.tuning.journal_entries = Some(64);
+        let cluster = try_start(&rack, options).await.unwrap();
+        // Most of the family's data is in a clone, so each trim is expected to need far more marks than it does.
+        cluster.change(Change::CreateVolume { name: "origin".to_owned(), size: 1 << 30, thin: true }).await.unwrap();
+        attach(&cluster, "origin").await.write(0, vec![1; MIB as usize].into(), true).await.unwrap();
+        snapshot(&cluster, "origin").await;
+        let mut clones = Vec::new();
+        for name in (0..16).map(|index| format!("clone{index}")) {
+            let clone = Change::Clone { volume: "origin".to_owned(), snapshot: "s".to_owned(), name: name.clone() };
+            cluster.change(clone).await.unwrap();
+            clones.push(attach(&cluster, &name).await);
+        }
+        clones.pop().unwrap().write(MIB, vec![2; 20 * MIB as usize].into(), true).await.unwrap();
+        cluster.settle().await.unwrap();
+        let reserved = create(&cluster, "thick", cluster.status().await.unwrap().available_bytes - 64 * 4096).await;
+        for clone in &clones {
+            clone.zero(0, clone.size(), false).await.unwrap();
+        }
+        fill(&reserved, 3).await.unwrap();
+        assert_in_order(&cluster).await;
+    });
+}
