@@ -63,6 +63,19 @@ fn an_interrupted_replacement_is_finished_at_the_next_opening() {
 }
 
 #[test]
+fn fast_disks_are_added_listed_and_replaced_as_such() {
+    let mut pool = stopped(&small("raid5", 3));
+    pool.ok("disk add x x.img --size 16M --fast");
+    pool.ok("disk add y y.img --size 16M --fast");
+    pool.ok("disk replace y z.img");
+    assert_eq!(pool.topology().matches("fast = true").count(), 2, "{}", pool.topology());
+    pool.up();
+    assert_in_step(&pool);
+    let status = pool.ok("status");
+    assert!(status.matches("online, fast").count() == 2 && status.contains("the fast disks hold the log"), "{status}");
+}
+
+#[test]
 fn a_change_that_the_topology_missed_is_caught_up() {
     let mut pool = stopped(&small("raid5", 3));
     let before = pool.topology();

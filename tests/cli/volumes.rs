@@ -120,8 +120,7 @@ fn the_lists_mark_an_unfinished_trim_until_a_command_has_waited_for_it() {
     pool.ok("snapshot create big@empty");
     pool.write("big", &pattern(1, 16 * MIB));
     // With so short a journal the trim takes many steps, and the pool closes after the first.
-    let disk =
-        |index| DiskSpec { name: format!("d{index}"), location: format!("d{index}.img"), size: None, spare: false };
+    let disk = |index| DiskSpec::new(format!("d{index}"), format!("d{index}.img"));
     let options = Options::new("test", Layout::Mirror { copies: 2 }, vec![disk(0), disk(1)]);
     let options = Options { tuning: Tuning { journal_entries: Some(8), ..Tuning::default() }, ..options };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();

@@ -38,8 +38,9 @@ fn each_benchmark_gives_its_figures_and_cleans_up() {
     let folder = tempfile::tempdir().unwrap();
     for words in [
         "race --against nbdkit --size 64M --rounds 1 --time 100ms",
-        "steady --disk-size 64M --fill 30 --passes 1",
+        "steady --disk-size 64M --fill 30 --passes 1 --skewed",
         "scale --sizes 64M,128M",
+        "spindles --sizes 64M --fast",
         "growth --sizes 64M,128M",
         "load --size 128M --connections 3 --time 100ms",
         "idle --settle 100ms --time 100ms",
@@ -48,7 +49,7 @@ fn each_benchmark_gives_its_figures_and_cleans_up() {
         "rebuild --size 64M --time 100ms",
     ] {
         let findings: Value = serde_json::from_str(&succeed(bench(folder.path(), words).arg("--json"))).unwrap();
-        assert_eq!(findings["simulated"], false);
+        assert_eq!(findings["simulated"], words.starts_with("spindles"));
         for table in findings["sections"][0]["tables"].as_array().unwrap() {
             let rows = table["rows"].as_array().unwrap();
             assert!(!rows.is_empty() && rows.iter().all(|row| row["values"][0].is_f64()), "{words}: {table:#}");

@@ -45,8 +45,7 @@ fn format_1_opens_with_its_volumes_whichever_disk_is_missing() {
 #[test]
 fn format_1_opens_with_its_files() {
     let pool = unpack(None);
-    let disk =
-        |index| DiskSpec { name: format!("d{index}"), location: format!("d{index}.img"), size: None, spare: false };
+    let disk = |index| DiskSpec::new(format!("d{index}"), format!("d{index}.img"));
     let options = Options::new("test", Layout::Raid5, (0..3).map(disk).collect());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     tokio::task::LocalSet::new().block_on(&runtime, async {

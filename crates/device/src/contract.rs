@@ -45,6 +45,8 @@ pub struct Traits {
     pub can_discard: bool,
     /// It takes its space from a host as it is written, and [`Op::Allocate`] takes it earlier.
     pub can_allocate: bool,
+    /// It is a hard disk, or lies on one.
+    pub rotates: bool,
 }
 
 /// The bytes read; empty for any other operation.

@@ -28,7 +28,7 @@ pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Te
 pub use label::{Label, OwnerStamp, ROOT_BYTES, StampBlock};
 pub use layer_set::LayerSet;
 pub use layout::Layout;
-pub use log::{LogRecord, Piece, Pieces, Record};
+pub use log::{LogRecord, LoggedCheckpoint, Piece, Pieces, Record};
 pub use manifest::{Column, ColumnState, Extent, Manifest, ManifestIndex, ManifestRoot, Segment, SegmentClass};
 pub use map_state::{DeferredWrite, JournalBlock, LostBlock, MapState, Migration};
 pub use page::{Branch, Child, LEAF_ENTRIES, PAGE_MAGIC, Page};

@@ -1,10 +1,12 @@
-//! The small-flush log: clients' writes as they were made, to be made again after a crash.
+//! The log: clients' writes as they were made, to be made again after a crash, and checkpoints between two roots.
+
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::envelope::{seal, unseal};
-use crate::{BLOCK, BLOCK_BYTES, DecodeError, Key, Lsn, ViewId};
+use crate::{BLOCK, BLOCK_BYTES, DecodeError, Key, Lsn, ManifestRoot, Root, Segment, SegmentId, ViewId};
 
 /// A run of whole blocks.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,5 +74,36 @@ impl LogRecord {
         let log: Self = unseal(Self::MAGIC, log_id, bytes)?;
         let sane = log.records.iter().flat_map(|record| &record.pieces).all(Piece::is_sane);
         if sane { Ok(log) } else { Err(DecodeError::Damaged) }
+    }
+}
+
+/// A checkpoint that changes nothing in the root but these fields.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct LoggedCheckpoint {
+    /// That of the root which it follows. Any other root makes it void.
+    pub generation: u64,
+    pub lsn: Lsn,
+    pub manifest: ManifestRoot,
+    pub manifest_segments: Vec<Segment>,
+    /// The segments that have grown since that root. No root shows whether a member still has those rows.
+    pub grown: BTreeSet<SegmentId>,
+}
+
+impl LoggedCheckpoint {
+    const MAGIC: [u8; 4] = *b"HFck";
+
+    pub fn encode(&self, log_id: u64) -> Vec<u8> {
+        seal(Self::MAGIC, log_id, self)
+    }
+
+    pub fn decode(bytes: &[u8], log_id: u64) -> Result<Self, DecodeError> {
+        let checkpoint: Self = unseal(Self::MAGIC, log_id, bytes)?;
+        if checkpoint.lsn.0 < 1 << 62 { Ok(checkpoint) } else { Err(DecodeError::Damaged) }
+    }
+
+    /// Yields the segments that have grown.
+    pub fn apply_to(self, root: &mut Root) -> BTreeSet<SegmentId> {
+        (root.lsn, root.manifest, root.manifest_segments) = (self.lsn, self.manifest, self.manifest_segments);
+        self.grown
     }
 }

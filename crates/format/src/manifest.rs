@@ -90,8 +90,8 @@ pub struct Segment {
     /// The first stripe's parity column; `None` if parity stays in the last columns.
     pub rotation: Option<u8>,
     pub class: SegmentClass,
-    /// The root's commit when it was opened.
-    pub born: u64,
+    /// The last write of the last checkpoint when it was opened.
+    pub born: crate::Lsn,
     /// The length of each column, in consecutive slabs.
     pub slabs: u32,
     pub columns: Vec<Column>,
@@ -113,6 +113,8 @@ pub enum SegmentClass {
     Metadata,
     /// Records of the pool, in a mirror that survives one more fault than the data does.
     Mirrored,
+    /// Records of the pool, in a mirror on fast disks.
+    Fast,
 }
 
 /// Consecutive slabs of one member.

@@ -22,6 +22,8 @@ pub struct Root {
     /// The last terms of the members that have left, oldest first.
     pub departed: Vec<Term>,
     pub stamp: OwnerStamp,
+    /// Its owner may write for this long after it has last read a member's stamp.
+    pub lease_ms: u16,
     pub members: Vec<Member>,
     /// Every write up to this one is in the checkpoint.
     pub lsn: Lsn,
@@ -71,6 +73,8 @@ pub struct Member {
     pub former_paths: Vec<Checksum>,
     pub size_blocks: u64,
     pub role: Role,
+    /// It holds only the log and the pool's own records.
+    pub fast: bool,
     /// It gets this root, and may hold log records that follow it.
     pub voter: bool,
     /// The last two terms whose anchoring root was sent to it.
@@ -106,6 +110,8 @@ impl Member {
 
 impl Root {
     const MAGIC: [u8; 4] = *b"HFrt";
+    /// Every owner may use this one.
+    pub const LEAST_LEASE_MS: u16 = 200;
 
     /// The root of a new pool, before its first checkpoint.
     pub fn first(name: &str, layout: Layout, term: Term, members: Vec<Member>) -> Self {
@@ -118,6 +124,7 @@ impl Root {
             history: vec![PastTerm { term, last_commit: 0 }],
             departed: Vec::new(),
             stamp: OwnerStamp::default(),
+            lease_ms: Self::LEAST_LEASE_MS,
             members,
             lsn: Lsn(0),
             log_id: 0,

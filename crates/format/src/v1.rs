@@ -127,6 +127,7 @@ impl From<Member> for crate::Member {
             former_paths: old.former_paths,
             size_blocks: old.size_blocks,
             role: old.role,
+            fast: false,
             voter: old.voter,
             terms: old.terms,
             synced_commit: old.synced_commit,
@@ -143,7 +144,7 @@ impl From<Segment> for crate::Segment {
     fn from(old: Segment) -> Self {
         let Segment { id, nonce, parity, rotation, is_metadata, columns, shadow, rows, live, damaged } = old;
         let class = if is_metadata { SegmentClass::Metadata } else { SegmentClass::Data };
-        Self { id, nonce, parity, rotation, class, born: 0, slabs: 1, columns, shadow, rows, live, damaged }
+        Self { id, nonce, parity, rotation, class, born: Lsn(0), slabs: 1, columns, shadow, rows, live, damaged }
     }
 }
 

@@ -29,6 +29,8 @@ const POOL: &[Field<Sample>] = &[
     ("log_records_total", "Records written to the small-flush log.", |s| s.stats.log_records),
     ("cleaned_blocks_total", "User blocks moved by the cleaner.", |s| s.stats.cleaned_blocks),
     ("reconstructed_blocks_total", "Blocks read through parity or a replica.", |s| s.stats.reconstructed_blocks),
+    ("hedged_blocks_total", "Blocks read around a late or slow disk.", |s| s.stats.hedged_blocks),
+    ("defragmented_blocks_total", "User blocks moved so that they read faster.", |s| s.stats.defragmented_blocks),
     ("rebuilt_bytes_total", "Bytes written by rebuilds.", |s| s.stats.rebuilt_bytes),
     ("actor_deaths_total", "Actors that were killed or panicked.", |s| s.stats.actor_deaths),
     ("recoveries_total", "Times the managers were started again from the disks.", |s| s.stats.recoveries),
@@ -43,6 +45,7 @@ const REQUESTS: &[Field<Traffic>] = &[
 const DISK_STATUS: &[Field<DiskStatus>] = &[
     ("disk_size_bytes", "The size of the disk.", |d| d.size_bytes),
     ("disk_allocated_bytes", "Space holding data, parity or map pages.", |d| d.allocated_bytes),
+    ("disk_slow", "1 if the disk is much slower than the others, and is avoided.", |d| d.slow.into()),
     ("disk_retired_bytes", "Space given up after read errors.", |d| d.retired_bytes),
     ("disk_read_errors_total", "Reads that the disk failed.", |d| d.read_errors),
     ("disk_write_errors_total", "Writes and flushes that the disk failed.", |d| d.write_errors),

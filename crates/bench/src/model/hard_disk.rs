@@ -89,6 +89,10 @@ impl Timing for HardDisk {
     fn depth(&self) -> usize {
         1
     }
+
+    fn rotates(&self) -> bool {
+        true
+    }
 }
 
 #[cfg(test)]

@@ -113,7 +113,7 @@ impl Trial {
     fn options(&self, disk_bytes: &[u64]) -> Options {
         let disk = |(index, &size): (usize, &u64)| {
             let name = format!("d{index}");
-            DiskSpec { location: name.clone(), name, size: Some(size), spare: false }
+            DiskSpec { size: Some(size), ..DiskSpec::new(&name, &name) }
         };
         let mut options = Options::new("model", self.layout, disk_bytes.iter().enumerate().map(disk).collect());
         (options.cache_bytes, options.write_through) = (self.cache_bytes, self.write_through);

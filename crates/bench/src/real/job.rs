@@ -32,6 +32,8 @@ pub(super) struct Job {
     pub random: bool,
     pub request_bytes: u64,
     pub outstanding: usize,
+    /// Nine in ten random requests go to a tenth of the places, which are spread over the volume.
+    pub is_skewed: bool,
     /// Chooses the places of a random job.
     pub seed: u64,
     /// A job in order starts so many requests into the volume.
@@ -39,7 +41,7 @@ pub(super) struct Job {
 }
 
 pub(super) const WRITE_1M: Job =
-    Job { write: true, random: false, request_bytes: MIB, outstanding: 8, seed: 0, start: 0 };
+    Job { write: true, random: false, request_bytes: MIB, outstanding: 8, is_skewed: false, seed: 0, start: 0 };
 pub(super) const READ_1M: Job = Job { write: false, ..WRITE_1M };
 pub(super) const RANDOM_WRITE: Job = Job { random: true, request_bytes: PAGE, outstanding: 32, seed: 1, ..WRITE_1M };
 pub(super) const RANDOM_READ: Job = Job { write: false, seed: 2, ..RANDOM_WRITE };
@@ -68,7 +70,11 @@ impl Job {
     pub async fn run_while(self, client: &Client, more: impl Fn(u64) -> bool) -> Result<Outcome> {
         LazyLock::force(&CONTENTS);
         let (places, mut rng) = (client.size() / self.request_bytes, ChaCha8Rng::seed_from_u64(self.seed));
-        let place = |index: u64| if self.random { rng.random_range(0..places) } else { (self.start + index) % places };
+        let place = |index: u64| match self.random {
+            true if self.is_skewed && rng.random_ratio(9, 10) => rng.random_range(0..places.div_ceil(10)) * 10,
+            true => rng.random_range(0..places),
+            false => (self.start + index) % places,
+        };
         let requests = (0..).take_while(|&issued| more(issued)).map(place).map(|place| self.request(client, place));
         let (mut answers, mut latencies_us) = (stream::iter(requests).buffer_unordered(self.outstanding), Vec::new());
         let began = Instant::now();

@@ -59,7 +59,15 @@ impl Load {
     async fn crowd(&self, pool: &Pool, clients: u64, table: &mut Table, column: &str) -> Result<()> {
         let client = async |seed: u64| {
             let write = seed.is_multiple_of(2);
-            let job = Job { write, random: true, request_bytes: LARGEST_REQUEST, outstanding: 1, seed, start: 0 };
+            let job = Job {
+                is_skewed: false,
+                write,
+                random: true,
+                request_bytes: LARGEST_REQUEST,
+                outstanding: 1,
+                seed,
+                start: 0,
+            };
             job.run_for(&pool.connect().await?, self.time).await
         };
         let began = Instant::now();

@@ -35,6 +35,8 @@ pub(crate) enum Benchmark {
     Steady(InScratch<steady::Steady>),
     /// What each operation costs in disk I/O, time and memory, as four 8 TB disks fill
     Scale(InScratch<scale::Scale>),
+    /// Long writes and reads, flushes, scrub and replace on modelled hard disks
+    Spindles(InScratch<scale::Spindles>),
     /// Memory, write rates and the time to open, as a pool on real files grows
     Growth(InScratch<growth::Growth>),
     /// Many connections with the largest requests, one of which never reads its replies
@@ -51,6 +53,9 @@ pub(crate) enum Benchmark {
 
 /// A benchmark that needs room on disk.
 pub(crate) trait Measure: clap::Args {
+    /// Its figures come from a model, and not from this machine.
+    const IS_SIMULATED: bool = false;
+
     /// The most that its files hold at one time.
     fn space_bytes(&self) -> u64;
 
@@ -75,6 +80,7 @@ impl Benchmark {
             Self::Race(race) => race.run(),
             Self::Steady(steady) => steady.run(),
             Self::Scale(scale) => scale.run(),
+            Self::Spindles(spindles) => spindles.run(),
             Self::Growth(growth) => growth.run(),
             Self::Load(load) => load.run(),
             Self::Idle(idle) => idle.run(),
@@ -100,8 +106,11 @@ impl<T: Measure> InScratch<T> {
                 _ = hangup.recv() => Err(Error::Interrupted),
                 section = self.benchmark.measure(&scratch) => section,
             }?;
-            let setting = format!("{} {}", machine(), scratch.describe());
-            Result::Ok(Findings { simulated: false, setting, sections: vec![section] })
+            let setting = match T::IS_SIMULATED {
+                true => "Every figure here is modelled, and none is a drive's.".to_owned(),
+                false => format!("{} {}", machine(), scratch.describe()),
+            };
+            Result::Ok(Findings { simulated: T::IS_SIMULATED, setting, sections: vec![section] })
         })?;
         findings.print(self.json)
     }

@@ -22,6 +22,8 @@ pub(super) struct Pool {
     /// Before the folder, so that it ends first.
     server: Option<Process>,
     folder: TempDir,
+    /// For the replay ring, which a server that is killed leaves behind.
+    runtime: TempDir,
     socket: PathBuf,
     program: PathBuf,
     disk_bytes: u64,
@@ -44,7 +46,8 @@ impl Pool {
         std::fs::write(folder.path().join("cluster.toml"), topology).to("write a topology")?;
         let program = std::env::current_exe().to("find this program")?;
         let victim = folder.path().join(format!("{VICTIM}.img"));
-        Ok(Self { server: None, folder, socket, program, disk_bytes, victim, replacements: 0 })
+        let runtime = tempfile::tempdir_in("/dev/shm").to("make a folder in memory")?;
+        Ok(Self { server: None, folder, runtime, socket, program, disk_bytes, victim, replacements: 0 })
     }
 
     /// A running raid5 pool.
@@ -153,7 +156,7 @@ impl Pool {
 
     fn command(&self) -> Command {
         let mut command = Command::new(&self.program);
-        command.current_dir(self.folder());
+        command.env("HOLDFAST_RUNTIME_DIR", self.runtime.path()).current_dir(self.folder());
         command
     }
 }

@@ -24,6 +24,9 @@ pub(crate) struct Steady {
     /// How many times the volume is overwritten
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=100))]
     passes: u64,
+    /// Send nine writes in ten to every tenth block
+    #[arg(long)]
+    skewed: bool,
 }
 
 impl Measure for Steady {
@@ -43,7 +46,7 @@ impl Measure for Steady {
         for pass in 1..=self.passes {
             progress(format_args!("Pass {pass} of {}", self.passes));
             let before = pool.written_bytes().await?;
-            let outcome = Job { seed: pass, ..RANDOM_WRITE }.transfer(&client, size).await?;
+            let outcome = Job { seed: pass, is_skewed: self.skewed, ..RANDOM_WRITE }.transfer(&client, size).await?;
             let written = pool.written_bytes().await? - before;
             let mut put = |row, value| table.put(row, &format!("pass {pass}"), value);
             put("IOPS", outcome.per_second());
@@ -56,11 +59,12 @@ impl Measure for Steady {
         }
         let method = format!(
             "{} on {DISKS} disks of {}, with a volume of {}: {}% of the capacity. After a sequential fill, each pass \
-             writes the volume's size in 4 KiB requests at uniformly random places, 32 outstanding, and flushes.",
+             writes the volume's size in 4 KiB requests at {} places, 32 outstanding, and flushes.",
             self.layout,
             format_size(self.disk_size),
             format_size(size),
             self.fill,
+            if self.skewed { "random and skewed (nine in ten to every tenth block)" } else { "uniformly random" },
         );
         Ok(Section::new("Steady state", method, [table]))
     }

@@ -32,6 +32,8 @@ pub struct Draft {
     pub steps: Vec<Step>,
     pub layout: Layout,
     pub members: Vec<String>,
+    /// The disks that are or have been fast members.
+    pub fast: Vec<String>,
     /// Volumes, and snapshots as `VOL@SNAP`.
     pub images: Vec<String>,
     pub disks_made: usize,
@@ -55,6 +57,7 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
         rng,
         steps: Vec::new(),
         members: Vec::new(),
+        fast: Vec::new(),
         images: Vec::new(),
         disks_made: 0,
         names_made: 0,
@@ -68,6 +71,7 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     if long && !every_op {
         draft.vary_room_to_heal(&mut pool, &mut volumes);
     }
+    draft.perhaps_add_fast_disks(&mut pool);
     draft.perhaps_deepen_map(&mut pool, &volumes);
     draft.io_timeout = pool.io_timeout();
     let workload = draft.workload(every_op);
@@ -130,6 +134,7 @@ impl Draft {
             copies: copies(self.layout),
             disks,
             spares,
+            fast: Vec::new(),
             cache: self.any(&[None, None, Some(Size(0)), Some(Size(64 << 10)), Some(Size(4 << 20))]),
             mode: if self.one_in(8) { CacheMode::WriteThrough } else { CacheMode::WriteBack },
             io_timeout: self.any(&[Some(ms(500)), Some(ms(1000)), None]),
@@ -143,6 +148,7 @@ impl Draft {
             most_columns: None,
             ring: self.one_in(4).then(|| Size(self.any(&[0, 16 << 10, 64 << 10, 200 << 10]))),
             discard: self.one_in(8).then_some(false),
+            defragment: self.one_in(3).then_some(true),
         }
     }
 
@@ -169,6 +175,24 @@ impl Draft {
         if self.one_in(2) {
             pool.journal_entries = Some(self.any(&[4, 16]));
         }
+    }
+
+    /// They are enough for the layout, or one more or one fewer.
+    fn perhaps_add_fast_disks(&mut self, pool: &mut Pool) {
+        if !self.one_in(4) {
+            return;
+        }
+        for _ in 0..self.layout.redundancy().max(1) + self.any(&[0, 1, 1, 1, 2]) {
+            pool.fast.push(Size(self.any(&[2 << 20, 2 << 20, 4 << 20])));
+            let disk = self.new_disk();
+            self.fast.push(disk.clone());
+            self.members.push(disk);
+        }
+    }
+
+    /// The members that count towards the layout.
+    pub fn data_disks(&self) -> usize {
+        self.members.iter().filter(|member| !self.fast.contains(member)).count()
     }
 
     /// Small pages give the map three levels or more, if a short journal sends the entries there. Such a map takes

@@ -13,7 +13,7 @@ impl Draft {
         format!("{prefix}{}", self.names_made)
     }
 
-    fn new_disk(&mut self) -> String {
+    pub fn new_disk(&mut self) -> String {
         self.disks_made += 1;
         disk_name(self.disks_made - 1)
     }
@@ -149,7 +149,7 @@ impl Draft {
         let size = Some(Amount::Bytes(self.disk_bytes()));
         let layout = self.any_layout();
         let step = match self.within(0..=11) {
-            0..3 if layout.min_disks() <= members.len() && layout != self.layout => {
+            0..3 if layout.min_disks() <= self.data_disks() && layout != self.layout => {
                 // The victims were counted for the old layout.
                 if layout.redundancy() < victims.len() {
                     self.push(Step::new("repair"));
@@ -157,14 +157,16 @@ impl Draft {
                 self.layout = layout;
                 Step { layout: Some(layout.to_string()), copies: copies(layout), ..Step::new("convert") }
             }
-            3..5 if members.len() > self.layout.min_disks() => {
+            3..5 if self.fast.contains(&disk) || self.data_disks() > self.layout.min_disks() => {
                 self.members.retain(|member| *member != disk);
                 on("remove", &disk)
             }
             0 | 3 | 5 | 6 => {
                 let (new, spare) = (self.new_disk(), self.one_in(5));
                 self.members.extend((!spare).then(|| new.clone()));
-                Step { size, spare: spare.then_some(true), ..on("add", &new) }
+                let fast = !spare && self.one_in(4);
+                self.fast.extend(fast.then(|| new.clone()));
+                Step { size, spare: spare.then_some(true), fast: fast.then_some(true), ..on("add", &new) }
             }
             7 if self.one_in(2) => Step { with: Some(self.any(&members)), ..on("swap", &disk) },
             7 => Step { size: Some(Amount::Bytes(9 << 20)), ..on("grow", &disk) },
@@ -178,6 +180,9 @@ impl Draft {
         let new = self.new_disk();
         self.members.retain(|member| member != disk);
         self.members.push(new.clone());
+        if self.fast.iter().any(|fast| fast == disk) {
+            self.fast.push(new.clone());
+        }
         let size = self.one_in(2).then(|| Amount::Bytes(self.disk_bytes()));
         Step { target: Some(format!("disk:{disk}")), with: Some(new), size, ..Step::new("replace") }
     }

@@ -68,6 +68,8 @@ fn simpler(scenario: &Scenario) -> Vec<Scenario> {
     with(&|it| it.workload.duration = TimeSpan(Duration::ZERO));
     with(&|it| it.workload.requests_per_step = it.workload.requests_per_step.map(|requests| (requests / 2).max(1)));
     with(&|it| it.pool.spares.clear());
+    with(&|it| it.pool.fast.clear());
+    with(&|it| it.pool.defragment = None);
     with(&|it| it.pool.disks.truncate(it.pool.disks.len() - 1));
     with(&|it| it.pool.mode = CacheMode::WriteBack);
     with(&|it| it.pool.cache = None);

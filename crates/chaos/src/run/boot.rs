@@ -34,6 +34,7 @@ impl Director<'_> {
             io_timeout: pool.io_timeout(),
             heal_after: pool.heal_after.map_or(defaults.heal_after, |span| span.0),
             discard: pool.discard.unwrap_or(defaults.discard),
+            defragment: pool.defragment,
             create: self.capacity_bytes == 0,
             last_seen: *self.last_seen.lock().unwrap_or_else(PoisonError::into_inner),
             on_seen: Some(Arc::new(move |now| {

@@ -16,7 +16,7 @@ use super::ledger::Ledger;
 use super::record::Record;
 use super::{Failure, Promise, Report, Scene};
 use crate::Scenario;
-use crate::scenario::{Action, CacheMode, Outage, disk_name};
+use crate::scenario::{Action, CacheMode, Outage};
 use crate::stage::{Process, Stage};
 use crate::workload::{Clients, Trail};
 
@@ -97,12 +97,6 @@ impl<'a> Director<'a> {
                 scene.count_operation(bytes);
             }
         });
-        let disk = |(index, size): (usize, &holdfast_text::Size)| DiskSpec {
-            name: disk_name(index),
-            location: disk_name(index),
-            size: Some(size.0),
-            spare: index >= pool.disks.len(),
-        };
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         Self {
             scenario,
@@ -113,7 +107,7 @@ impl<'a> Director<'a> {
             record: Record::new(),
             step: 0,
             layout,
-            topology: pool.disks.iter().chain(&pool.spares).enumerate().map(disk).collect(),
+            topology: pool.topology(),
             replacements: Vec::new(),
             last_seen: Arc::default(),
             process: None,

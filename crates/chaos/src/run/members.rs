@@ -36,14 +36,15 @@ impl Director<'_> {
         let name = |disk: &str| {
             self.member(&status, disk).map(|member| member.name.clone()).ok_or(format!("`{disk}` is not in the pool"))
         };
-        let new = |name, location: &str, size, spare| DiskSpec { name, location: location.to_owned(), size, spare };
         let change = match change {
-            MemberChange::Add { disk, size, spare } => {
-                Ok(Change::AddDisk { disk: new(disk.clone(), disk, Some(*size), *spare), overwrite: false })
+            &MemberChange::Add { ref disk, size, spare, fast } => {
+                let disk = DiskSpec { size: Some(size), spare, fast, ..DiskSpec::new(disk, disk) };
+                Ok(Change::AddDisk { disk, overwrite: false })
             }
-            MemberChange::Replace { disk, with, size } => {
-                name(disk).map(|name| Change::ReplaceDisk { disk: new(name, with, *size, false), overwrite: false })
-            }
+            MemberChange::Replace { disk, with, size } => name(disk).map(|name| Change::ReplaceDisk {
+                disk: DiskSpec { size: *size, ..DiskSpec::new(name, with) },
+                overwrite: false,
+            }),
             MemberChange::Remove { disk } => name(disk).map(|name| Change::RemoveDisk { name }),
             MemberChange::Clear { disk } => name(disk).map(|name| Change::ClearDisk { name }),
             MemberChange::Convert(layout) => Ok(Change::Convert { layout: *layout }),
@@ -95,6 +96,7 @@ impl Director<'_> {
             location: disk.path.clone(),
             size: Some(disk.size_bytes),
             spare: disk.spare,
+            fast: disk.fast,
         };
         self.topology = status.disks.iter().filter(|disk| !is_target(disk)).map(spec).collect();
         self.follow_geometry();

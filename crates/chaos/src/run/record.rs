@@ -112,6 +112,8 @@ impl Director<'_> {
         let Some(life) = record.lives.last_mut() else { return };
         life.counters = Counters::from([
             (Counter::ReconstructedBlocks, stats.reconstructed_blocks),
+            (Counter::HedgedBlocks, stats.hedged_blocks),
+            (Counter::DefragmentedBlocks, stats.defragmented_blocks),
             (Counter::RebuiltBytes, stats.rebuilt_bytes),
             (Counter::CleanedBlocks, stats.cleaned_blocks),
             (Counter::Recoveries, stats.recoveries),

@@ -87,7 +87,7 @@ pub struct Outage {
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum MemberChange {
-    Add { disk: String, size: u64, spare: bool },
+    Add { disk: String, size: u64, spare: bool, fast: bool },
     Replace { disk: String, with: String, size: Option<u64> },
     Remove { disk: String },
     Clear { disk: String },
@@ -307,6 +307,7 @@ impl Step {
                 disk: self.take_disk()?,
                 size: disk_size(need(&mut self.size, "size")?)?,
                 spare: self.spare.take() == Some(true),
+                fast: self.fast.take() == Some(true),
             },
             "replace" => MemberChange::Replace {
                 disk: self.take_disk()?,

@@ -24,6 +24,7 @@ pub struct Step {
     pub size: Option<Amount>,
     pub thin: Option<bool>,
     pub spare: Option<bool>,
+    pub fast: Option<bool>,
     pub layout: Option<String>,
     pub copies: Option<u64>,
     pub refused: Option<bool>,

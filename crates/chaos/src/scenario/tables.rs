@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use holdfast_cluster::{Health, Layout};
+use holdfast_cluster::{DiskSpec, Health, Layout};
 use holdfast_text::{Size, TimeSpan, parse_layout};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +29,8 @@ pub struct Pool {
     pub disks: Vec<Size>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub spares: Vec<Size>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fast: Vec<Size>,
     pub cache: Option<Size>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub mode: CacheMode,
@@ -48,6 +50,7 @@ pub struct Pool {
     /// The memory that there is for the replay ring.
     pub ring: Option<Size>,
     pub discard: Option<bool>,
+    pub defragment: Option<bool>,
 }
 
 impl Pool {
@@ -55,6 +58,20 @@ impl Pool {
 
     pub fn layout(&self) -> Result<Layout, String> {
         parse_layout(&self.layout, self.copies)
+    }
+
+    /// The disks that it starts with.
+    pub fn topology(&self) -> Vec<DiskSpec> {
+        let kinds = [(&self.disks, false, false), (&self.spares, true, false), (&self.fast, false, true)];
+        let disks =
+            kinds.into_iter().flat_map(|(sizes, spare, fast)| sizes.iter().map(move |size| (size.0, spare, fast)));
+        let spec = |(index, (size, spare, fast))| DiskSpec {
+            size: Some(size),
+            spare,
+            fast,
+            ..DiskSpec::new(disk_name(index), disk_name(index))
+        };
+        disks.enumerate().map(spec).collect()
     }
 
     /// The most that the map takes for this much data, beyond what the pool's capacity allows for.
@@ -74,7 +91,7 @@ impl Pool {
     }
 }
 
-/// Disks, and then spares, are called a to z, then aa, ab and so on.
+/// Disks, then spares and then fast disks are called a to z, then aa, ab and so on.
 pub fn disk_name(index: usize) -> String {
     let letter = char::from(b'a' + (index % 26) as u8);
     if index < 26 { letter.to_string() } else { format!("{}{letter}", disk_name(index / 26 - 1)) }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use holdfast_cluster::{MAX_DISKS, MAX_VOLUMES, Target, check_name};
 use holdfast_text::{exact_size, unknown};
 
-use super::{Action, Amount, MemberChange, Place, Pool, Scenario, disk_name};
+use super::{Action, Amount, MemberChange, Place, Pool, Scenario};
 use crate::checker::VolumeChange;
 
 /// Disks and the model of each volume are held in memory.
@@ -35,7 +35,7 @@ impl Scenario {
     pub(crate) fn validate(&self) -> Result<(), (Place, String)> {
         self.check_pool().map_err(|why| (Place::Pool, why))?;
         self.check_workload().map_err(|why| (Place::Workload, why))?;
-        let disks = (0..self.pool.disks.len() + self.pool.spares.len()).map(disk_name).collect();
+        let disks = self.pool.topology().into_iter().map(|disk| disk.name).collect();
         let mut names = Names { disks, volumes: Vec::new(), every_op: false };
         for (index, volume) in self.volumes.iter().enumerate() {
             let declared = require(index < MAX_VOLUMES, || format!("a pool has at most {MAX_VOLUMES} volumes"))
@@ -59,8 +59,8 @@ impl Scenario {
         let pool = &self.pool;
         let layout = pool.layout()?;
         require(pool.disks.len() >= layout.min_disks(), || format!("{layout} needs {} disks", layout.min_disks()))?;
-        require(pool.disks.len() + pool.spares.len() <= MAX_DISKS, || format!("a pool has at most {MAX_DISKS} disks"))?;
-        pool.disks.iter().chain(&pool.spares).try_for_each(|size| disk_size(size.0).map(drop))?;
+        require(pool.topology().len() <= MAX_DISKS, || format!("a pool has at most {MAX_DISKS} disks"))?;
+        pool.disks.iter().chain(&pool.spares).chain(&pool.fast).try_for_each(|size| disk_size(size.0).map(drop))?;
         let timeouts = Duration::from_millis(100)..=Duration::from_secs(600);
         require(timeouts.contains(&pool.io_timeout()), || "`io_timeout` is 100ms to 10m".to_owned())?;
         let is_tree = pool.map_page_entries.is_none_or(|entries| entries >= 4);

@@ -86,6 +86,8 @@ pub enum Counter {
     ChecksumErrors,
     RetiredBytes,
     ReconstructedBlocks,
+    HedgedBlocks,
+    DefragmentedBlocks,
     RebuiltBytes,
     CleanedBlocks,
     Recoveries,

@@ -8,6 +8,8 @@ use holdfast_format::Layout;
 pub use holdfast_pool::model::changes::MAX_DISKS;
 use serde::{Deserialize, Serialize};
 
+use super::{Error, Result, check_name};
+
 pub const MAX_VOLUMES: usize = 4096;
 pub const MAX_SNAPSHOTS: usize = 65_536;
 pub const MAX_VOLUME_BYTES: u64 = 1 << 50;
@@ -23,6 +25,30 @@ pub struct DiskSpec {
     /// Only used to create an absent file.
     pub size: Option<u64>,
     pub spare: bool,
+    /// It is to hold only the log and the pool's own records.
+    #[serde(default)]
+    pub fast: bool,
+}
+
+impl DiskSpec {
+    /// A disk for data, which exists already.
+    pub fn new(name: impl Into<String>, location: impl Into<String>) -> Self {
+        Self { name: name.into(), location: location.into(), size: None, spare: false, fast: false }
+    }
+
+    pub fn takes_data(&self) -> bool {
+        !self.spare && !self.fast
+    }
+
+    pub fn check(&self) -> Result<()> {
+        if self.spare && self.fast {
+            let name = &self.name;
+            return Err(Error::Invalid(format!(
+                "disk `{name}` cannot be both fast and a spare, since spares take data"
+            )));
+        }
+        check_name("disk", &self.name)
+    }
 }
 
 /// The pool as last seen from one folder: a guard against opening only stale disks, or creating it again.
@@ -75,6 +101,8 @@ pub struct Options {
     pub heal_after: Duration,
     /// Give the space of freed slabs back to the host or the drive.
     pub discard: bool,
+    /// Write scattered data again in order when the pool is quiet. `None` does so if some member rotates.
+    pub defragment: Option<bool>,
     /// Create the pool if every member is absent or blank.
     pub create: bool,
     /// Serve what can be read, and write nothing.
@@ -108,6 +136,7 @@ impl Options {
             io_timeout: Duration::from_secs(5),
             heal_after: Duration::from_secs(600),
             discard: true,
+            defragment: None,
             create: true,
             read_only: false,
             force: false,

@@ -25,6 +25,10 @@ pub struct Stats {
     pub cleaned_blocks: u64,
     /// Blocks that were read through parity or a replica.
     pub reconstructed_blocks: u64,
+    /// Blocks that were read in that way because their own disk was late or slow.
+    pub hedged_blocks: u64,
+    /// User blocks moved so that they read faster. They count as cleaned too.
+    pub defragmented_blocks: u64,
     pub rebuilt_bytes: u64,
     /// Actors killed or panicked.
     pub actor_deaths: u64,

@@ -76,6 +76,12 @@ pub struct DiskStatus {
     pub state: DiskState,
     pub detail: String,
     pub spare: bool,
+    /// It holds only the log and the pool's own records.
+    #[serde(default)]
+    pub fast: bool,
+    /// It is much slower than the others, and is avoided.
+    #[serde(default)]
+    pub slow: bool,
     pub leaving: bool,
     /// False for a member that a command added and the topology did not list at opening.
     pub listed: bool,

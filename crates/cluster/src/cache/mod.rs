@@ -133,7 +133,7 @@ impl Cache {
     }
 
     fn read_ahead(&self, pages: &mut Pages, view: ViewId, read: &Range<u64>) {
-        if let Some(ahead) = pages.streams.follow(view, read) {
+        if let Some(ahead) = pages.streams.follow(view, read, self.env.has_rotating_disk()) {
             self.volumes.tell(volumes::Message::Prefetch(view, ahead));
         }
     }

@@ -8,9 +8,11 @@ use holdfast_format::ViewId;
 const STREAMS: usize = 16;
 /// Two reads in a row may be one that the client has split.
 const LEAST_READS: u64 = 3;
-/// The window is twice what the stream has read, within these bounds.
+/// The window is a multiple of what the stream has read, within these bounds.
 const SHORTEST_WINDOW: u64 = 32;
 const LONGEST_WINDOW: u64 = 8192;
+/// Each step may cost every arm a seek to each place where some of its blocks lie, so hard disks take longer steps.
+const LONGEST_WINDOW_ROTATING: u64 = 65_536;
 /// Requests that are sent together may arrive out of order, by this many blocks at most.
 const MOST_SLACK: u64 = 1024;
 
@@ -36,17 +38,18 @@ pub(super) struct Streams(VecDeque<Stream>);
 
 impl Streams {
     /// Takes note of a read that goes to the disks, and yields the blocks to read ahead, if any are due.
-    pub fn follow(&mut self, view: ViewId, read: &Range<u64>) -> Option<Range<u64>> {
+    pub fn follow(&mut self, view: ViewId, read: &Range<u64>, rotates: bool) -> Option<Range<u64>> {
         let known = self.0.iter().position(|it| it.leads_to(view, read.start)).and_then(|index| self.0.remove(index));
         let mut stream = known.unwrap_or(Stream { view, next: read.start, reads: 0, blocks: 0, horizon: 0 });
         stream.reads += u64::from(read.end > stream.next);
         stream.blocks += read.end.saturating_sub(stream.next.max(read.start));
         stream.next = stream.next.max(read.end);
 
-        let window = (2 * stream.blocks).clamp(SHORTEST_WINDOW, LONGEST_WINDOW);
+        let (growth, longest, steps) = if rotates { (4, LONGEST_WINDOW_ROTATING, 2) } else { (2, LONGEST_WINDOW, 4) };
+        let window = (growth * stream.blocks).clamp(SHORTEST_WINDOW, longest);
         let ahead = stream.horizon.max(stream.next)..stream.next + window;
         // Long steps let scattered blocks that are neighbours on a disk be fetched together.
-        let is_due = stream.reads >= LEAST_READS && ahead.start + window / 4 <= ahead.end;
+        let is_due = stream.reads >= LEAST_READS && ahead.start + window / steps <= ahead.end;
         if is_due {
             stream.horizon = ahead.end;
         }
@@ -62,7 +65,7 @@ mod tests {
 
     fn ahead_of(starts: impl IntoIterator<Item = u64>, length: u64) -> Vec<Range<u64>> {
         let mut streams = Streams::default();
-        starts.into_iter().filter_map(|start| streams.follow(ViewId(1), &(start..start + length))).collect()
+        starts.into_iter().filter_map(|start| streams.follow(ViewId(1), &(start..start + length), false)).collect()
     }
 
     #[test]

@@ -43,7 +43,8 @@ impl Repairs {
             if std::mem::replace(&mut requests, self.env.requests.get()) != requests {
                 busy_until = now + BUSY_FOR;
             }
-            let decision = self.scheduler.borrow_mut().decide(&backlog, now < busy_until, now);
+            let is_one_at_a_time = now < busy_until || self.env.has_rotating_disk();
+            let decision = self.scheduler.borrow_mut().decide(&backlog, is_one_at_a_time, now);
             for order in decision.orders {
                 let done = self.parity.ask(move |reply| Message::Repair(order, reply));
                 if let Order::Repair(segment) | Order::Scrub(segment) = order {

@@ -148,7 +148,7 @@ impl Disk {
             && let mut bytes = Vec::new()
             && self.read_now(offset, length, &mut bytes).is_some()
         {
-            return answer(reply, Outcome { result: Ok(bytes.into()), failures: 0 });
+            return answer(reply, Outcome { result: Ok(bytes.into()), failures: 0, took: None });
         }
         let waiter = Waiter { arrived: Instant::now(), patience, reply };
         if matches!(op, Op::Discard { .. }) {
@@ -373,11 +373,12 @@ impl Disk {
     fn finish(&self, parts: Vec<(usize, Waiter)>, mut result: Result<Bytes, DiskError>, mut failures: u8) {
         let is_merged = parts.len() > 1;
         for (length, waiter) in parts {
-            self.site.stats().wait.record(waiter.arrived.elapsed());
+            let took = waiter.arrived.elapsed();
+            self.site.stats().wait.record(took);
             let part = result.as_mut().map(|bytes| bytes.split_to(length.min(bytes.len()))).map_err(|error| *error);
             // A block that was asked for alone may be cached as it is, and must not keep its neighbours alive.
             let part = part.map(|it| if is_merged && it.len() == BLOCK { Bytes::copy_from_slice(&it) } else { it });
-            answer(waiter.reply, Outcome { result: part, failures: std::mem::take(&mut failures) });
+            answer(waiter.reply, Outcome { result: part, failures: std::mem::take(&mut failures), took: Some(took) });
         }
     }
 }

@@ -8,10 +8,5 @@ mod queue;
 mod registry;
 mod supervisor;
 
-use std::time::Duration;
-
 pub(crate) use registry::Registry;
 pub(crate) use supervisor::DiskSupervisor;
-
-/// A write checks the owner stamp if no check began within this time.
-pub(crate) const LEASE: Duration = Duration::from_millis(200);

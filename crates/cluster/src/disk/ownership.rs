@@ -7,7 +7,6 @@ use holdfast_device::{Device, Op};
 use holdfast_format::{BLOCK, Label, StampBlock};
 use tokio::time::Instant;
 
-use super::LEASE;
 use super::supervisor::Site;
 use crate::labels::{Part, other_use};
 
@@ -40,12 +39,12 @@ impl Lease {
     }
 
     pub fn holds(&self, site: &Site) -> bool {
-        self.is_younger_than(site, LEASE)
+        self.is_younger_than(site, site.env.lease.get())
     }
 
     /// Whether to renew it now, beside a write, so that a stream of writes never has to wait for that. Says so once.
     pub fn is_due_early(&self, site: &Site) -> bool {
-        !self.is_younger_than(site, LEASE * 2 / 3) && !self.is_renewed_early.replace(true)
+        !self.is_younger_than(site, site.env.lease.get() * 2 / 3) && !self.is_renewed_early.replace(true)
     }
 
     /// Takes note of a write that has succeeded.

@@ -116,6 +116,8 @@ pub(crate) struct DiskSupervisor {
     running: RefCell<Option<Running>>,
     /// It counts among the disks whose blocks the host does not cache.
     is_uncached: Cell<bool>,
+    /// It counts among the disks that seek.
+    rotates: Cell<bool>,
     /// The pool cannot write, and this disk may be what it lacks.
     pub(super) is_urgent: Cell<bool>,
 }
@@ -138,8 +140,8 @@ impl DiskSupervisor {
             landed: Notify::new(),
             stats: RefCell::new(stats),
         };
-        let (running, is_uncached, is_urgent) = Default::default();
-        Self { site: Rc::new(site), provider, last_link, running, is_uncached, is_urgent }
+        let (running, is_uncached, rotates, is_urgent) = Default::default();
+        Self { site: Rc::new(site), provider, last_link, running, is_uncached, rotates, is_urgent }
     }
 
     pub fn spec(&self) -> &DiskSpec {
@@ -192,7 +194,7 @@ impl DiskSupervisor {
     fn run(self: &Rc<Self>, device: Rc<dyn Device>) -> oneshot::Receiver<Cause> {
         let (scope, size_bytes, traits) = (Scope::new(), device.size(), device.traits());
         self.site.size_bytes.set(size_bytes);
-        self.set_uncached(!device.is_cached());
+        self.count_as(!device.is_cached(), traits.rotates);
         let disk = Disk::new(self.site.clone(), scope.clone(), device);
         let actor = Peer::start(disk.clone(), disk, &scope);
         self.last_link.update(|last| last + 1);
@@ -219,9 +221,13 @@ impl DiskSupervisor {
         end
     }
 
-    fn set_uncached(&self, is_uncached: bool) {
-        let was_uncached = self.is_uncached.replace(is_uncached);
-        self.site.env.uncached_disks.update(|count| count + usize::from(is_uncached) - usize::from(was_uncached));
+    fn count_as(&self, is_uncached: bool, rotates: bool) {
+        let env = &self.site.env;
+        for (own, all, is) in
+            [(&self.is_uncached, &env.uncached_disks, is_uncached), (&self.rotates, &env.rotating_disks, rotates)]
+        {
+            all.set(all.get() + usize::from(is) - usize::from(own.replace(is)));
+        }
     }
 
     /// Opens the device again after `end`, or soon if it is not open, and so on for ever.
@@ -269,7 +275,7 @@ impl DiskSupervisor {
         }
         // The device may have been opened again during the wait.
         stop();
-        self.set_uncached(false);
+        self.count_as(false, false);
         self.site.set_silent(false);
         self.site.scope.end(Cause::Closed);
         // The aborted tasks drop the device when they are next scheduled.

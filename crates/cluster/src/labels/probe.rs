@@ -3,7 +3,7 @@
 use std::fmt;
 
 use futures_util::future::{join, join_all};
-use holdfast_format::{BLOCK, BLOCK_BYTES, DecodeError, Label, ROOT_BYTES, Root, StampBlock, Version};
+use holdfast_format::{BLOCK, BLOCK_BYTES, DecodeError, Label, OwnerStamp, ROOT_BYTES, Root, StampBlock, Version};
 
 use super::{Part, other_use};
 use crate::protocol::disk::Link;
@@ -47,6 +47,7 @@ pub(crate) struct Copies {
     pub has_spare_label: bool,
     /// Another copy of its label names a different member, so one of them was written to the wrong disk.
     pub has_rival_label: bool,
+    pub stamp: Option<OwnerStamp>,
     pub roots: [Result<Root, DecodeError>; 2],
     /// Reading a copy of the root gave an error, so that copy may be whole and newer than any other.
     has_unread_root: bool,
@@ -64,7 +65,8 @@ impl Copies {
         let encoded = label.encode();
         let whole_labels = [read[0] == encoded, read[1] == encoded];
         let roots = [&read[2], &read[3]].map(|bytes| Root::decode(bytes, label.pool));
-        let damaged_at = StampBlock::decode(&read[4], label.pool).ok().and_then(|block| block.damaged_at);
+        let stamped = StampBlock::decode(&read[4], label.pool).ok();
+        let damaged_at = stamped.as_ref().and_then(|block| block.damaged_at);
         let is_unrecorded = damaged_at.is_some_and(|then| roots.iter().flatten().all(|root| root.generation <= then));
         let parts: Vec<Part> = places.iter().zip(&read).map(|(&(offset, _), bytes)| Part { offset, bytes }).collect();
         let other_use = other_use(&parts, link.size_bytes);
@@ -73,6 +75,7 @@ impl Copies {
         let is_rival = |bytes: &[u8]| Label::decode(bytes).is_ok_and(|other| other.member != label.member);
         Self {
             label,
+            stamp: stamped.map(|block| block.stamp),
             whole_labels,
             has_spare_label: read[2].ends_with(&encoded),
             has_rival_label: is_rival(&read[1]) || is_rival(spare),

@@ -14,7 +14,7 @@ pub(super) async fn audit(parity: &Parity, census: &Census) -> Vec<String> {
     for segment in segments {
         let (mut top, mut wrong) = (0, 0);
         while top < segment.rows {
-            let (window, _) = read_window(parity, &segment, top).await;
+            let window = read_window(parity, &segment, top).await;
             (top, wrong) = (window.end, wrong + window.wrong_cells().len());
             if window.is_unsolved {
                 findings.push(format!("row {top} of {:?} is beyond repair", segment.id));

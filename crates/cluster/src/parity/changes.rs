@@ -5,7 +5,7 @@ use holdfast_pool::model::changes::{self, NewDisk, Refusal as Objection};
 
 use super::Parity;
 use super::rejoin::scrub_labels;
-use crate::api::{Change, DiskSpec, Error, MAX_DISKS, Refusal, Result, check_layout, check_name};
+use crate::api::{Change, DiskSpec, Error, MAX_DISKS, Refusal, Result, check_layout};
 use crate::labels::{Found, check_sectors, check_size, format_member, probe};
 use crate::protocol::disk::Link;
 use crate::protocol::parity::{MemberChange, Verdict};
@@ -63,14 +63,14 @@ async fn replace(parity: &Parity, disk: &DiskSpec, link: Link, overwrite: bool) 
         Ok(succession) => succession,
         Err(objection) => return Ok(Err(objection)),
     };
-    let new = format(parity, disk, link, label).await?;
+    let new = NewDisk { is_fast: succession.is_fast, ..format(parity, disk, link, label).await? };
     parity.update(|pool| changes::replace(pool, &new, succession));
     Ok(Ok(()))
 }
 
 /// Checks, without writing, that a disk may join. Yields its label.
 async fn vet(parity: &Parity, disk: &DiskSpec, link: &Link, overwrite: bool) -> Result<Label> {
-    check_name("disk", &disk.name)?;
+    disk.check()?;
     if disk.location.len() > MAX_LOCATION_BYTES {
         return Err(Error::Invalid(format!("a disk's path has at most {MAX_LOCATION_BYTES} bytes")));
     }
@@ -113,8 +113,14 @@ async fn vet(parity: &Parity, disk: &DiskSpec, link: &Link, overwrite: bool) -> 
 async fn format<'a>(parity: &Parity, disk: &'a DiskSpec, link: Link, label: Label) -> Result<NewDisk<'a>> {
     let stamp = parity.pool().terms.root.stamp;
     format_member(disk, &link, label, stamp).await?;
-    let new =
-        NewDisk { name: &disk.name, path: &disk.location, label, link: link.id, is_sparse: link.traits.can_allocate };
+    let new = NewDisk {
+        name: &disk.name,
+        path: &disk.location,
+        label,
+        link: link.id,
+        is_sparse: link.traits.can_allocate,
+        is_fast: disk.fast,
+    };
     parity.links.borrow_mut().insert(link.id, link);
     Ok(new)
 }

@@ -1,4 +1,4 @@
-//! The parity manager's half of a checkpoint: manifest, sync, root.
+//! The parity manager's half of a checkpoint: manifest, sync, and then the root or a record in the log.
 //!
 //! A crash before the root leaves the previous checkpoint, whose space has not been touched. A disk that fails
 //! before the sync has ended gets its columns marked stale, and the manifest is brought up to date again.
@@ -7,10 +7,11 @@ use bytes::Bytes;
 use holdfast_device::Op;
 use holdfast_format::{Changes, DittoPointer, Owner, Records};
 use holdfast_pool::members::MemberState;
-use holdfast_pool::model::checkpoint;
+use holdfast_pool::model::{checkpoint, logging};
 use holdfast_pool::planted;
 
 use super::ditto::write_vital;
+use super::log::log_checkpoint;
 use super::{Parity, publish};
 use crate::api::{Error, Result};
 use crate::protocol::Step;
@@ -31,15 +32,22 @@ pub(super) async fn commit(parity: &Parity, commit: Commit) -> Result<Limits> {
 
 async fn try_commit(parity: &Parity, commit: Commit) -> Result<()> {
     parity.check_running()?;
+    let is_streaming = logging::is_streaming(&parity.pool(), commit.contents, parity.env.now());
     let successor = parity.update(|pool| {
         (pool.sizing.used_blocks, pool.sizing.promised_blocks) = (commit.used_blocks, commit.promised_blocks);
         checkpoint::begin(pool, parity.env.now())
     });
     let changes = write_manifest(parity, &commit.map).await?;
     parity.breakpoints.reach(&parity.env, Step::BeforeRoot).await;
-    parity.update(|pool| checkpoint::advance_root(pool, changes, commit.contents));
-    publish(parity, successor).await?;
-    parity.update(checkpoint::finish);
+    if !is_streaming || !log_checkpoint(parity, &changes, commit.contents.lsn).await {
+        parity.update(|pool| checkpoint::advance_root(pool, changes, commit.contents));
+        publish(parity, successor).await?;
+        if logging::roots_due_at(&parity.pool()).is_some() {
+            // This one records who has the root that ends the stream.
+            publish(parity, None).await?;
+        }
+        parity.update(|pool| checkpoint::finish(pool, parity.env.now()));
+    }
     parity.env.stats().checkpoints += 1;
     Ok(())
 }

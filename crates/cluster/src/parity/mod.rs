@@ -9,6 +9,7 @@ mod bands;
 mod changes;
 mod commit;
 mod ditto;
+mod hedge;
 mod host;
 mod log;
 mod prefetch;
@@ -28,14 +29,15 @@ use bytes::Bytes;
 pub(crate) use ditto::read_ditto;
 use holdfast_device::Op;
 use holdfast_format::{BLOCK_BYTES, Column, MemberId, SegmentId};
+use holdfast_pool::health::Access;
 use holdfast_pool::members::LinkId;
 use holdfast_pool::model::faults::{self, Event};
-use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs};
+use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs, slowness};
 pub(crate) use publish::publish;
 use tokio::sync::Notify;
 
 use crate::api::{Error, Result};
-use crate::protocol::disk::{self, Departure, DiskError, Link, Patience};
+use crate::protocol::disk::{self, Departure, DiskError, Link, Outcome, Patience};
 use crate::protocol::parity::{Census, Goal, Message, Victim};
 use crate::protocol::{Breakpoints, Env, Notice, Pace};
 use crate::runtime::{Scope, Service, answer};
@@ -53,6 +55,7 @@ pub(crate) struct Parity {
     is_in_charge: Cell<bool>,
     breakpoints: Breakpoints,
     progress: RefCell<report::Progress>,
+    hedging: hedge::Hedging,
     /// As the last pass of the repair worker left it.
     pace: Cell<Pace>,
     /// Slabs have been freed, or the reserve has changed.
@@ -67,6 +70,7 @@ impl Service for Parity {
         match message {
             Message::Read(pointers, reply) => scope.serve(self, reply, async move |it| read::read(it, &pointers).await),
             Message::Prefetch(addresses) => prefetch::prefetch(self, addresses),
+            Message::IsScattered(addresses, reply) => answer(reply, self.pool().is_scattered(addresses)),
             Message::Write(stream, blocks, reply) => {
                 scope.serve(self, reply, async move |it| write::write(it, stream, blocks).await)
             }
@@ -82,6 +86,7 @@ impl Service for Parity {
                 scope.serve(self, reply, async move |it| commit::commit(it, commit).await)
             }
             Message::Recycle => {
+                self.update(|pool| slowness::age(pool, self.env.now()));
                 self.update(checkpoint::recycle);
                 self.host_work_due.notify_one();
             }
@@ -130,6 +135,7 @@ impl Service for Parity {
             }
             Message::DiskDown(link) => self.lose(&link),
             Message::Report(paths, reply) => {
+                self.update(|pool| slowness::age(pool, self.env.now()));
                 let (halted, progress) = (self.halted.borrow(), &mut self.progress.borrow_mut());
                 answer(reply, report::status(&self.pool(), halted.as_ref(), &paths, progress));
             }
@@ -160,7 +166,8 @@ impl Parity {
         links: impl IntoIterator<Item = Link>,
         breakpoints: Breakpoints,
     ) -> Rc<Self> {
-        Rc::new(Self {
+        Rc::new_cyclic(|this| Self {
+            hedging: hedge::Hedging::new(this.clone()),
             pace: Cell::new(Pace::new(&env)),
             env,
             scope,
@@ -280,25 +287,43 @@ impl Parity {
         patience: Patience,
         segment: Option<SegmentId>,
     ) -> impl Future<Output = Result<Bytes, DiskError>> + use<'_> {
-        let is_read = matches!(op, Op::Read { .. });
+        let access = match op {
+            Op::Read { .. } => Some(Access::Read),
+            Op::Write { durable: true, .. } => Some(Access::Write),
+            _ => None,
+        };
         let outcome = link.submit(op, patience);
-        async move {
-            let outcome = outcome.await;
-            if outcome.failures > 0 {
-                self.apply(Event::IoErrors { member, segment, is_read, count: outcome.failures.into() });
-            }
-            if outcome.result == Err(DiskError::Offline) {
-                self.lose(&link);
-            }
-            outcome.result
+        async move { self.take_in(member, &link, access, segment, outcome.await) }
+    }
+
+    /// Tells the model how an operation went. Plain writes and flushes have no `access`, since their time follows what the
+    /// disk's cache holds.
+    fn take_in(
+        &self,
+        member: MemberId,
+        link: &Link,
+        access: Option<Access>,
+        segment: Option<SegmentId>,
+        outcome: Outcome,
+    ) -> Result<Bytes, DiskError> {
+        if outcome.failures > 0 {
+            let is_read = access == Some(Access::Read);
+            self.apply(Event::IoErrors { member, segment, is_read, count: outcome.failures.into() });
         }
+        if let (Some(access), Some(took), Ok(_)) = (access, outcome.took, &outcome.result) {
+            self.update(|pool| slowness::note_answer(pool, member, access, took, self.env.now()));
+        }
+        if outcome.result == Err(DiskError::Offline) {
+            self.lose(link);
+        }
+        outcome.result
     }
 
     /// As [`Self::io`], for a flush or a durable write. It is waited for longer if the pool cannot spare a disk.
     fn sync(&self, member: MemberId, link: Link, op: Op) -> impl Future<Output = Result<Bytes, DiskError>> + use<'_> {
         let pool = self.pool();
-        let is_needed = pool.members.out_of_service() >= pool.sizing.layout.redundancy()
-            && pool.members.by_id(member).is_some_and(|it| it.takes_data() && it.is_writable());
+        let is_needed = pool.members.unwritable() >= pool.sizing.layout.redundancy()
+            && pool.members.by_id(member).is_some_and(|it| it.serves() && it.is_writable());
         self.io(member, link, op, if is_needed { Patience::Long } else { Patience::Usual }, None)
     }
 

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use holdfast_device::Op;
 use holdfast_format::{Address, BLOCK, Column, ColumnState, MemberId, Pointer, Segment, SegmentId};
 use holdfast_pool::model::faults::Event;
@@ -15,8 +16,9 @@ use holdfast_pool::repair::{Proof, WrongCell, solve_cell};
 use holdfast_pool::segments::Entry;
 use holdfast_raid::Shape;
 use smallvec::SmallVec;
+use tokio::time::Instant;
 
-use super::Parity;
+use super::{Parity, hedge};
 use crate::protocol::disk::{DiskError, Patience};
 use crate::protocol::parity::{Blocks, ReadFault};
 
@@ -26,6 +28,8 @@ const BRIDGE_ROWS: u32 = 4;
 pub(super) const WINDOW_BLOCKS: usize = 2048;
 
 pub(super) type Cell = Result<Bytes, DiskError>;
+/// `cells[column][index of row]`.
+pub(super) type Cells = Vec<Vec<Cell>>;
 
 /// Where a read may get its bytes.
 #[derive(Debug, Clone, Copy, Default)]
@@ -34,6 +38,8 @@ pub(super) struct Sources {
     pub last_resort: bool,
     /// From the media, whatever the host has cached.
     pub uncached: bool,
+    /// Not from this member.
+    pub without: Option<MemberId>,
 }
 
 /// How long to wait for a column in an ordinary read. `None` if it is better worked out from the others.
@@ -55,32 +61,20 @@ pub(super) async fn read(parity: &Parity, pointers: &[Pointer]) -> Blocks {
 pub(super) async fn read_proven(parity: &Parity, wants: &[(Address, Proof)]) -> Blocks {
     let mut order: SmallVec<[usize; 1]> = (0..wants.len()).collect();
     order.sort_unstable_by_key(|&index| wants[index].0);
-    let mut reads = SmallVec::<[_; 1]>::new();
-    for (run, rows) in runs_of(&order, |&index| wants[index].0, BRIDGE_ROWS) {
-        let (id, index) = (wants[run[0]].0.segment(), wants[run[0]].0.column());
-        let Some(column) = parity.pool().segments.get(id).and_then(|it| it.columns.get(index).copied()) else {
-            continue;
-        };
-        let read = read_rows(parity, id, column, rows.clone(), Sources::default());
-        reads.extend(read.map(|read| (run, column, rows.start, read)));
-    }
+    let sorted: SmallVec<[_; 1]> = order.iter().map(|&index| wants[index]).collect();
+    let (began, runs) = (Instant::now(), runs_of(&sorted, |want| want.0, BRIDGE_ROWS));
+    let mut reads: SmallVec<[_; 1]> = runs.map(|(run, rows)| (run, hedge::start(parity, run[0].0, rows))).collect();
+    let finish = async |(run, reading): (&[_], Option<_>)| match reading {
+        Some(reading) => hedge::finish(parity, run, reading, began).await,
+        None => run.iter().map(|_| None).collect(),
+    };
+    let found: SmallVec<[hedge::Found; 1]> = match reads.len() {
+        1 => [finish(reads.remove(0)).await].into(),
+        _ => join_all(reads.into_iter().map(finish)).await.into(),
+    };
     let mut blocks: Blocks = vec![Err(ReadFault::Unreachable); wants.len()];
-    for (run, column, top, read) in reads {
-        let bytes = match read.await {
-            Ok(bytes) => bytes,
-            // Asking again would cost a second time-out.
-            Err(error @ DiskError::TimedOut) => {
-                note_unreadable(parity, wants[run[0]].0.segment(), column, error);
-                continue;
-            }
-            Err(_) => continue,
-        };
-        for &index in run {
-            let block = nth_block(&bytes, (wants[index].0.row() - top) as usize);
-            if wants[index].1.holds(&block) {
-                blocks[index] = Ok(block);
-            }
-        }
+    for (&index, block) in order.iter().zip(found.into_iter().flatten()) {
+        blocks[index] = block.ok_or(ReadFault::Unreachable);
     }
     order.retain(|index| blocks[*index].is_err());
     if !order.is_empty() {
@@ -95,16 +89,16 @@ fn read_rows(
     id: SegmentId,
     column: Column,
     rows: Range<u32>,
-    Sources { last_resort, uncached }: Sources,
+    Sources { last_resort, uncached, without }: Sources,
 ) -> Option<impl Future<Output = Cell> + use<'_>> {
     let pool = parity.pool();
     let patience = if last_resort { Patience::Long } else { patience_for(&pool, pool.segments.get(id)?, column)? };
-    let (link, offset) = parity.locate(column, rows.start)?;
+    let (link, offset) = parity.locate(column, rows.start).filter(|_| without != Some(column.member))?;
     Some(parity.io(column.member, link, Op::Read { offset, length: rows.len() * BLOCK, uncached }, patience, Some(id)))
 }
 
-/// Reads the given rows, in ascending order, of every column: `cells[column][index of row]`.
-pub(super) async fn read_cells(parity: &Parity, segment: &Segment, rows: &[u32], sources: Sources) -> Vec<Vec<Cell>> {
+/// Reads the given rows, in ascending order, of every column.
+pub(super) async fn read_cells(parity: &Parity, segment: &Segment, rows: &[u32], sources: Sources) -> Cells {
     let runs = || rows.chunk_by(|a, b| b - a <= BRIDGE_ROWS);
     let start = |column, run: &[u32]| read_rows(parity, segment.id, column, run[0]..run[run.len() - 1] + 1, sources);
     let reads: Vec<Vec<_>> = segment.columns.iter().map(|&it| runs().map(|run| start(it, run)).collect()).collect();
@@ -186,22 +180,22 @@ async fn reconstruct_window(
     let shape = Shape::of(&segment);
     let mut rows: Vec<u32> = indices.iter().map(|&index| wants[index].0.row()).collect();
     rows.dedup();
-    let columns = read_cells(parity, &segment, &rows, Sources { last_resort, uncached: false }).await;
+    let columns = read_cells(parity, &segment, &rows, Sources { last_resort, ..Sources::default() }).await;
     let mut wrong = Vec::new();
     for &index in indices {
         let (address, proof) = wants[index];
         let (row, at) = (address.row(), rows.partition_point(|&row| row < address.row()));
         let Some(want) = shape.cell(row, address.column()).filter(|&cell| cell < shape.data) else { continue };
-        let own = &columns[address.column()][at];
-        if let Some(bytes) = own.as_ref().ok().filter(|bytes| proof.holds(bytes)) {
-            blocks[index] = Ok(bytes.clone());
-            continue;
-        }
+        let own = columns[address.column()][at].as_ref().ok().filter(|bytes| proof.holds(bytes)).cloned();
         let cells: SmallVec<[_; 16]> =
             (0..shape.width()).map(|cell| columns[shape.column(row, cell)][at].as_deref().ok()).collect();
-        if let Some(right) = solve_cell(shape, &cells, want, proof).map(Bytes::from) {
-            parity.env.stats().reconstructed_blocks += 1;
-            wrong.extend(own.is_ok().then(|| WrongCell { column: address.column(), row, right: right.clone() }));
+        let is_reconstructed = own.is_none();
+        if let Some(right) = own.or_else(|| solve_cell(shape, &cells, want, proof).map(Bytes::from)) {
+            parity.env.stats().reconstructed_blocks += u64::from(is_reconstructed);
+            // In a mirror, the read that failed may have been of any copy.
+            let copies = if shape.data == 1 { 0..shape.width() } else { address.column()..address.column() + 1 };
+            let differs = |&column: &usize| columns[column][at].as_ref().is_ok_and(|found| *found != right);
+            wrong.extend(copies.filter(differs).map(|column| WrongCell { column, row, right: right.clone() }));
             blocks[index] = Ok(right);
         } else if cells.iter().all(Option::is_some) {
             let member = segment.columns[address.column()].member;
@@ -220,7 +214,7 @@ fn is_current(parity: &Parity, id: SegmentId, then: Column) -> bool {
 }
 
 /// Has a column that has failed moved to fresh space.
-fn note_unreadable(parity: &Parity, segment: SegmentId, column: Column, error: DiskError) {
+pub(super) fn note_unreadable(parity: &Parity, segment: SegmentId, column: Column, error: DiskError) {
     if !column.has_failed() && is_current(parity, segment, column) {
         let (member, is_slow) = (column.member, error == DiskError::TimedOut);
         parity.apply(Event::ColumnFailed { segment, member, state: ColumnState::Unreadable, is_slow });

@@ -1,5 +1,6 @@
 //! Takes back a disk that has returned, and keeps members' labels whole.
 
+use futures_util::future::join_all;
 use holdfast_format::Label;
 use holdfast_pool::model::faults::{Event, Return};
 
@@ -67,23 +68,25 @@ fn is_awaited(parity: &Parity, link: &Link, copies: &Copies) -> Result<bool, Str
 /// Checks every member's labels and roots. The commit that follows writes the roots again.
 pub(super) async fn scrub_labels(parity: &Parity) {
     let labels: Vec<Label> = parity.pool().members.iter().map(|member| member.label).collect();
-    for label in labels {
-        let Some(link) = parity.link_of(label.member) else { continue };
-        let copies = Copies::read(&link, label).await;
-        if let Some(what) = copies.other_use {
-            link.eject(Found::Reused(what, Box::new(copies)).to_string());
-            continue;
-        }
-        let root = parity.pool().terms.root.clone();
-        if stamp_member(&link, &copies, &root).await.is_err() {
-            continue;
-        }
-        parity.update(|pool| {
-            if let Some(member) = pool.members.by_id_mut(label.member) {
-                member.first_copy = copies.first_to_write();
-                member.record.errors.checksum += copies.flaws();
-                member.record.errors.repairs += copies.flaws();
-            }
-        });
+    join_all(labels.into_iter().map(|label| scrub_label(parity, label))).await;
+}
+
+async fn scrub_label(parity: &Parity, label: Label) {
+    let Some(link) = parity.link_of(label.member) else { return };
+    let copies = Copies::read(&link, label).await;
+    if let Some(what) = copies.other_use {
+        link.eject(Found::Reused(what, Box::new(copies)).to_string());
+        return;
     }
+    let root = parity.pool().terms.root.clone();
+    if stamp_member(&link, &copies, &root).await.is_err() {
+        return;
+    }
+    parity.update(|pool| {
+        if let Some(member) = pool.members.by_id_mut(label.member) {
+            member.first_copy = copies.first_to_write();
+            member.record.errors.checksum += copies.flaws();
+            member.record.errors.repairs += copies.flaws();
+        }
+    });
 }

@@ -3,6 +3,7 @@
 //! A pass stops at the first row that it cannot solve, so it never writes a guess.
 
 use bytes::Bytes;
+use futures_util::future::join;
 use holdfast_device::Op;
 use holdfast_format::{BLOCK_BYTES, ColumnState, SegmentId, ZEROS};
 use holdfast_pool::model::faults::Event;
@@ -13,8 +14,8 @@ use holdfast_pool::repair::{Order, Window};
 use tracing::Instrument;
 
 use super::Parity;
-use super::bands::read_window;
-use super::read::{note_read_errors, restore};
+use super::bands::{read_rows_from, solve_window};
+use super::read::{Cells, note_read_errors, restore};
 use crate::protocol::disk::{DiskError, Patience};
 
 pub(super) async fn carry_out(parity: &Parity, order: Order) {
@@ -26,7 +27,7 @@ pub(super) async fn carry_out(parity: &Parity, order: Order) {
         Order::Scrub(id) => pass(parity, id, true).instrument(tracing::info_span!("scrub", segment = id.0)).await,
         Order::Heal(heal) => parity.update(|pool| repairs::heal(pool, heal)),
         Order::Retry => parity.apply(Event::Retry),
-        Order::Commit => parity.update(|pool| pool.request_commit()),
+        Order::Commit => parity.update(repairs::commit_progress),
     }
 }
 
@@ -43,30 +44,24 @@ async fn pass(parity: &Parity, id: SegmentId, is_scrub: bool) {
 
 /// Checks every row, restores wrong cells and writes the targets.
 async fn solve_and_write(parity: &Parity, pass: &mut Pass) -> Outcome {
-    let (mut top, mut pace) = (0, parity.pace.get());
-    while top < pass.segment.rows {
-        pace.begin();
-        let (mut window, cells) = read_window(parity, &pass.segment, top).await;
-        if parity.is_halted() {
-            return Outcome::Interrupted;
-        }
-        note_read_errors(parity, &pass.segment, &cells);
-        restore(parity, &pass.segment, window.wrong_cells()).await;
-        if window.is_unsolved && planted("guessed-column") && pass.segment.damaged && !pass.targets.is_empty() {
-            window.right.iter_mut().for_each(|column| column.resize(cells[0].len(), Bytes::from_static(&ZEROS)));
-            window.is_unsolved = parity.env.now().0 < 12 * parity.env.options.io_timeout;
-            window.end = top + cells[0].len() as u32;
-        }
-        if window.is_unsolved {
-            return Outcome::Unsolved;
-        }
+    let (segment, mut top, mut pace) = (pass.segment.clone(), 0, parity.pace.get());
+    pace.begin();
+    let mut cells = read_rows_from(parity, &segment, 0).await;
+    while top < segment.rows {
+        // The disks go on to the next rows while these are solved and written.
+        let next = read_rows_from(parity, &segment, top + cells[0].len() as u32);
         // Clients that had these rows' other cells in the host's cache would otherwise have to wait for the disk.
-        let (end, uncached) = (window.end, pace.is_alone(&parity.env));
-        if !write_targets(parity, pass, top, window, uncached).await {
-            return Outcome::Interrupted;
+        let uncached = pace.is_alone(&parity.env);
+        let (more, end) = match join(next, mend_window(parity, pass, top, &mut cells, uncached)).await {
+            (more, Ok(end)) => (more, end),
+            (_, Err(outcome)) => return outcome,
+        };
+        for (column, more) in cells.iter_mut().zip(more) {
+            column.drain(..(end - top) as usize);
+            column.extend(more);
         }
         top = end;
-        if top == pass.segment.rows && !sync_targets(parity, pass).await {
+        if top == segment.rows && !sync_targets(parity, pass).await {
             return Outcome::Interrupted;
         }
         let rest = pace.rest(&parity.env);
@@ -74,8 +69,35 @@ async fn solve_and_write(parity: &Parity, pass: &mut Pass) -> Outcome {
         if !rest.is_zero() {
             tokio::time::sleep(rest).await;
         }
+        pace.begin();
     }
     Outcome::Solved
+}
+
+/// Does that for the whole bands among these cells, and yields the row after them.
+async fn mend_window(
+    parity: &Parity,
+    pass: &mut Pass,
+    top: u32,
+    cells: &mut Cells,
+    uncached: bool,
+) -> Result<u32, Outcome> {
+    let mut window = solve_window(parity, &pass.segment, top, cells).await;
+    if parity.is_halted() {
+        return Err(Outcome::Interrupted);
+    }
+    note_read_errors(parity, &pass.segment, cells);
+    restore(parity, &pass.segment, window.wrong_cells()).await;
+    if window.is_unsolved && planted("guessed-column") && pass.segment.damaged && !pass.targets.is_empty() {
+        window.right.iter_mut().for_each(|column| column.resize(cells[0].len(), Bytes::from_static(&ZEROS)));
+        window.is_unsolved = parity.env.now().0 < 12 * parity.env.options.io_timeout;
+        window.end = top + cells[0].len() as u32;
+    }
+    if window.is_unsolved {
+        return Err(Outcome::Unsolved);
+    }
+    let end = window.end;
+    if write_targets(parity, pass, top, window, uncached).await { Ok(end) } else { Err(Outcome::Interrupted) }
 }
 
 /// Says whether every write succeeded.

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use holdfast_format::{BLOCK_BYTES, ColumnState, Label, Role};
+use holdfast_format::{BLOCK_BYTES, ColumnState, Label, Role, SegmentClass};
 use holdfast_pool::members::MemberState;
-use holdfast_pool::model::{Pool, checkpoint, host, quorum, repairs};
+use holdfast_pool::model::{Pool, checkpoint, host, logging, quorum, repairs};
 use holdfast_pool::repair::fixes;
-use holdfast_pool::segments::{Entry, Placed, Reach};
+use holdfast_pool::segments::{Entry, FastTier, Placed, Reach};
 
 use crate::api::{DiskState, DiskStatus, Error, Health, Result, Status, Waiting, Work};
 use crate::protocol::parity::{PathReports, SpaceReport};
@@ -42,6 +42,11 @@ pub(super) fn space(pool: &Pool, is_halted: bool) -> SpaceReport {
         retries: pool.retries(),
         host: host::room(pool),
         commit_due: pool.is_commit_due(),
+        roots_due_at: logging::roots_due_at(pool),
+        is_fast_crowded: FastTier::of(space).is_crowded(),
+        is_at_ease: pool.members.iter().all(|member| member.is_writable() && !member.speed.is_slow())
+            && pool.scrub.next().is_none()
+            && !pool.segments.has_repairs_under_way(),
         is_halted,
     }
 }
@@ -107,7 +112,12 @@ pub(super) fn status(pool: &Pool, halted: Option<&Error>, paths: &PathReports, p
             (None, true) => Health::Healthy,
         },
         problems,
-        notes: pool.members.iter().flat_map(|member| notes_on(pool, member, paths)).collect(),
+        notes: pool
+            .members
+            .iter()
+            .flat_map(|member| notes_on(pool, member, paths))
+            .chain(note_on_fast_disks(pool))
+            .collect(),
         capacity_bytes: pool.space().limits().capacity * BLOCK_BYTES,
         disks,
         waiting,
@@ -160,6 +170,8 @@ fn disk_status(pool: &Pool, member: &MemberState, paths: &PathReports) -> DiskSt
         state,
         detail,
         spare: record.role == Role::Spare,
+        fast: record.fast,
+        slow: member.is_online() && member.speed.is_slow(),
         leaving: record.role == Role::Leaving || pool.members.successor_of(member.id()).is_some(),
         listed: record.location.is_none(),
         size_bytes: label.size_bytes(),
@@ -200,6 +212,11 @@ fn notes_on(pool: &Pool, member: &MemberState, paths: &PathReports) -> Vec<Strin
         let more = (report.size_bytes - label.size_bytes()) >> 20;
         notes.push(format!("{title} has grown by {more} MiB, which the pool uses from its next start"));
     }
+    if member.speed.is_slow() {
+        notes.push(format!(
+            "{title} is much slower than the others, so reads, the log and new data avoid it where they can"
+        ));
+    }
     if u64::from(sector_bytes) > BLOCK_BYTES {
         notes.push(format!(
             "{title} has sectors of {sector_bytes} bytes, so a power cut that tears one can damage flushed data; \
@@ -207,6 +224,27 @@ fn notes_on(pool: &Pool, member: &MemberState, paths: &PathReports) -> Vec<Strin
         ));
     }
     notes
+}
+
+fn note_on_fast_disks(pool: &Pool) -> Option<String> {
+    let tier = FastTier::of(pool.space());
+    pool.members.iter().find(|member| member.record.fast && member.serves())?;
+    let records = || pool.segments.occupied().filter(|entry| entry.class != SegmentClass::Data);
+    let (held, all) = (live_bytes(records().filter(|entry| entry.class == SegmentClass::Fast)), live_bytes(records()));
+    let (usable, needed) = (tier.disks(), tier.copies());
+    let shortage = match tier.has_room() {
+        true => String::new(),
+        false if usable < needed => {
+            format!("; {needed} are needed and {usable} can be used, so the other disks stand in")
+        }
+        false => "; they are full, so the other disks take the rest".to_owned(),
+    };
+    let log = if usable >= needed { "the log, and " } else { "" };
+    Some(format!(
+        "the fast disks hold {log}{} KiB of the {} KiB of the pool's own records{shortage}",
+        held >> 10,
+        all >> 10
+    ))
 }
 
 fn is_exposed(pool: &Pool, entry: &Entry) -> bool {

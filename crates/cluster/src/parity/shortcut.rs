@@ -8,13 +8,14 @@ use holdfast_raid::Shape;
 use smallvec::SmallVec;
 
 use super::Parity;
+use super::hedge::usual_column;
 use crate::protocol::parity::Shortcut;
 
 impl Shortcut for Parity {
     fn read_now(&self, pointer: Pointer, out: &mut Vec<u8>) -> Option<()> {
         let (pool, address, start) = (self.pool(), pointer.address, out.len());
         let segment = pool.segments.get(address.segment())?;
-        let Some((link, offset)) = source(&pool, *segment.columns.get(address.column())?, address.row()) else {
+        let Some((link, offset)) = source(&pool, usual_column(&pool, segment, address)?, address.row()) else {
             out.extend(reconstruct(self, &pool, segment, pointer)?);
             self.env.stats().reconstructed_blocks += 1;
             return Some(());

@@ -31,6 +31,10 @@ impl Breakpoints {
         self.0.update(|steps| steps | 1 << step as u8);
     }
 
+    pub fn is_set(&self, step: Step) -> bool {
+        self.0.get() & 1 << step as u8 != 0
+    }
+
     /// At a breakpoint, pauses for long enough that the kill arrives before the next step.
     pub async fn reach(&self, env: &Env, step: Step) {
         let steps = self.0.replace(self.0.get() & !(1 << step as u8));

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use holdfast_device::{Op, Traits};
 use holdfast_pool::members::LinkId;
 pub(crate) use holdfast_pool::model::faults::Departure;
@@ -43,6 +45,8 @@ pub(crate) struct Outcome {
     pub result: Result<Bytes, DiskError>,
     /// Tries that failed, whatever the result.
     pub failures: u8,
+    /// Since it arrived. `None` if it did not go to the disk.
+    pub took: Option<Duration>,
 }
 
 pub(crate) enum Message {
@@ -101,9 +105,9 @@ impl Link {
     }
 
     /// Sends at once.
-    pub fn submit(&self, op: Op, patience: Patience) -> impl Future<Output = Outcome> + use<> {
+    pub fn submit(&self, op: Op, patience: Patience) -> impl Future<Output = Outcome> + Unpin + use<> {
         let answer = self.mailbox.try_ask(move |reply| Message::Io(op, patience, reply));
-        async { answer.await.unwrap_or(Outcome { result: Err(DiskError::Offline), failures: 0 }) }
+        answer.map(|outcome| outcome.unwrap_or(Outcome { result: Err(DiskError::Offline), failures: 0, took: None }))
     }
 
     /// Reads from the media a record that only this disk has. A silent disk costs one time-out, and a slow sector is waited for.

@@ -1,12 +1,13 @@
 //! What every actor is given: the options, the counters, and the way to its supervisor.
 //!
-//! The counters are the only state that actors share and change. They decide only how much is cached and how long
-//! requests wait.
+//! The counters are the only state that actors share and change. They decide only how much is cached and read ahead,
+//! how long requests wait, and when background work runs.
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
+use holdfast_format::Root;
 use holdfast_pool::Uptime;
 use tokio::time::Instant;
 
@@ -29,6 +30,10 @@ pub(crate) struct Env {
     pub map_blocks: Cell<u64>,
     /// Disks whose blocks the host does not cache.
     pub uncached_disks: Cell<usize>,
+    /// Disks that seek.
+    pub rotating_disks: Cell<usize>,
+    /// A write checks the owner stamp if no check began within this time. It is no longer than the root says.
+    pub lease: Cell<Duration>,
     /// The weight of writes that the replay ring holds, set once before the first write. Zero if none could be made.
     pub ring_blocks: Cell<Option<u64>>,
     /// How many disks are silent, and when one last ceased to be.
@@ -47,6 +52,8 @@ impl Env {
             requests: Cell::default(),
             map_blocks: Cell::default(),
             uncached_disks: Cell::default(),
+            rotating_disks: Cell::default(),
+            lease: Cell::new(Duration::from_millis(Root::LEAST_LEASE_MS.into())),
             ring_blocks: Cell::new(None),
             silence: Cell::default(),
             stats: RefCell::default(),
@@ -107,6 +114,10 @@ impl Env {
 
     pub fn has_uncached_disk(&self) -> bool {
         self.uncached_disks.get() > 0
+    }
+
+    pub fn has_rotating_disk(&self) -> bool {
+        self.rotating_disks.get() > 0
     }
 
     pub fn now(&self) -> Uptime {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use holdfast_format::{Address, DittoPointer, Owner, Pointer, Record, Records, SegmentId};
+use holdfast_pool::Uptime;
 use holdfast_pool::model::checkpoint::Contents;
 pub(crate) use holdfast_pool::model::host::{Claimant, HostRoom};
 use holdfast_pool::repair::{Backlog, Order};
@@ -78,6 +79,12 @@ pub(crate) struct SpaceReport {
     pub retries: u64,
     pub host: HostRoom,
     pub commit_due: bool,
+    /// If the last checkpoint is only in the log, when to write roots.
+    pub roots_due_at: Option<Uptime>,
+    /// The fast disks are short of room.
+    pub is_fast_crowded: bool,
+    /// No disk is away, and none is being repaired or scrubbed.
+    pub is_at_ease: bool,
     pub is_halted: bool,
 }
 
@@ -103,6 +110,8 @@ pub(crate) enum Message {
     Read(Vec<Pointer>, Reply<Blocks>),
     /// These blocks are likely to be read soon.
     Prefetch(Vec<Address>),
+    /// Whether these blocks would read so much faster side by side that it pays to move them.
+    IsScattered(Vec<Address>, Reply<bool>),
     /// The blocks then count as live and can be read. They are durable after the next commit.
     Write(Stream, Vec<(Owner, Bytes)>, Reply<Result<Vec<Pointer>>>),
     ReadDitto(Vec<DittoPointer>, Reply<Blocks>),

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use holdfast_device::{Mode, OpenError};
-use holdfast_format::{BLOCK_BYTES, Label, Layout, MemberId, PoolId, Role, Root, Term};
+use holdfast_format::{BLOCK_BYTES, Label, Layout, Member, MemberId, PoolId, Role, Root, Term};
 use holdfast_pool::members::new_record;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
@@ -19,16 +19,16 @@ fn check_options(options: &Options) -> Result<()> {
     check_name("pool", &options.name)?;
     check_layout(options.layout)?;
     for (index, disk) in options.disks.iter().enumerate() {
-        check_name("disk", &disk.name)?;
+        disk.check()?;
         if options.disks[..index].iter().any(|other| other.name == disk.name || other.location == disk.location) {
             return Err(Error::Invalid(format!("disk `{}` at {} is listed twice", disk.name, disk.location)));
         }
     }
-    let (layout, serving) = (options.layout, options.disks.iter().filter(|disk| !disk.spare).count());
+    let (layout, serving) = (options.layout, options.disks.iter().filter(|disk| disk.takes_data()).count());
     if serving < layout.min_disks() || options.disks.len() > MAX_DISKS {
         let least = layout.min_disks();
         return Err(Error::Invalid(format!(
-            "{layout} needs {least} to {MAX_DISKS} disks besides spares, and has {serving}"
+            "{layout} needs {least} to {MAX_DISKS} disks besides spares and fast disks, and has {serving}"
         )));
     }
     Ok(())
@@ -104,7 +104,8 @@ async fn write_pool(env: &Env, registry: &Registry, mut rng: ChaCha12Rng) -> Res
     let labels: Vec<Label> = links.iter().zip(0..).map(label).collect();
     let disks = || options.disks.iter().zip(&links).zip(labels.iter().copied());
     let role = |disk: &DiskSpec| if disk.spare { Role::Spare } else { Role::Data };
-    let members = disks().map(|((disk, _), label)| new_record(&disk.name, label, role(disk))).collect();
+    let record = |disk: &DiskSpec, label| Member { fast: disk.fast, ..new_record(&disk.name, label, role(disk)) };
+    let members = disks().map(|((disk, _), label)| record(disk, label)).collect();
     let root = Root::first(&options.name, options.layout, term, members);
     try_join_all(disks().map(|((disk, link), label)| format_member(disk, link, label, root.stamp))).await?;
     let root = Bytes::from(root.encode(pool));

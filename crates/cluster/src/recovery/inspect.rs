@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use holdfast_format::Record;
 use holdfast_pool::members::MemberState;
-use holdfast_pool::model::{Pool, Settings, quorum};
+use holdfast_pool::model::{Pool, Settings, logging, quorum};
 
 use super::load::load;
 use super::matching::{Disks, labels_of, match_members};
@@ -45,7 +45,18 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
 
     let mut handover = attempt.handover.clone();
     let (members, disks) = match_members(env, &election, any, probed, &mut handover);
-    let Election { root, diverged, dispute } = election;
+    let Election { mut root, written_as, diverged, dispute } = election;
+    // This process still holds every write after the last checkpoint that it knows of, so it needs the log only for that.
+    let mut log = match is_first || root.lsn < handover.lsn {
+        true => Some(replay::read_log(&root, written_as, &members, &disks).await),
+        false => None,
+    };
+    let logged = log.as_mut().and_then(|log| log.checkpoint.take());
+    let unverified = logged.map(|checkpoint| checkpoint.apply_to(&mut root)).unwrap_or_default();
+    if root.lsn < handover.lsn {
+        return Err(lacks_last_checkpoint());
+    }
+    let log = log.filter(|_| is_first);
     let is_chosen = !diverged.is_empty() && dispute.is_none();
     let is_behind = env.options.last_seen.is_some_and(|it| it.pool_id == any.pool.0 && root.generation < it.generation);
     let settings = Settings {
@@ -63,13 +74,13 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
         attempt.breakpoints.clone(),
     );
     let stored = load(&parity).await;
+    parity.update(|pool| logging::verify(pool, unverified));
     let is_damaged = stored.as_ref().is_some_and(|stored| stored.damage.is_any());
     let volumes = stored.and_then(|stored| VolumeState::new(&env.options, stored, &parity.pool().terms.root));
     let is_partly_readable = is_damaged && volumes.is_some();
     let Some(volumes) = volumes.filter(|_| !is_damaged || env.options.read_only) else {
         return Err(unreadable(&parity.pool(), &complaints, &take_back, is_partly_readable));
     };
-    let log = if is_first { Some(replay::read_log(&parity).await) } else { None };
 
     let too_few = |why| Error::refused(Refusal::TooFewMembers, format!("{why}{complaints}. {WAYS_OUT}{take_back}"));
     let stale = || (is_first && is_behind && !is_chosen).then(|| stale(&parity.pool()));
@@ -103,13 +114,19 @@ async fn hold_election(attempt: &Attempt) -> Result<(Election, holdfast_format::
         probed = survey(registry, &labels_of(&election.root, any), taken_back).await;
         election = elect(pool, &probed, prefer, &handover.history)?;
     }
-    if handover.claim.is_some_and(|(_, ours)| election.root.stamp.supersedes(&ours)) {
+    // An opener that is waiting out this process's lease has stamped the members, and written no root yet.
+    let mut stamps = probed.iter().filter_map(|it| it.copies_of(pool)?.stamp).chain([election.root.stamp]);
+    if handover.claim.is_some_and(|(_, ours)| stamps.any(|stamp| stamp.supersedes(&ours))) {
         return Err(fenced());
     }
     if election.root.commit < handover.commit || (election.dispute.is_some() && !attempt.is_first()) {
-        return Err(Error::Unavailable("the members that answer lack the last checkpoint".to_owned()));
+        return Err(lacks_last_checkpoint());
     }
     Ok((election, any, probed))
+}
+
+fn lacks_last_checkpoint() -> Error {
+    Error::Unavailable("the members that answer lack the last checkpoint".to_owned())
 }
 
 fn names(pool: &Pool, is_named: impl Fn(&MemberState) -> bool) -> Vec<String> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use holdfast_format::{Lsn, OwnerStamp, Record};
+use holdfast_format::{Lsn, OwnerStamp, Record, Root};
 use holdfast_pool::planted;
 use tokio::time::Instant;
 
@@ -14,7 +14,6 @@ use super::{Attempt, replay};
 use crate::api::{Error, Result};
 use crate::cache::Cache;
 use crate::coordinator::{Below, Coordinator, Start};
-use crate::disk::LEASE;
 use crate::labels::{Copies, erase_other_use, stamp_member};
 use crate::parity::publish;
 use crate::protocol::disk::Link;
@@ -22,6 +21,9 @@ use crate::protocol::volumes::Checkpoint;
 use crate::protocol::{Env, Severity, cache, coordinator, parity, volumes};
 use crate::runtime::{Peer, Scope};
 use crate::volumes::Volumes;
+
+/// Each reading of the stamp costs a hard disk two seeks.
+const ROTATING_LEASE_MS: u16 = 2000;
 
 /// One generation of the managers. They share a scope, so when one dies all do. The cache is the coordinator's.
 pub(crate) struct Managers {
@@ -57,7 +59,8 @@ pub(crate) async fn recover(attempt: Attempt, restart: Restart) -> Result<Box<Ma
     // writes, unless it has done so within the lease.
     if must_claim && found.objection.is_none() && found.parity.pool().terms.root.log_id != 0 {
         stamp_members(env, &found).await;
-        tokio::time::sleep(LEASE).await;
+        let lease_ms = found.parity.pool().terms.root.lease_ms.max(Root::LEAST_LEASE_MS);
+        tokio::time::sleep(Duration::from_millis(lease_ms.into())).await;
         found = inspect(&attempt).await?;
     }
     let is_opening = attempt.is_first() && (found.objection.is_none() || env.options.read_only);
@@ -159,10 +162,15 @@ async fn stamp_members(env: &Env, found: &Inspected) {
 /// Makes this process the pool's writer. The log on the disks is kept until a checkpoint reaches `replay_end`.
 async fn claim(env: &Env, found: &Inspected, replay_end: Lsn) -> Result<()> {
     stamp_members(env, found).await;
+    let is_long = env.has_rotating_disk() || env.lease.get().as_millis() > Root::LEAST_LEASE_MS.into();
+    let lease_ms = if is_long { ROTATING_LEASE_MS } else { Root::LEAST_LEASE_MS };
     found.parity.update(|pool| {
+        pool.terms.root.lease_ms = lease_ms;
         let holders = if replay_end > pool.terms.root.lsn { &pool.terms.voters[..] } else { &[] };
         pool.log.keep_until(replay_end, holders);
     });
     found.parity.take_charge(None);
-    publish(&found.parity, None).await
+    publish(&found.parity, None).await?;
+    env.lease.set(Duration::from_millis(lease_ms.into()));
+    Ok(())
 }

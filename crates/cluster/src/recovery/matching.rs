@@ -24,7 +24,7 @@ pub(super) fn labels_of(root: &Root, any: Label) -> Vec<Label> {
 /// Also brings the handover's locations up to date. `any` is a label of the pool.
 pub(super) fn match_members(
     env: &Env,
-    Election { root, diverged, dispute }: &Election,
+    Election { root, diverged, dispute, .. }: &Election,
     any: Label,
     probed: Vec<Probed>,
     handover: &mut Handover,

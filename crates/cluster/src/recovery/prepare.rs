@@ -93,7 +93,7 @@ async fn open_unlisted(env: &Env, registry: &Registry, pool: PoolId, probed: &[P
     let mut has_opened = false;
     for member in root.members.iter().filter(|member| !is_seen(member.id) && !is_moved(member)) {
         if let Some(location) = member.location.clone().filter(|location| registry.at(location).is_none()) {
-            registry.add(DiskSpec { name: member.name.clone(), location, size: None, spare: false }, mode).await;
+            registry.add(DiskSpec::new(&member.name, location), mode).await;
             has_opened = true;
         }
     }

@@ -1,18 +1,22 @@
-//! Reads the writes that follow a root: those in the log, and those that the last process left in its replay ring.
+//! Reads what follows a root: the checkpoints and writes in the log, and the writes that the last process left in its replay ring.
 
 use std::collections::BTreeMap;
 
 use futures_util::stream::{self, StreamExt};
 use holdfast_device::RingStore;
 use holdfast_format::ring::RingKey;
-use holdfast_format::{BLOCK, BLOCK_BYTES, Label, LogRecord, Lsn, Record};
+use holdfast_format::{BLOCK, BLOCK_BYTES, Label, LogRecord, LoggedCheckpoint, Lsn, Record, Root};
+use holdfast_pool::members::Members;
 
+use super::matching::Disks;
 use crate::parity::Parity;
 use crate::protocol::disk::{DiskError, Link};
 use crate::protocol::{Env, Severity};
 
 pub(super) struct Replay {
-    /// The writes after the root's last, without a gap.
+    /// The latest of the checkpoints that follow the root.
+    pub checkpoint: Option<LoggedCheckpoint>,
+    /// The writes after the last checkpoint, without a gap.
     pub records: Vec<Record>,
     /// Flushed writes may be missing from them.
     pub is_damaged: bool,
@@ -35,18 +39,17 @@ async fn read_member(link: &Link, blocks: usize) -> (bytes::Bytes, Vec<usize>) {
     (ring.into(), unread)
 }
 
-pub(super) async fn read_log(parity: &Parity) -> Replay {
-    let (root, blocks, voters, sources) = {
-        let pool = parity.pool();
-        let sources = pool.members.iter().filter_map(|member| {
-            Some((parity.link_of(member.id())?, member.record.voter && !member.record.distrusted))
-        });
-        let blocks = pool.members[0].label.log_blocks as usize;
-        (pool.terms.root.clone(), blocks, pool.terms.voters.len(), sources.collect::<Vec<_>>())
-    };
+/// `generation` is that with which the root was written.
+pub(super) async fn read_log(root: &Root, generation: u64, members: &Members, disks: &Disks) -> Replay {
     if root.log_id == 0 {
-        return Replay { records: Vec::new(), is_damaged: false };
+        return Replay { checkpoint: None, records: Vec::new(), is_damaged: false };
     }
+    let sources = disks.members.iter().filter_map(|(link, copies)| {
+        let record = &members.by_id(copies.label.member)?.record;
+        Some((link.clone(), record.voter && !record.distrusted))
+    });
+    let (blocks, voters) = (members[0].label.log_blocks as usize, root.members.iter().filter(|it| it.voter).count());
+    let mut checkpoint: Option<LoggedCheckpoint> = None;
     let mut found: BTreeMap<Lsn, Record> = BTreeMap::new();
     let mut unseen = vec![voters; blocks];
     let read = async |(link, is_voter): (Link, bool)| (read_member(&link, blocks).await, is_voter);
@@ -58,11 +61,18 @@ pub(super) async fn read_log(parity: &Parity) -> Replay {
         }
         let logs = (0..ring.len()).step_by(BLOCK).filter_map(|at| LogRecord::decode(&ring[at..], root.log_id).ok());
         found.extend(logs.flat_map(|log| log.records).filter(|it| it.lsn > root.lsn).map(|it| (it.lsn, it)));
+        let logged =
+            (0..ring.len()).step_by(BLOCK).filter_map(|at| LoggedCheckpoint::decode(&ring[at..], root.log_id).ok());
+        let logged = logged.filter(|it| it.generation == generation && it.lsn > root.lsn);
+        checkpoint = logged.chain(checkpoint).max_by_key(|it| it.lsn);
     }
+    let last = checkpoint.as_ref().map_or(root.lsn, |it| it.lsn);
+    found.retain(|&lsn, _| lsn > last);
     let (total, copies) = (found.len(), (root.layout.redundancy() + 1).max(2).min(voters));
     let records: Vec<Record> =
-        found.into_values().zip(root.lsn.0 + 1..).map_while(|(it, lsn)| (it.lsn.0 == lsn).then_some(it)).collect();
-    Replay { is_damaged: records.len() < total || unseen.iter().any(|&unseen| unseen >= copies.max(1)), records }
+        found.into_values().zip(last.0 + 1..).map_while(|(it, lsn)| (it.lsn.0 == lsn).then_some(it)).collect();
+    let is_damaged = records.len() < total || unseen.iter().any(|&unseen| unseen >= copies.max(1));
+    Replay { checkpoint, records, is_damaged }
 }
 
 /// Adds to the log's `records` the later ones in the ring. The pool is whole without them, so nothing here refuses it.

@@ -113,6 +113,8 @@ pub(super) fn identify(options: &Options, probed: &[Probed]) -> Option<PoolId> {
 pub(super) struct Election {
     /// The elected root, with the terms of all the members present added to its history.
     pub root: Root,
+    /// The generation with which that root was written.
+    pub written_as: u64,
     /// The indices of the disks that hold writes which the root lacks.
     pub diverged: Vec<usize>,
     /// Why the operator has to choose, unless `prefer` has.
@@ -131,7 +133,9 @@ pub(super) fn elect(pool: PoolId, probed: &[Probed], prefer: Option<&String>, kn
         candidates[at].root.member(candidates[at].member).map_or(listed, |member| &member.name)
     };
     let preferred = prefer.and_then(|wanted| (0..candidates.len()).find(|&at| name(at) == wanted));
-    let Some(members::Election { root, diverged, is_disputed }) = members::elect(&candidates, preferred, known) else {
+    let Some(members::Election { root, written_as, diverged, is_disputed }) =
+        members::elect(&candidates, preferred, known)
+    else {
         let message = "no member holds a whole copy of the pool's root; restore a member from a backup";
         return Err(Error::refused(Refusal::Damaged, message.to_owned()));
     };
@@ -149,5 +153,5 @@ pub(super) fn elect(pool: PoolId, probed: &[Probed], prefer: Option<&String>, kn
         );
         Error::refused(Refusal::Diverged, message)
     });
-    Ok(Election { root, diverged: diverged.into_iter().map(|at| indices[at]).collect(), dispute })
+    Ok(Election { root, written_as, diverged: diverged.into_iter().map(|at| indices[at]).collect(), dispute })
 }

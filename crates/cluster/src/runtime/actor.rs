@@ -105,13 +105,13 @@ impl<M: Send + 'static> Mailbox<M> {
     }
 
     /// Sends at once. The answer is `None` if the actor dies first.
-    pub fn try_ask<T, F>(&self, message: F) -> impl Future<Output = Option<T>> + use<M, T, F>
+    pub fn try_ask<T, F>(&self, message: F) -> impl Future<Output = Option<T>> + Unpin + use<M, T, F>
     where
         F: FnOnce(Reply<T>) -> M,
     {
         let (reply, answer) = oneshot::channel();
         self.tell(message(reply));
-        async { answer.await.ok() }
+        futures_util::FutureExt::map(answer, Result::ok)
     }
 
     /// As [`Self::try_ask`], for an asker that dies whenever the one asked does.

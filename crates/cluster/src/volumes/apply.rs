@@ -80,6 +80,7 @@ pub(super) async fn apply(committer: &mut Committer, pieces: &[(ViewId, Piece)])
             blocks: blocks.clone(),
             pointers: &pointers[data.clone()],
         };
+        committer.suspect_written(runs[0].0.id, runs.iter().map(|run| run.1.clone()));
         enter(committer, runs[0].0, runs.iter().map(run).collect()).await?;
     }
     let mut budget = committer.step_entries();

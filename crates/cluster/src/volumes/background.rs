@@ -13,10 +13,10 @@ use super::effort::Need;
 use super::evacuation::Evacuation;
 use super::migration::Migrating;
 use super::reclaim::Aim;
-use super::{give_up, host, journal, reclaim, tallies};
+use super::{defragment, give_up, host, journal, reclaim, tallies};
 use crate::api::Result;
 use crate::protocol::Quiet;
-use crate::protocol::parity::{Goal, Message};
+use crate::protocol::parity::{Goal, Message, SpaceReport};
 
 /// Scans of the map in one step of counting.
 const COUNT_SCANS: usize = 8;
@@ -58,7 +58,7 @@ impl Background {
     }
 
     /// Does one step, and says whether there was one to do.
-    pub async fn step(&mut self, committer: &mut Committer) -> Result<bool> {
+    pub async fn step(&mut self, committer: &mut Committer, report: &SpaceReport) -> Result<bool> {
         let is_overdue = || committer.env.now().0 > 12 * committer.env.options.io_timeout;
         if planted("dropped-page") && is_overdue() && !committer.state().deferred.is_empty() {
             give_up::give_up_pages(committer).await?;
@@ -97,11 +97,25 @@ impl Background {
                 return Ok(true);
             }
         }
-        if committer.sweeps.is_under_way() && self.is_quiet(committer) && finish_sweep(committer).await? {
+        if self.quiet_step(committer, report).await? {
             return Ok(true);
         }
         host::release(committer).await;
         Ok(false)
+    }
+
+    /// Does one step of the work that is left for a quiet pool, and says whether it did.
+    async fn quiet_step(&mut self, committer: &mut Committer, report: &SpaceReport) -> Result<bool> {
+        // Defragmenting can last for hours and no redundancy depends on it, so whoever waits for the rest goes first.
+        let may_defragment =
+            report.is_at_ease && !committer.suspects.borrow().is_empty() && committer.settlers.borrow().is_empty();
+        if !(committer.sweeps.is_under_way() || may_defragment) || !self.is_quiet(committer) {
+            return Ok(false);
+        }
+        if committer.sweeps.is_under_way() && finish_sweep(committer).await? {
+            return Ok(true);
+        }
+        Ok(may_defragment && defragment::step(committer).await?)
     }
 
     /// Whoever waits for background work need not wait for the quiet too. If it has yet to come, sets [`Self::wake_at`].

@@ -15,10 +15,12 @@ use crate::runtime::yield_now;
 /// Blocks that are looked up, read and written together.
 const BATCH_BLOCKS: usize = 2048;
 const LOOKUPS: usize = 256;
+/// What rewriting a leaf may take, with the branches above it, their second copies and their summaries.
+const PAGE_REWRITE_BLOCKS: u64 = 8;
 
 /// For each goal, a victim that is partly emptied, and the row to go on from.
 #[derive(Default)]
-pub(super) struct Cursors([Option<(Victim, u32)>; 3]);
+pub(super) struct Cursors([Option<(Victim, u32)>; Goal::COUNT]);
 
 impl Cursors {
     /// The share of its blocks that the victim being emptied for space has earned so far. A large victim takes many
@@ -79,7 +81,10 @@ pub(super) async fn clean(committer: &mut Committer, goal: Goal, amount: Amount,
     let victims: Vec<(Victim, u32)> = resumed.into_iter().chain(fresh.map(|victim| (victim, 0))).collect();
     let left = |&(victim, row): &(Victim, u32)| victim.live - share(victim.live, &victim, row);
     let Some(first) = victims.first().map(left).filter(|&first| first < report.free_at_most) else { return Ok(false) };
-    let room = (report.free - (report.free / 2).min(report.floor)).max(first);
+    // Moving blocks changes pages of the map, and the smaller those are, the more of them it takes.
+    let page_entries = committer.state().tree.page_entries as u64;
+    let room = report.free - (report.free / 2).min(report.floor);
+    let room = (room * page_entries).div_ceil(page_entries + PAGE_REWRITE_BLOCKS).max(first);
     let (Amount::Freed(wanted) | Amount::Earned(wanted) | Amount::Moved(wanted)) = amount;
 
     let (mut planned, mut done) = (0, 0);

@@ -69,16 +69,20 @@ impl Committer {
             let report = self.space_report().await;
             let is_resting = Instant::now() < rest_until;
             let mut is_settled = !is_resting;
+            let mut roots_due = None;
             if !report.is_halted && !self.is_closed {
                 background.follow_retries(&self, report.retries).await;
-                // A failure halts the pool, which the next round sees.
-                if report.commit_due && self.orders.borrow().is_empty() {
+                roots_due = report.roots_due_at.map(|at| Instant::now() + at.since(self.env.now()));
+                let ends_stream =
+                    roots_due.is_some_and(|at| at <= Instant::now() || !self.settlers.borrow().is_empty());
+                if (report.commit_due || ends_stream) && self.orders.borrow().is_empty() {
+                    // A failure halts the pool, which the next round sees.
                     let _ = self.make_room(0, 0).await;
                     let _ = self.commit().await;
                     is_busy = true;
                 }
                 pace.begin();
-                if !is_resting && background.step(&mut self).await != Ok(false) {
+                if !is_resting && background.step(&mut self, &report).await != Ok(false) {
                     (is_busy, is_settled, rest_until) = (true, false, Instant::now() + pace.rest(&self.env));
                 }
             }
@@ -90,7 +94,7 @@ impl Committer {
             if is_busy {
                 continue;
             }
-            match is_resting.then_some(rest_until).or(background.wake_at.take()) {
+            match [is_resting.then_some(rest_until), background.wake_at.take(), roots_due].into_iter().flatten().min() {
                 Some(at) => _ = tokio::time::timeout_at(at, self.work_due.notified()).await,
                 None => self.work_due.notified().await,
             }
@@ -165,6 +169,10 @@ impl Committer {
         let comfortable = self.room_for(&report, blocks + blocks / 4, 0) + report.limits.segment;
         if let short @ 1.. = comfortable.saturating_sub(self.spendable(&report) + report.freeing) {
             clean(self, Goal::Space, Amount::Earned(short.min(blocks.max(64) * 3 / 2)), &report).await?;
+        }
+        // What does not fit on the fast disks then goes to the others, so those must have room to spare.
+        if report.is_fast_crowded && report.free >= comfortable {
+            clean(self, Goal::Fast, Amount::Moved((blocks / 4).max(16)), &report).await?;
         }
         let mut state = self.state();
         state.lsn = state.lsn.max(lsn);

@@ -23,6 +23,13 @@ pub(super) struct Readers {
     squares: i64,
 }
 
+impl Readers {
+    /// The indices of their volumes are all the same exactly when their variance is zero.
+    pub fn are_of_one_volume(self) -> bool {
+        self.views * self.squares == self.volumes * self.volumes
+    }
+}
+
 impl AddAssign for Readers {
     fn add_assign(&mut self, other: Self) {
         (self.views, self.snapshots) = (self.views + other.views, self.snapshots + other.snapshots);
@@ -163,15 +170,14 @@ impl Lineage {
         if size.views < 2 {
             return owners;
         }
-        for (entry, Readers { views, snapshots, volumes, squares }) in group.iter().zip(self.readers(group)) {
+        for (entry, readers @ Readers { views, snapshots, volumes, .. }) in group.iter().zip(self.readers(group)) {
             if entry.1 == Value::ZERO || views == 0 {
                 continue;
             }
             if views == 1 && snapshots > 0 {
                 owners.push(ViewId(snapshots as u64));
             }
-            // The indices of their volumes are all the same exactly when their variance is zero.
-            if size.volumes > 1 && views * squares == volumes * volumes {
+            if size.volumes > 1 && readers.are_of_one_volume() {
                 owners.push(self.heads[(volumes / views) as usize]);
             }
         }

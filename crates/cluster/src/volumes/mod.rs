@@ -11,6 +11,7 @@ mod cleaner;
 mod committer;
 mod damage;
 mod deferred;
+mod defragment;
 mod diff;
 mod effort;
 mod evacuation;
@@ -72,6 +73,7 @@ pub(crate) struct Volumes {
     turn: tokio::sync::Mutex<()>,
     work_due: Notify,
     prefetches: Semaphore,
+    suspects: RefCell<defragment::Suspects>,
     breakpoints: Breakpoints,
 }
 
@@ -141,6 +143,7 @@ impl Volumes {
             turn: tokio::sync::Mutex::default(),
             work_due: Notify::new(),
             prefetches: Semaphore::new(PREFETCHES),
+            suspects: RefCell::default(),
         });
         volumes.scope.spawn(committer::Committer::new(volumes.clone()).run());
         volumes

@@ -103,6 +103,7 @@ pub(super) async fn prefetch(volumes: &Volumes, view: ViewId, blocks: Range<u64>
     let mut found = Found::new();
     locate(volumes, view, blocks.start..end, &mut found).await.ok()?;
     volumes.parity.tell(Message::Prefetch(found.iter().map(|(_, pointer)| pointer.address).collect()));
+    volumes.suspect_read(view, &found).await;
     Some(())
 }
 

@@ -2,10 +2,13 @@
 
 mod costs;
 mod damage;
+mod defragment;
+mod fast;
 mod growth;
 mod hints;
 mod history;
 mod lists;
+mod logged;
 mod mirrors;
 mod outages;
 mod records;
@@ -33,7 +36,7 @@ fn simulate(test: impl AsyncFnOnce(Rack)) {
 }
 
 fn disk(name: &str, location: &str) -> DiskSpec {
-    DiskSpec { name: name.to_owned(), location: location.to_owned(), size: Some(32 * MIB), spare: false }
+    DiskSpec { size: Some(32 * MIB), ..DiskSpec::new(name, location) }
 }
 
 fn options(layout: Layout, disks: &[&str]) -> Options {

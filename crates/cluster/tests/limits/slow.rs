@@ -1,10 +1,10 @@
-//! A time-out blames the range before the disk.
+//! A time-out blames the range before the disk, and nothing waits for a slow disk that the others can stand in for.
 
 use std::time::Duration;
 
 use holdfast_cluster::{DiskState, Health};
 use holdfast_device::sim::{Fault, FaultKind, Faults, FaultyProvider, Medium};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::*;
 
@@ -50,11 +50,72 @@ fn a_disk_that_stalls_as_a_whole_goes_offline_and_loses_no_slab() {
         let (cluster, faults) = filled(&rack).await;
         faults.inject("a", Fault { duration: Some(HOUR), ..Fault::new(FaultKind::Hang) });
         assert!(holds(&attach(&cluster, "v").await, 1).await);
+        sleep(Duration::from_secs(6)).await;
         assert_eq!(cluster.status().await.unwrap().disks[0].state, DiskState::Missing);
         sleep(HOUR + Duration::from_secs(60)).await;
 
         assert_in_order(&cluster).await;
         let status = cluster.status().await.unwrap();
         assert_eq!((status.health, status.disks[0].retired_bytes), (Health::Healthy, 0), "{status:#?}");
+    });
+}
+
+#[test]
+fn reads_and_flushes_go_around_a_slow_disk_until_it_recovers() {
+    simulate(async |rack| {
+        let (cluster, faults) = filled(&rack).await;
+        let volume = attach(&cluster, "v").await;
+        let delay = Duration::from_millis(400);
+        let slow = faults.inject("b", Fault { delay, ..Fault::new(FaultKind::Slow) });
+        let read_all_over = async |first_block: u64| {
+            for offset in (0..200).map(|index| (first_block + index * 331) % 4096 * 4096) {
+                let began = Instant::now();
+                assert_eq!(volume.read(offset, 4096).await.unwrap().concat(), [1; 4096]);
+                assert!(began.elapsed() < delay / 2, "the read at {offset} waited for the slow disk");
+            }
+        };
+        read_all_over(0).await;
+        let status = cluster.status().await.unwrap();
+        assert_eq!(status.disks.iter().map(|disk| disk.slow).collect::<Vec<_>>(), [false, true, false]);
+        assert!(status.health == Health::Healthy && status.notes[0].contains("disk `b`"), "{status:#?}");
+
+        let mut waits = 0;
+        for block in 0..300 {
+            let began = Instant::now();
+            volume.write(block * 4096, vec![1; 4096].into(), true).await.unwrap();
+            waits += usize::from(began.elapsed() >= delay);
+        }
+        // The roots still go to every disk, and this pool's small log can fill meanwhile.
+        assert!(waits < 10, "{waits} flushes waited for the slow disk");
+
+        faults.end(slow);
+        sleep(2 * delay).await;
+        read_all_over(7).await;
+        assert!(cluster.status().await.unwrap().disks.iter().all(|disk| !disk.slow));
+        assert_in_order(&cluster).await;
+    });
+}
+
+#[test]
+fn a_mirror_spreads_reads_of_one_segment_over_its_copies_and_repairs_either() {
+    simulate(async |rack| {
+        let cluster = start(&rack, MIRROR, &["a", "b"]).await;
+        fill(&create(&cluster, "v", 16 * 4096).await, 1).await.unwrap();
+        cluster.shutdown().await.unwrap();
+        for (disk, damaged) in [("a", 0), ("b", 1)] {
+            let spoil = |medium: &mut Medium| {
+                let ones: Vec<u64> = medium.written().into_iter().filter(|&it| medium.block(it) == [1; 4096]).collect();
+                ones.iter().skip(damaged).step_by(2).for_each(|block| medium.overwrite(block * 4096, &[9]));
+            };
+            rack.with_medium(disk, spoil);
+        }
+        let cluster = start(&rack, MIRROR, &["a", "b"]).await;
+        let volume = attach(&cluster, "v").await;
+        let reads = [0, 2, 4, 6, 8, 1, 3, 5, 7, 9].map(|block| volume.read(block * 4096, 4096));
+        for read in futures_util::future::join_all(reads).await {
+            assert_eq!(read.unwrap().concat(), [1; 4096]);
+        }
+        let status = cluster.status().await.unwrap();
+        assert!(status.disks.iter().all(|disk| disk.repairs > 0), "{:#?}", status.disks);
     });
 }

@@ -70,7 +70,7 @@ impl Machine {
 
     /// Opens the pool for writing, unless `adjust` says otherwise.
     pub async fn start(&self, adjust: impl FnOnce(&mut Options)) -> Result<Cluster> {
-        let disk = |name: &String| DiskSpec { name: name.clone(), location: name.clone(), size: None, spare: false };
+        let disk = |name: &String| DiskSpec::new(name, name);
         let mut options = Options::new("test", Layout::Linear, self.names.iter().map(disk).collect());
         (options.create, options.cache_bytes) = (false, 8 << 20);
         options.seed = Some(self.next_seed.replace(self.next_seed.get() + 1));

@@ -64,13 +64,28 @@ fn lock(file: &File, mode: Mode) -> Result<(), OpenError> {
 impl Opened {
     pub fn traits(&self) -> Traits {
         if self.found.is_file() {
-            return Traits { sector_bytes: 0, can_discard: true, can_allocate: true };
+            return Traits {
+                sector_bytes: 0,
+                can_discard: true,
+                can_allocate: true,
+                rotates: rotates(self.found.dev()),
+            };
         }
         let sectors = [rustix::fs::ioctl_blksszget(&self.locked), rustix::fs::ioctl_blkpbszget(&self.locked)];
         Traits {
             sector_bytes: sectors.into_iter().flatten().max().unwrap_or(0),
             can_discard: true,
             can_allocate: false,
+            rotates: rotates(self.found.rdev()),
         }
     }
+}
+
+/// Whether the kernel calls a block device rotational. It says so of every virtio disk, which therefore does not count.
+fn rotates(device: u64) -> bool {
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let named = Path::new("/sys/dev/block").join(format!("{major}:{minor}"));
+    let disk = if named.join("partition").exists() { named.join("..") } else { named };
+    let is_virtual = disk.join("device/driver").read_link().is_ok_and(|driver| driver.ends_with("virtio_blk"));
+    !is_virtual && std::fs::read(disk.join("queue/rotational")).is_ok_and(|flag| flag.starts_with(b"1"))
 }

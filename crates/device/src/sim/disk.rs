@@ -109,7 +109,13 @@ impl Device for OpenDisk {
     }
 
     fn traits(&self) -> Traits {
-        Traits { sector_bytes: self.handle.disk.borrow().sector_bytes, can_discard: true, can_allocate: true }
+        let disk = self.handle.disk.borrow();
+        Traits {
+            sector_bytes: disk.sector_bytes,
+            can_discard: true,
+            can_allocate: true,
+            rotates: disk.timing.rotates(),
+        }
     }
 
     fn look(&self) -> LocalBoxFuture<'static, Result<u64, DeviceError>> {

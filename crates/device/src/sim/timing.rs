@@ -14,6 +14,10 @@ pub trait Timing {
 
     /// See [`crate::Device::depth`].
     fn depth(&self) -> usize;
+
+    fn rotates(&self) -> bool {
+        false
+    }
 }
 
 /// Seeded latencies of a few milliseconds with a long tail, so that operations in flight overtake each other.

@@ -13,6 +13,7 @@ use crate::topology::location;
 #[command(after_help = "Examples:
   holdfast disk add e data/e.img --size 4G
   holdfast disk add hot /dev/disk/by-id/ata-EXAMPLE --spare
+  holdfast disk add ssd1 /dev/disk/by-id/nvme-EXAMPLE --fast
   holdfast disk replace b data/b2.img --wait
   holdfast disk remove a --wait
 
@@ -25,6 +26,9 @@ pub enum Command {
         /// Keep it empty until another disk fails
         #[arg(long)]
         spare: bool,
+        /// Have it hold only the log and the block map. That takes one more such disk than the layout may lose, two at least
+        #[arg(long, conflicts_with = "spare")]
+        fast: bool,
         #[command(flatten)]
         wait: Wait,
     },
@@ -68,21 +72,22 @@ pub struct NewDisk {
 }
 
 impl NewDisk {
-    fn spec(&self, globals: &Globals, spare: bool) -> Result<DiskSpec> {
+    fn spec(&self, globals: &Globals) -> Result<DiskSpec> {
         let location = location::from_command_line(&self.path, &globals.home()?.folder).map_err(Failure::Usage)?;
-        Ok(DiskSpec { name: self.name.clone(), location, size: self.size, spare })
+        Ok(DiskSpec { size: self.size, ..DiskSpec::new(&self.name, location) })
     }
 }
 
 pub fn run(globals: &Globals, command: Command) -> Result<()> {
     match command {
-        Command::Add { disk, spare, wait } => {
-            let change = Change::AddDisk { disk: disk.spec(globals, spare)?, overwrite: disk.force };
+        Command::Add { disk, spare, fast, wait } => {
+            let change =
+                Change::AddDisk { disk: DiskSpec { spare, fast, ..disk.spec(globals)? }, overwrite: disk.force };
             let done = format!("Added disk {}{}.", disk.name, if spare { " as a spare" } else { "" });
             wait.run(globals, change, &done, &done)
         }
         Command::Replace { disk, wait } => {
-            let change = Change::ReplaceDisk { disk: disk.spec(globals, false)?, overwrite: disk.force };
+            let change = Change::ReplaceDisk { disk: disk.spec(globals)?, overwrite: disk.force };
             let NewDisk { name, path, .. } = disk;
             wait.run(globals, change, &format!("Replacing disk {name}."), &format!("Replaced disk {name} with {path}."))
         }

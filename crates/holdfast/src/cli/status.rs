@@ -143,7 +143,7 @@ fn say_report(Report { status, running, topology_differences }: &Report) -> Resu
 fn disk_row(disk: &DiskStatus) -> [String; 7] {
     [
         disk.name.clone(),
-        word(disk.state),
+        word(disk.state) + if disk.fast { ", fast" } else { "" } + if disk.slow { ", slow" } else { "" },
         disk.path.clone(),
         format_size(disk.size_bytes),
         format_size(disk.allocated_bytes),

@@ -99,10 +99,10 @@ fn runtime_folder(home: &Home, earlier: &[PathBuf]) -> Result<RuntimeFolder> {
 
 /// What a topology needs only in order to create its pool. One that exists may be opened from fewer entries.
 fn check_creation(options: &Options) -> Result<(), String> {
-    let (needed, listed) = (options.layout.min_disks(), options.disks.iter().filter(|disk| !disk.spare).count());
+    let (needed, listed) = (options.layout.min_disks(), options.disks.iter().filter(|disk| disk.takes_data()).count());
     if listed < needed {
         return Err(format!(
-            "this {} layout needs at least {needed} disks, spares aside, and there are {listed}; add a [[disk]] or \
+            "this {} layout needs at least {needed} disks, spares and fast disks aside, and there are {listed}; add a [[disk]] or \
              change `layout`",
             options.layout
         ));

@@ -101,10 +101,10 @@ impl Service {
         }
     }
 
-    async fn prepare_disk(&self, disk: &mut DiskSpec, may_be_spare: bool) -> Result<()> {
+    async fn prepare_disk(&self, disk: &mut DiskSpec, is_added: bool) -> Result<()> {
         let (given, status) = (disk.clone(), self.cluster.status().await?);
         let (complete, path) =
-            self.write_back.with_files(move |home| complete_disk(home, given, may_be_spare, &status)).await?;
+            self.write_back.with_files(move |home| complete_disk(home, given, is_added, &status)).await?;
         if path.is_some_and(|path| self.mounts.covers(&path)) {
             return Err(Failure::Other(format!("{} lies on a volume of this same pool", complete.location)));
         }
@@ -122,7 +122,7 @@ pub fn check_attached(volume: &Volume) -> Result<&Volume> {
 fn complete_disk(
     home: &Home,
     mut disk: DiskSpec,
-    may_be_spare: bool,
+    is_added: bool,
     status: &Status,
 ) -> Result<(DiskSpec, Option<PathBuf>)> {
     let identity = Identity::of(&disk.location, &home.folder);
@@ -130,7 +130,9 @@ fn complete_disk(
     if let Some(entry) = Topology::load(home)?.options.disks.iter().find(|entry| is_same(&entry.location)) {
         disk.location.clone_from(&entry.location);
         disk.size = disk.size.or(entry.size);
-        disk.spare |= entry.spare && may_be_spare;
+        if is_added && disk.takes_data() {
+            (disk.spare, disk.fast) = (entry.spare, entry.fast);
+        }
     }
     // A disk that has died or vanished may be replaced by a new one in the same place.
     let is_vacated = |name: &str, state| name == disk.name && matches!(state, DiskState::Missing | DiskState::Failed);

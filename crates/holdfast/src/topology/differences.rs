@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use holdfast_cluster::{DiskState, DiskStatus, Layout, Status};
+use holdfast_cluster::{DiskSpec, DiskState, DiskStatus, Layout, Status};
 use holdfast_text::{exact_size, format_size};
 
 use super::Topology;
@@ -37,6 +37,14 @@ fn convert_command(layout: Layout) -> String {
     }
 }
 
+fn kind_flag(disk: &DiskSpec) -> &'static str {
+    match (disk.spare, disk.fast) {
+        (true, _) => " --spare",
+        (_, true) => " --fast",
+        _ => "",
+    }
+}
+
 fn disks(topology: &Topology, status: &Status, folder: &Path, found: &mut Vec<String>) {
     let listed: Vec<_> =
         topology.options.disks.iter().map(|disk| (disk, Identity::of(&disk.location, folder))).collect();
@@ -52,7 +60,7 @@ fn disks(topology: &Topology, status: &Status, folder: &Path, found: &mut Vec<St
             ),
             None => format!(
                 "disk `{name}` is in the topology but not in the pool; `holdfast disk add {name} {path}{size}{}` adds it",
-                if disk.spare { " --spare" } else { "" }
+                kind_flag(disk)
             ),
             Some(member) if member.state == DiskState::Missing => continue,
             Some(member) if member.name != *name => {
@@ -61,6 +69,12 @@ fn disks(topology: &Topology, status: &Status, folder: &Path, found: &mut Vec<St
             Some(member) if member.spare && !disk.spare => format!(
                 "disk `{name}` is a spare; `holdfast disk remove {name}` and then `holdfast disk add {name} {path}` \
                  put it to use"
+            ),
+            Some(member) if member.fast != disk.fast && !member.leaving => format!(
+                "disk `{name}` stays as it was added, with fast = {}; `holdfast disk remove {name}` and then `holdfast \
+                 disk add {name} {path}{}` change that",
+                member.fast,
+                kind_flag(disk)
             ),
             Some(_) if disk.size.zip(length).is_some_and(|(size, length)| size > length + (1 << 20)) => format!(
                 "`size` only creates a file, so disk `{name}` stays as it is; `holdfast disk replace {name} \

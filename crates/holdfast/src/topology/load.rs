@@ -46,7 +46,8 @@ fn topology(text: &str, folder: &Path) -> Checked<Topology> {
 }
 
 fn pool(root: &Section) -> Checked<Options> {
-    let pool = root.table("pool", &["name", "layout", "copies", "io_timeout", "heal_after", "discard"])?;
+    let pool =
+        root.table("pool", &["name", "layout", "copies", "io_timeout", "heal_after", "discard", "defragment"])?;
     let pool = pool.ok_or_else(|| root.flaw("pool", "there is no [pool] table; `holdfast init` writes an example"))?;
     let name = name(&pool, "pool", "tank")?;
     let layout = pool.need("layout", "raid5", Section::text)?;
@@ -60,7 +61,8 @@ fn pool(root: &Section) -> Checked<Options> {
         options.io_timeout = timeout;
     }
     options.heal_after = pool.value("heal_after")?.map_or(options.heal_after, |TimeSpan(wait)| wait);
-    options.discard = pool.flag_or("discard", options.discard)?;
+    options.discard = pool.optional_flag("discard")?.unwrap_or(options.discard);
+    options.defragment = pool.optional_flag("defragment")?;
     Ok(options)
 }
 
@@ -78,7 +80,7 @@ fn cache(root: &Section, options: &mut Options) -> Checked<()> {
 
 fn disks(root: &Section, folder: &Path) -> Checked<Vec<DiskSpec>> {
     let mut disks: Vec<(DiskSpec, Identity)> = Vec::new();
-    for entry in root.list("disk", &["name", "path", "size", "spare"], MAX_DISKS)? {
+    for entry in root.list("disk", &["name", "path", "size", "spare", "fast"], MAX_DISKS)? {
         let name = name(&entry, "disk", "a")?;
         if disks.iter().any(|(disk, _)| disk.name == name) {
             return Err(entry.flaw("name", format!("two disks are named `{name}`; give each its own name")));
@@ -91,7 +93,9 @@ fn disks(root: &Section, folder: &Path) -> Checked<Vec<DiskSpec>> {
             return Err(entry.flaw("path", message));
         }
         let size = entry.value("size")?.map(|Size(bytes)| entry.check("size", check_disk_size(bytes))).transpose()?;
-        disks.push((DiskSpec { name, location, size, spare: entry.flag("spare")? }, identity));
+        let disk = DiskSpec { name, location, size, spare: entry.flag("spare")?, fast: entry.flag("fast")? };
+        entry.check("fast", disk.check())?;
+        disks.push((disk, identity));
     }
     if disks.is_empty() {
         return Err(root.flaw("disk", "no disk is listed; add a [[disk]] table with a name, a path and a size"));

@@ -16,6 +16,7 @@ pub struct Member {
     /// Empty if nobody knows where it is.
     pub path: String,
     pub spare: bool,
+    pub fast: bool,
     /// Its label was read at `path`.
     pub found: bool,
     pub listed: bool,
@@ -30,6 +31,7 @@ impl Member {
             name: disk.name.clone(),
             path: disk.path.clone(),
             spare: disk.spare,
+            fast: disk.fast,
             found: disk.state != DiskState::Missing,
             listed: disk.listed,
         };
@@ -110,5 +112,8 @@ fn list(editor: &mut Editor, member: &Member) {
     }
     if member.spare {
         editor.set(Disks, index, "spare", Some(true.into()));
+    }
+    if member.fast {
+        editor.set(Disks, index, "fast", Some(true.into()));
     }
 }

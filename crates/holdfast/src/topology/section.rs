@@ -100,12 +100,11 @@ impl<'a> Section<'a> {
     }
 
     pub fn flag(&self, key: &str) -> Checked<bool> {
-        self.flag_or(key, false)
+        Ok(self.optional_flag(key)?.unwrap_or(false))
     }
 
-    pub fn flag_or(&self, key: &str, default: bool) -> Checked<bool> {
-        let flag = self.strictly(key, "true or false, without quotes", |kind| matches!(kind, ValueKind::Boolean(_)))?;
-        Ok(flag.unwrap_or(default))
+    pub fn optional_flag(&self, key: &str) -> Checked<Option<bool>> {
+        self.strictly(key, "true or false, without quotes", |kind| matches!(kind, ValueKind::Boolean(_)))
     }
 
     /// Reads a key that must be there.

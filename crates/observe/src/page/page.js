@@ -6,7 +6,8 @@ import { graphs, record } from "./graph.js";
 
 /**
  * @typedef {{name: string, path: string, state: string, detail: string, size_bytes: number, allocated_bytes: number,
- *   read_errors: number, write_errors: number, checksum_errors: number, repairs: number}} Disk
+ *   read_errors: number, write_errors: number, checksum_errors: number, repairs: number,
+ *   fast: boolean, slow: boolean}} Disk
  * @typedef {{name: string, id: string | null, created: string | null}} Snapshot
  * @typedef {{name: string, size_bytes: number, used_bytes: number, thin: boolean, snapshots: string[],
  *   snapshot_details: Snapshot[], clients: string[]}} Volume
@@ -75,9 +76,10 @@ function tags(names) {
 function diskRow(disk, stats) {
   const kinds = Object.entries({ read: disk.read_errors, write: disk.write_errors, checksum: disk.checksum_errors });
   const errors = kinds.filter(([, count]) => count).map(([kind, count]) => element("div", "", `${count} ${kind}`));
+  const remarks = [disk.fast && "fast", disk.slow && "much slower than the others", disk.detail];
   return [
     cell(element("b", "", disk.name), element("div", "path", disk.path)),
-    cell(pill(disk.state), element("div", "quiet", ...prose(disk.detail))),
+    cell(pill(disk.state), element("div", "quiet", ...prose(remarks.filter(Boolean).join(", ")))),
     gauge(disk.allocated_bytes, disk.size_bytes),
     figure(stats ? byteRate(stats.reads.bytes_per_second) : "–"),
     figure(stats ? byteRate(stats.writes.bytes_per_second) : "–"),

@@ -2,10 +2,12 @@
 
 mod disk;
 mod segment;
+mod speed;
 
 pub use disk::DiskHealth;
 use holdfast_format::ColumnState;
 pub use segment::{Finding, Rows, SegmentHealth};
+pub use speed::{Access, Speed};
 
 /// The state of a column after a fault. No fault makes a column better: only a repair that solves every row does.
 pub fn worsen(known: ColumnState, found: ColumnState) -> ColumnState {

@@ -32,6 +32,8 @@ pub enum Finding {
     RepairFailed,
     /// The cleaner had to leave live blocks behind.
     BlocksLeft,
+    /// A member may lack some of its rows although nothing says so.
+    Unverified,
     /// Time has passed or a disk has returned, so what failed may now work.
     Retry,
 }
@@ -41,6 +43,7 @@ pub struct SegmentHealth {
     rows: Rows,
     failed_repairs: u8,
     is_pinned: bool,
+    is_unverified: bool,
 }
 
 impl SegmentHealth {
@@ -53,17 +56,23 @@ impl SegmentHealth {
         match finding {
             Finding::ReadFailed if self.rows == Rows::Intact => Self { rows: Rows::Suspect, ..self },
             Finding::ReadFailed => self,
-            Finding::Repaired if self.rows == Rows::Intact => Self { failed_repairs: 0, ..self },
+            Finding::Repaired if self.rows == Rows::Intact => Self { failed_repairs: 0, is_unverified: false, ..self },
             Finding::Repaired => Self::default(),
             Finding::RowUnsolved => Self { rows: Rows::Unsolved, ..Self::default() },
             Finding::RepairFailed => Self { failed_repairs: (self.failed_repairs + 1).min(REPAIR_ATTEMPTS), ..self },
             Finding::BlocksLeft => Self { is_pinned: true, ..self },
-            Finding::Retry => Self::stored(self.is_damaged()),
+            Finding::Unverified => Self { is_unverified: true, ..self },
+            Finding::Retry => Self { is_unverified: self.is_unverified, ..Self::stored(self.is_damaged()) },
         }
     }
 
     pub fn rows(self) -> Rows {
         self.rows
+    }
+
+    /// Whether the repair worker is to go through it even if it has nothing to fix.
+    pub fn needs_check(self) -> bool {
+        self.rows == Rows::Suspect || self.is_unverified
     }
 
     pub fn is_damaged(self) -> bool {

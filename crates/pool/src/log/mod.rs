@@ -1,6 +1,7 @@
 //! The accounting of the small-flush log: a ring at the same place on every member, of which each record uses m + 1.
 //!
-//! A record's place is used again only after a checkpoint has all its writes.
+//! A record's place is used again only after a checkpoint has all its writes. That of a logged checkpoint is used again
+//! only after a later checkpoint is durable.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -16,6 +17,10 @@ enum Phase {
     Closed,
 }
 
+/// The start of a record, in bytes of the ring with all its laps.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Position(u64);
+
 #[derive(Debug, Clone)]
 pub struct Log {
     ring_bytes: u64,
@@ -24,6 +29,8 @@ pub struct Log {
     head: u64,
     /// For each record that is still needed, its last write and its start.
     records: VecDeque<(Lsn, u64)>,
+    /// The start of the oldest logged checkpoint that may be needed.
+    checkpoint: Option<u64>,
     /// The last needed write that each member holds.
     holders: BTreeMap<MemberId, Lsn>,
     /// The last needed write that has fewer copies than the layout asks for.
@@ -37,6 +44,7 @@ impl Log {
             phase: Phase::Replaying(Lsn(0)),
             head: 0,
             records: VecDeque::new(),
+            checkpoint: None,
             holders: BTreeMap::new(),
             short: None,
         }
@@ -66,13 +74,19 @@ impl Log {
         is_spent
     }
 
-    pub fn checkpointed(&mut self, lsn: Lsn) {
+    /// A checkpoint is durable: in a root, or in the record that was `logged` there.
+    pub fn checkpointed(&mut self, lsn: Lsn, logged: Option<Position>) {
+        self.checkpoint = logged.map(|position| position.0);
         if self.phase == Phase::Switching {
             self.phase = Phase::Open;
         }
         self.records.retain(|&(last, _)| last > lsn);
         self.holders.retain(|_, last| *last > lsn);
         self.short.take_if(|last| *last <= lsn);
+    }
+
+    pub fn has_checkpoint(&self) -> bool {
+        self.checkpoint.is_some()
     }
 
     pub fn is_open(&self) -> bool {
@@ -86,7 +100,11 @@ impl Log {
 
     /// Whether it is time for a checkpoint, which empties the ring.
     pub fn is_crowded(&self) -> bool {
-        self.records.front().is_some_and(|&(_, start)| self.head - start > self.ring_bytes / 2)
+        self.oldest().is_some_and(|start| self.head - start > self.ring_bytes / 2)
+    }
+
+    fn oldest(&self) -> Option<u64> {
+        self.records.front().map(|&(_, start)| start).into_iter().chain(self.checkpoint).min()
     }
 
     pub fn is_held_by(&self, member: MemberId) -> bool {
@@ -102,17 +120,33 @@ impl Log {
         self.head / self.ring_bytes
     }
 
-    /// Takes room for a record that ends with write `last`, and yields its offset. A record never wraps around.
+    /// Takes room for a record that ends with write `last`, and yields its offset.
     pub fn reserve(&mut self, last: Lsn, length: u64) -> Option<u64> {
+        let position = self.advance(length)?;
+        self.records.push_back((last, position.0));
+        Some(self.offset(position))
+    }
+
+    pub fn reserve_checkpoint(&mut self, length: u64) -> Option<Position> {
+        let position = self.advance(length)?;
+        self.checkpoint.get_or_insert(position.0);
+        Some(position)
+    }
+
+    /// Where on a member a record lies.
+    pub fn offset(&self, position: Position) -> u64 {
+        Label::LOG_OFFSET + position.0 % self.ring_bytes
+    }
+
+    /// A record never wraps around.
+    fn advance(&mut self, length: u64) -> Option<Position> {
         let wraps = self.head % self.ring_bytes + length > self.ring_bytes;
         let start = if wraps { self.head.next_multiple_of(self.ring_bytes) } else { self.head };
-        let oldest = self.records.front().map_or(start, |&(_, oldest)| oldest);
-        if length > self.ring_bytes / 2 || start + length - oldest > self.ring_bytes {
+        if length > self.ring_bytes / 2 || start + length - self.oldest().unwrap_or(start) > self.ring_bytes {
             return None;
         }
-        self.records.push_back((last, start));
         self.head = start + length;
-        Some(Label::LOG_OFFSET + start % self.ring_bytes)
+        Some(Position(start))
     }
 
     /// Records which members get the record that ends with write `last`, and whether those are too few.
@@ -144,7 +178,7 @@ mod tests {
             }
             if rng.random_ratio(1, 4) {
                 let reached = Lsn(lsn.0.saturating_sub(rng.random_range(0..3)));
-                log.checkpointed(reached);
+                log.checkpointed(reached, None);
                 needed.retain(|(last, _)| *last > reached);
             }
         }
@@ -156,10 +190,10 @@ mod tests {
         let mut log = Log::new(64);
         log.keep_until(Lsn(5), &[MemberId(1)]);
         assert_eq!((log.id_after(Lsn(4), 1, 2), log.close(Lsn(4))), (1, false));
-        log.checkpointed(Lsn(4));
+        log.checkpointed(Lsn(4), None);
         assert!(!log.is_open() && log.is_held_by(MemberId(1)));
         assert_eq!(log.id_after(Lsn(5), 1, 2), 2);
-        log.checkpointed(Lsn(5));
+        log.checkpointed(Lsn(5), None);
         assert!(log.is_open() && !log.is_held_by(MemberId(1)));
     }
 }

@@ -15,6 +15,8 @@ pub struct Candidate<'a> {
 pub struct Election {
     /// The elected root, with the terms of all the members present added to its history.
     pub root: Root,
+    /// The generation with which it was written. `root` has the highest of any candidate.
+    pub written_as: u64,
     /// The indices of the candidates that hold writes which the root lacks.
     pub diverged: Vec<usize>,
     /// The operator has to choose a side. Until then `root` may only be read.
@@ -50,6 +52,7 @@ pub fn elect(candidates: &[Candidate], preferred: Option<usize>, known: &[PastTe
             root.history.push(past);
         }
     }
+    let written_as = root.generation;
     root.generation = candidates.iter().map(|it| it.root.generation).fold(root.generation, u64::max);
-    Some(Election { root, diverged, is_disputed: undisputed.or(preferred).is_none() })
+    Some(Election { root, written_as, diverged, is_disputed: undisputed.or(preferred).is_none() })
 }

@@ -1,10 +1,12 @@
 //! One member as the running pool sees it.
 
-use holdfast_format::{Extent, Label, Member, MemberId, Role, Slab};
+use std::collections::BTreeSet;
+
+use holdfast_format::{Extent, Label, Member, MemberId, Role, SegmentId, Slab};
 
 use super::Slabs;
 use crate::Uptime;
-use crate::health::DiskHealth;
+use crate::health::{DiskHealth, Speed};
 
 /// One opening of a device. A sync through a link vouches for all earlier writes through that link, and no others.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +32,9 @@ pub struct MemberState {
     pub first_copy: usize,
     pub slabs: Slabs,
     pub health: DiskHealth,
+    pub speed: Speed,
+    /// The segments that had grown in logged checkpoints when it went away.
+    pub unverified: BTreeSet<SegmentId>,
     /// It takes its space from a host as it is written, so it keeps a reserve there.
     pub is_sparse: bool,
 }
@@ -43,6 +48,7 @@ pub fn new_record(name: &str, label: Label, role: Role) -> Member {
         former_paths: Vec::new(),
         size_blocks: label.size_blocks,
         role,
+        fast: false,
         voter: false,
         terms: Default::default(),
         synced_commit: 0,
@@ -57,7 +63,17 @@ pub fn new_record(name: &str, label: Label, role: Role) -> Member {
 impl MemberState {
     pub fn new(record: Member, label: Label, presence: Presence) -> Self {
         let (slabs, health) = (Slabs::new(&label), DiskHealth::default());
-        Self { record, label, presence, first_copy: 0, slabs, health, is_sparse: false }
+        Self {
+            record,
+            label,
+            presence,
+            first_copy: 0,
+            slabs,
+            health,
+            speed: Speed::default(),
+            unverified: BTreeSet::new(),
+            is_sparse: false,
+        }
     }
 
     pub fn id(&self) -> MemberId {
@@ -86,9 +102,14 @@ impl MemberState {
         self.is_online() && !self.record.failed
     }
 
-    /// Whether new segments may have a column here.
-    pub fn takes_data(&self) -> bool {
+    /// Whether it is meant to have columns of new segments, of whichever kind.
+    pub fn serves(&self) -> bool {
         self.record.role == Role::Data && !self.record.healing
+    }
+
+    /// Whether new segments of the pool's layout may have a column here.
+    pub fn takes_data(&self) -> bool {
+        self.serves() && !self.record.fast
     }
 
     /// Whether its columns are to be moved elsewhere.

@@ -88,6 +88,11 @@ impl Members {
         self.iter().filter(|member| member.takes_data() && !member.is_writable()).count()
     }
 
+    /// As [`Self::out_of_service`], with the fast disks.
+    pub fn unwritable(&self) -> usize {
+        self.iter().filter(|member| member.serves() && !member.is_writable()).count()
+    }
+
     /// Whether a member's columns are being moved elsewhere. A good disk is kept while the pool is short of another.
     pub fn is_being_drained(&self, member: &MemberState) -> bool {
         member.is_draining() && !(member.is_writable() && self.out_of_service() > 0)

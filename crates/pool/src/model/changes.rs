@@ -37,6 +37,7 @@ pub struct NewDisk<'a> {
     pub label: Label,
     pub link: LinkId,
     pub is_sparse: bool,
+    pub is_fast: bool,
 }
 
 /// How a new disk is to take another's place.
@@ -44,6 +45,8 @@ pub struct NewDisk<'a> {
 pub struct Succession {
     source: MemberId,
     role: Role,
+    /// The new disk is of the old one's kind.
+    pub is_fast: bool,
 }
 
 pub fn check_add(pool: &Pool, name: &str) -> Result<(), Refusal> {
@@ -68,18 +71,19 @@ pub fn check_replace(pool: &mut Pool, name: &str, label: Label) -> Result<Succes
     if source.record.role == Role::Leaving || pool.members.len() >= MAX_DISKS + MOST_LEAVING {
         return Err(Refusal::Conflict(format!("disk `{name}` or others are still being drained; wait for that")));
     }
-    if source.record.role == Role::Data && label.slabs() < source.usable_slabs() {
+    let (is_fast, holds_data) = (source.record.fast, source.record.role == Role::Data && !source.record.fast);
+    if holds_data && label.slabs() < source.usable_slabs() {
         let (mut slabs, mut free) = (space.nominal_slabs(), space.free_slabs(Reach::Degraded));
         let uncopied = LongSegments::measure(&pool.segments, &pool.sizing, Some((source.label, label))).uncopied_slabs;
         (slabs[index], free[index]) = (label.slabs(), label.slabs().saturating_sub(source.used_slabs() - uncopied));
         check_fit(pool, pool.sizing.layout, &slabs, &free)?;
     }
-    let is_copied = source.record.role == Role::Data && source.is_writable();
+    let is_copied = holds_data && source.is_writable();
     let role = if is_copied { Role::Joining { source: source.id() } } else { source.record.role };
-    Ok(Succession { source: source.id(), role })
+    Ok(Succession { source: source.id(), role, is_fast })
 }
 
-pub fn replace(pool: &mut Pool, disk: &NewDisk, Succession { source, role }: Succession) {
+pub fn replace(pool: &mut Pool, disk: &NewDisk, Succession { source, role, .. }: Succession) {
     let mut former_paths = vec![checksum(pool.memory.locations.of(source).as_bytes())];
     if let Some(MemberState { record, .. }) = pool.members.by_id_mut(source) {
         former_paths.extend(record.former_paths.iter().take(FORMER_PATHS - 1));
@@ -92,7 +96,7 @@ pub fn replace(pool: &mut Pool, disk: &NewDisk, Succession { source, role }: Suc
 
 pub fn remove(pool: &mut Pool, name: &str) -> Result<(), Refusal> {
     let index = named(pool, name)?;
-    if pool.members[index].record.role == Role::Data {
+    if pool.members[index].record.role == Role::Data && !pool.members[index].record.fast {
         check_can_reshape(pool, pool.sizing.layout, Some(index))?;
         seal_long_segments(pool);
         let (mut slabs, mut free) = (pool.space().nominal_slabs(), pool.space().free_slabs(Reach::Writable));
@@ -153,7 +157,7 @@ fn changed(pool: &mut Pool, text: String) {
 fn join(pool: &mut Pool, disk: &NewDisk, role: Role, former_paths: Vec<holdfast_format::Checksum>) {
     let mut member = MemberState::new(new_record(disk.name, disk.label, role), disk.label, Presence::Online(disk.link));
     (member.record.location, member.record.former_paths) = (Some(disk.path.to_owned()), former_paths);
-    member.is_sparse = disk.is_sparse;
+    (member.is_sparse, member.record.fast) = (disk.is_sparse, disk.is_fast);
     pool.memory.locations.joined(member.id(), disk.path);
     pool.members.push(member);
 }

@@ -1,10 +1,10 @@
-//! The model's part in a checkpoint, in the order of its steps, and in writing a log record.
+//! The model's part in a checkpoint, in the order of its steps.
 //!
 //! A crash before the root leaves the previous checkpoint, whose space has not been touched.
 
 use holdfast_format::ring::RingKey;
 use holdfast_format::{
-    Address, Changes, ColumnState, Lsn, Manifest, ManifestRoot, MemberId, Role, Root, Suspicion, Term,
+    Address, Changes, ColumnState, Lsn, Manifest, ManifestRoot, MemberId, Role, Root, Segment, Suspicion, Term,
 };
 
 use super::{Action, Pool, Severity, faults, replacement};
@@ -60,16 +60,20 @@ pub fn is_manifest_current(pool: &Pool) -> bool {
     !pool.outbox.is_manifest_outdated && pool.outbox.newly_stale.is_subset(&pool.manifest.segments())
 }
 
+pub(super) fn manifest_segments(pool: &Pool) -> Vec<Segment> {
+    let record = |id| pool.segments.get(id).expect("the manifest's segments exist").record.clone();
+    pool.manifest.segments().into_iter().map(record).collect()
+}
+
 /// Points the next root at the manifest's pages, which have been synced, and gives it the records that they lack.
 pub fn advance_root(pool: &mut Pool, changes: Changes, contents: Contents) {
     if matches!(pool.terms.root.manifest, ManifestRoot::Unmigrated(_)) {
         pool.report(Severity::Warning, "the pool has moved to format 2, which earlier releases refuse".to_owned());
     }
     pool.sizing.manifest_blocks = pool.manifest.blocks().count() as u64;
-    let (fresh_log_id, root) = (pool.nonce(), &mut pool.terms.root);
-    let record = |id| pool.segments.get(id).expect("the manifest's segments exist").record.clone();
+    let (fresh_log_id, segments, root) = (pool.nonce(), manifest_segments(pool), &mut pool.terms.root);
     root.manifest = ManifestRoot::Paged { index: pool.manifest.index().to_vec(), changes };
-    root.manifest_segments = pool.manifest.segments().into_iter().map(record).collect();
+    root.manifest_segments = segments;
     (root.lsn, root.change_token) = (contents.lsn, contents.change_token);
     root.commit += 1;
     root.log_id = pool.log.id_after(contents.lsn, root.log_id, fresh_log_id);
@@ -102,15 +106,16 @@ pub fn root_written(pool: &mut Pool, recipients: &[Recipient]) -> bool {
     if is_anchored {
         let (root, memory) = (&pool.terms.root, &mut pool.memory);
         (memory.commit, memory.generation, memory.claim) = (root.commit, root.generation, Some((pool.id, root.stamp)));
-        memory.ring_key = RingKey::of(root);
+        (memory.lsn, memory.ring_key) = (root.lsn, RingKey::of(root));
         pool.act(Action::HandOver);
     }
     is_anchored
 }
 
 /// The checkpoint is durable. Lets go of the members that it has dropped.
-pub fn finish(pool: &mut Pool) {
-    pool.log.checkpointed(pool.terms.root.lsn);
+pub fn finish(pool: &mut Pool, now: Uptime) {
+    pool.log.checkpointed(pool.terms.root.lsn, None);
+    pool.cadence.root_written(now);
     pool.segments.committed();
     let mut released = Vec::new();
     for member in pool.members.end_departure() {
@@ -159,25 +164,4 @@ pub(super) fn free_slabs(pool: &mut Pool, place: Placed) {
     } else {
         member.slabs.give_back(slabs);
     }
-}
-
-/// Whether the log can take a record: the roots on the disks must describe the members and the layout as they are.
-pub fn can_log(pool: &Pool) -> bool {
-    pool.log.is_open() && pool.terms.is_settled(&pool.members) && pool.terms.root.layout == pool.sizing.layout
-}
-
-/// Takes room for a log record that ends with write `last`. Yields its offset and the members to write it to.
-pub fn place_log_record(pool: &mut Pool, last: Lsn, length: u64) -> Option<(u64, Vec<MemberId>)> {
-    let offset = pool.log.reserve(last, length)?;
-    let mut voters: Vec<&MemberState> =
-        pool.members.iter().filter(|it| it.is_online() && pool.terms.voters.contains(&it.id())).collect();
-    let lap = pool.log.laps() as usize % voters.len().max(1);
-    voters.rotate_left(lap);
-    voters.sort_by_key(|member| member.is_draining() || member.record.failed);
-    // Even a layout with no redundancy gets two copies if it can: a lost last record cannot be noticed.
-    let needed = if planted("one-log-copy") { 0 } else { pool.sizing.layout.redundancy() };
-    let copies = if planted("one-log-copy") { 1 } else { (needed + 1).max(2) };
-    let holders: Vec<MemberId> = voters.into_iter().take(copies).map(MemberState::id).collect();
-    pool.log.sent(last, &holders, holders.len() <= needed);
-    (!holders.is_empty()).then_some((offset, holders))
 }

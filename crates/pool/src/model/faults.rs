@@ -152,6 +152,7 @@ fn evacuated(pool: &mut Pool, Victim { id, nonce, .. }: Victim) {
 fn lose(pool: &mut Pool, link: LinkId, why: &str, how: Departure, now: Uptime) {
     let Some(member) = pool.members.iter_mut().find(|member| member.link() == Some(link)) else { return };
     member.presence = Presence::Away { since: now, is_silent: how.is_silent() };
+    member.unverified.extend(&pool.cadence.grown);
     match how {
         Departure::FailedSync => member.health.note_failed_sync(now),
         Departure::Stall => member.health.note_stall(now),
@@ -175,7 +176,8 @@ fn take_back(pool: &mut Pool, Return { member: id, link, path, commit, first_cop
     // Until a manifest has the marks below, this flag in the root stands for them.
     member.record.distrusted |= went_back;
     let how = if went_back { "with older contents, and is rebuilt whole" } else { "and catches up" };
-    let text = format!("{} is back {how}", member.title());
+    let (text, unverified) = (format!("{} is back {how}", member.title()), std::mem::take(&mut member.unverified));
+    super::logging::verify(pool, unverified);
     pool.report(Severity::Info, text);
     pool.memory.locations.found(id, &path);
     if went_back {
@@ -258,7 +260,7 @@ pub(super) fn judge(pool: &mut Pool, id: MemberId) {
     let Some(member) = members.by_id(id).filter(|member| member.is_writable()) else { return };
     let is_failing = member.health.is_failing(segments.is_worn_out(member))
         || member.retired_slabs() > 2 * member.retirement_allowance();
-    if !is_failing || (member.takes_data() && members.out_of_service() >= pool.sizing.layout.redundancy()) {
+    if !is_failing || (member.serves() && members.unwritable() >= pool.sizing.layout.redundancy()) {
         return;
     }
     let is_shaky = |column: &&holdfast_format::Column| {

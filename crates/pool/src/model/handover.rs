@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use holdfast_format::ring::RingKey;
-use holdfast_format::{Errors, Extent, MemberId, OwnerStamp, PastTerm, PoolId};
+use holdfast_format::{Errors, Extent, Lsn, MemberId, OwnerStamp, PastTerm, PoolId};
 
 use crate::Uptime;
 use crate::health::DiskHealth;
@@ -16,6 +16,8 @@ pub struct Handover {
     pub claim: Option<(PoolId, OwnerStamp)>,
     /// The last checkpoint that was reported durable. No recovery may start from an older one.
     pub commit: u64,
+    /// The last write in that checkpoint, or in one that has been logged since.
+    pub lsn: Lsn,
     /// The generation of the last anchored root.
     pub generation: u64,
     /// For the writes that follow that root.

@@ -58,7 +58,7 @@ pub fn idle_claim(batch_blocks: u64) -> u64 {
 }
 
 fn keeps_reserve(member: &MemberState) -> bool {
-    let is_written = member.takes_data() || matches!(member.record.role, Role::Joining { .. });
+    let is_written = member.serves() || matches!(member.record.role, Role::Joining { .. });
     member.is_sparse && member.is_writable() && is_written
 }
 

@@ -30,7 +30,7 @@ fn pool_of(layout: Layout, sizes: &[u64]) -> Rig {
 }
 
 fn new_disk(name: &str, label: Label) -> NewDisk<'_> {
-    NewDisk { name, path: "new", label, link: LinkId(label.member.0.into()), is_sparse: false }
+    NewDisk { name, path: "new", label, link: LinkId(label.member.0.into()), is_sparse: false, is_fast: false }
 }
 
 fn replace(rig: &mut Rig, name: &str, label: Label) -> Result<(), Refusal> {
@@ -128,7 +128,7 @@ fn a_sealed_segment_keeps_only_the_slabs_that_it_has_written() {
     rig.commit();
     rig.store(Stream::Fresh, 17);
     let entry = rig.pool.segments.get(SegmentId(0)).unwrap();
-    assert_eq!((entry.slabs, entry.born, rig.pool.members[0].used_slabs()), (3, 1, 4096));
+    assert_eq!((entry.slabs, rig.pool.members[0].used_slabs()), (3, 4096));
     changes::scrub(&mut rig.pool);
     assert_eq!(rig.pool.members[0].used_slabs(), 3);
     assert_in_order(&rig);

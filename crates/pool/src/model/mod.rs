@@ -10,9 +10,11 @@ mod handover;
 pub mod host;
 #[cfg(test)]
 mod length_tests;
+pub mod logging;
 pub mod quorum;
 pub mod repairs;
 pub mod replacement;
+pub mod slowness;
 mod suspicion;
 #[cfg(test)]
 pub(crate) mod testing;
@@ -25,7 +27,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 pub use handover::Handover;
-use holdfast_format::{Manifest, PoolId, Root, SegmentId, Suspicion};
+use holdfast_format::{Address, Manifest, PoolId, Root, SegmentId, Suspicion};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha12Rng;
 
@@ -33,7 +35,7 @@ use crate::log::Log;
 use crate::manifest::ManifestPages;
 use crate::members::{Members, Terms};
 use crate::repair::Scrub;
-use crate::segments::{LongSegments, MOST_COLUMNS, Segments, Sizing, Space, Stream, Victims};
+use crate::segments::{LongSegments, MOST_COLUMNS, Segments, Sizing, Space, Stream, Victims, is_scattered};
 
 /// How much an operator should care about a message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,6 +100,7 @@ pub struct Pool {
     pub log: Log,
     pub scrub: Scrub,
     claims: host::Claims,
+    cadence: logging::Cadence,
     /// What is known beyond what the disks say. Read it with [`Pool::handover`].
     memory: Handover,
     io_timeout: Duration,
@@ -138,6 +141,7 @@ impl Pool {
             log: Log::new(label.log_bytes()),
             scrub: Scrub::default(),
             claims: host::Claims::default(),
+            cadence: logging::Cadence::default(),
             memory,
             io_timeout: settings.io_timeout,
             rng: ChaCha12Rng::from_seed(settings.seed),
@@ -183,12 +187,17 @@ impl Pool {
     }
 
     pub fn victims(&self) -> Victims<'_> {
-        Victims { space: self.space(), segments: &self.segments }
+        Victims { space: self.space(), segments: &self.segments, now: self.terms.root.lsn }
+    }
+
+    /// Whether these blocks would read so much faster side by side that it pays to move them.
+    pub fn is_scattered(&self, addresses: Vec<Address>) -> bool {
+        is_scattered(&self.segments, self.space().column_slabs() * u64::from(self.sizing.slab_rows), addresses)
     }
 
     /// The segment that a stream's next band goes into. `None` if there is no room.
     pub fn segment_for(&mut self, stream: Stream) -> Option<SegmentId> {
-        let born = self.terms.root.commit;
+        let born = self.terms.root.lsn;
         stream.segment(&mut self.segments, &mut self.members, &self.sizing, born, || self.rng.next_u64())
     }
 

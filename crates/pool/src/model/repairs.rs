@@ -6,9 +6,9 @@
 
 use holdfast_format::{Column, ColumnState, Role, Segment, SegmentId};
 
-use super::{Pool, Severity, checkpoint, faults, quorum, replacement, suspicion};
+use super::{Action, Pool, Severity, checkpoint, faults, quorum, replacement, suspicion};
 use crate::Uptime;
-use crate::health::{Finding, Rows};
+use crate::health::Finding;
 use crate::members::LinkId;
 use crate::repair::{Backlog, Fix, Heal, ScrubRound, fixes};
 use crate::segments::Placed;
@@ -124,6 +124,11 @@ fn advance_scrub(pool: &mut Pool) {
     }
 }
 
+/// Asks for a checkpoint, unless one that is under way has all the passes that have ended.
+pub fn commit_progress(pool: &mut Pool) {
+    if pool.outbox.has_uncommitted_repairs { pool.request_commit() } else { pool.act(Action::Wake) }
+}
+
 /// Starts rebuilding a disk elsewhere, if the backlog would still offer that.
 pub fn heal(pool: &mut Pool, heal: Heal) {
     if !Backlog::of(pool.space(), &pool.segments, &pool.scrub).heals.contains(&heal) {
@@ -149,7 +154,7 @@ pub fn begin(pool: &mut Pool, id: SegmentId, is_scrub: bool) -> Option<Pass> {
     let fixes = if is_scrub { Vec::new() } else { fixes(pool.space(), &pool.segments, entry) };
     let is_due = match is_scrub {
         true => pool.segments.occupied_from(pool.scrub.next()?).next()?.id == id,
-        false => entry.health().may_be_repaired() && (entry.health().rows() == Rows::Suspect || !fixes.is_empty()),
+        false => entry.health().may_be_repaired() && (entry.health().needs_check() || !fixes.is_empty()),
     };
     if !is_due || pool.segments.has_grown(id) {
         return None;

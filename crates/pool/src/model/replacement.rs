@@ -31,7 +31,8 @@ pub fn verdict(pool: &Pool, now: Uptime) -> Option<Verdict> {
     let is_gone = |member: &MemberState| {
         member.record.failed || member.away_since().is_some_and(|since| now.since(since) >= pool.io_timeout)
     };
-    if pool.segments.has_repairs_under_way() {
+    // The source gets no root that drops it. So its last must lead to the target, which no topology may list yet.
+    if pool.segments.has_repairs_under_way() || pool.terms.root.member(target.id()).is_none() {
         return None;
     }
     if is_gone(target) {

@@ -109,7 +109,7 @@ impl Rig {
         while let (_, recipients, _) = checkpoint::next_root(pool)
             && !checkpoint::root_written(pool, &recipients)
         {}
-        checkpoint::finish(pool);
+        checkpoint::finish(pool, self.now);
         checkpoint::recycle(pool);
     }
 
@@ -172,7 +172,7 @@ impl Rig {
             }
             Order::Heal(heal) => repairs::heal(&mut self.pool, heal),
             Order::Retry => self.apply(Event::Retry),
-            Order::Commit => self.pool.request_commit(),
+            Order::Commit => repairs::commit_progress(&mut self.pool),
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdfast_format::{ColumnState, Layout, MemberId, Role, SegmentId};
+use holdfast_format::{ColumnState, Label, Layout, Lsn, MemberId, Role, SegmentId};
 use rand::{RngExt, SeedableRng};
 
 use super::changes::{self, NewDisk, Refusal};
@@ -11,7 +11,7 @@ use super::repairs::{self, Outcome};
 use super::testing::{HOUR, Rig, label};
 use super::{Action, Severity, quorum};
 use crate::members::{Candidate, LinkId, elect};
-use crate::segments::Stream;
+use crate::segments::{Goal, Stream};
 
 const MIRROR: Layout = Layout::Mirror { copies: 2 };
 const BAD: SegmentId = SegmentId(2);
@@ -126,7 +126,7 @@ fn a_replaced_disk_stays_a_member_for_the_columns_that_could_not_be_copied() {
     let succession = changes::check_replace(&mut rig.pool, "a", label(7)).unwrap();
     changes::replace(
         &mut rig.pool,
-        &NewDisk { name: "a", path: "new", label: label(7), link: LinkId(7), is_sparse: false },
+        &NewDisk { name: "a", path: "new", label: label(7), link: LinkId(7), is_sparse: false, is_fast: false },
         succession,
     );
     assert!(matches!(changes::convert(&mut rig.pool, MIRROR), Err(Refusal::Conflict(_))));
@@ -218,4 +218,21 @@ fn no_run_of_faults_and_time_moves_or_frees_a_cell_of_an_unsolved_segment() {
             }
         }
     }
+}
+
+#[test]
+fn an_old_segment_is_cleaned_before_a_somewhat_emptier_young_one_but_not_if_it_is_nearly_full() {
+    let disks =
+        ["a", "b"].into_iter().enumerate().map(|(index, name)| (name, Label { size_blocks: 8192, ..label(index) }));
+    let mut rig = Rig::on(Layout::Mirror { copies: 2 }, disks, None);
+    let mut segment = |born: u64, live: u32| {
+        rig.pool.terms.root.lsn = Lsn(born);
+        let id = rig.pool.segment_for(Stream::Fresh).unwrap();
+        rig.pool.segments.grow(id, 16, live, 16);
+        id
+    };
+    let (nearly_full, old, young) = (segment(0, 14), segment(0, 10), segment(990, 6));
+    rig.pool.terms.root.lsn = Lsn(1000);
+    let victims: Vec<SegmentId> = rig.pool.victims().best(Goal::Space).iter().map(|victim| victim.id).collect();
+    assert_eq!(victims, [old, young, nearly_full]);
 }

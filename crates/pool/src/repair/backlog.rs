@@ -4,7 +4,6 @@ use holdfast_format::{ColumnState, MemberId, Role, SegmentId};
 
 use super::{Scrub, fixes};
 use crate::Uptime;
-use crate::health::Rows;
 use crate::members::{MemberState, Presence};
 use crate::segments::{Entry, Segments, Space};
 
@@ -62,15 +61,15 @@ fn is_free(segments: &Segments, entry: &Entry) -> bool {
 
 fn repairs(space: Space, segments: &Segments) -> Vec<SegmentId> {
     let is_reshaping = space.members.replacement().is_some() || space.members.iter().any(MemberState::is_draining);
-    let is_suspect = |entry: &Entry| entry.health().rows() == Rows::Suspect;
+    let needs_check = |entry: &Entry| entry.health().needs_check();
     let has_bad_column = |entry: &Entry| entry.columns.iter().any(|column| column.state != ColumnState::Good);
     let mut candidates: Vec<&Entry> = (segments.occupied())
-        .filter(|entry| is_reshaping || is_suspect(entry) || has_bad_column(entry))
+        .filter(|entry| is_reshaping || needs_check(entry) || has_bad_column(entry))
         .filter(|entry| entry.health().may_be_repaired() && is_free(segments, entry))
         .collect();
     // A segment that has failed before goes last, so that it holds up no other.
     candidates.sort_by_cached_key(|entry| (entry.damaged, entry.margin(space.members)));
-    let due = candidates.into_iter().filter(|entry| is_suspect(entry) || !fixes(space, segments, entry).is_empty());
+    let due = candidates.into_iter().filter(|entry| needs_check(entry) || !fixes(space, segments, entry).is_empty());
     due.take(REPAIRS_LISTED).map(|entry| entry.id).collect()
 }
 
@@ -79,9 +78,9 @@ fn heals(space: Space) -> Vec<Heal> {
     let spares = members.iter().enumerate().rev().filter(|(_, it)| it.record.role == Role::Spare && it.is_writable());
     let spare = spares.max_by_key(|(_, spare)| spare.usable_slabs());
     // A replacement already has a place for its source's data.
-    let is_out = |it: &MemberState| it.takes_data() && !it.is_writable() && members.successor_of(it.id()).is_none();
+    let is_out = |it: &MemberState| it.serves() && !it.is_writable() && members.successor_of(it.id()).is_none();
     let heal = |(index, member): (usize, &MemberState)| {
-        let mut slabs = space.nominal_slabs();
+        let (mut slabs, spare) = (space.nominal_slabs(), spare.filter(|_| !member.record.fast));
         slabs[index] = 0;
         if let Some((index, spare)) = spare {
             slabs[index] = spare.usable_slabs();

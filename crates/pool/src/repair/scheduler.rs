@@ -63,12 +63,13 @@ impl Scheduler {
         self.uncommitted_since.get_or_insert(now);
     }
 
-    pub fn decide(&mut self, backlog: &Backlog, has_clients: bool, now: Uptime) -> Decision {
+    /// Segments are repaired one at a time while clients are busy, and on disks that would seek between them.
+    pub fn decide(&mut self, backlog: &Backlog, is_one_at_a_time: bool, now: Uptime) -> Decision {
         // A heal changes what there is to repair, so the caller asks for the backlog again.
         if let Some(&heal) = backlog.heals.iter().find(|heal| self.heal_at(heal) <= now) {
             return Decision { orders: vec![Order::Heal(heal)], wake_at: Some(now) };
         }
-        let mut orders = self.start_work(backlog, has_clients);
+        let mut orders = self.start_work(backlog, is_one_at_a_time);
         let is_idle = self.running.is_empty();
         if self.uncommitted_since.take_if(|since| is_idle || now.since(*since) >= COMMIT_EVERY).is_some() {
             orders.push(Order::Commit);
@@ -91,8 +92,8 @@ impl Scheduler {
     }
 
     /// Repairs come before the scrub.
-    fn start_work(&mut self, backlog: &Backlog, has_clients: bool) -> Vec<Order> {
-        let (mut orders, workers) = (Vec::new(), if has_clients { 1 } else { WORKERS_WHEN_IDLE });
+    fn start_work(&mut self, backlog: &Backlog, is_one_at_a_time: bool) -> Vec<Order> {
+        let (mut orders, workers) = (Vec::new(), if is_one_at_a_time { 1 } else { WORKERS_WHEN_IDLE });
         for &segment in &backlog.repairs {
             if self.running.len() < workers && self.running.insert(segment) {
                 orders.push(Order::Repair(segment));

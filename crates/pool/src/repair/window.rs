@@ -158,7 +158,7 @@ mod tests {
             parity: parity as u8,
             rotation: None,
             class: SegmentClass::Data,
-            born: 0,
+            born: holdfast_format::Lsn(0),
             slabs: 1,
             columns: vec![column; data + parity],
             shadow: None,

@@ -1,9 +1,9 @@
 //! Where the next segment goes.
 
-use holdfast_format::{Column, ColumnState, Layout, MemberId, Segment, SegmentClass, SegmentId};
+use holdfast_format::{Column, ColumnState, Layout, Lsn, MemberId, Segment, SegmentClass, SegmentId};
 use holdfast_raid::{STRIPE_ROWS, placement};
 
-use super::{Reach, Segments, Sizing, Space};
+use super::{FastTier, Reach, Segments, Sizing, Space};
 use crate::members::Members;
 
 /// Blocks with a like life expectancy share segments.
@@ -26,7 +26,7 @@ impl Stream {
         segments: &mut Segments,
         members: &mut Members,
         sizing: &Sizing,
-        born: u64,
+        born: Lsn,
         draw: impl FnOnce() -> u64,
     ) -> Option<SegmentId> {
         if let Some(id) = segments.open[self as usize] {
@@ -41,6 +41,7 @@ impl Stream {
         let (layout, slabs, width, parity) = (plan.layout, plan.slabs, plan.disks.len(), plan.layout.redundancy());
         let class = match self {
             Self::Fresh | Self::Cleaned => SegmentClass::Data,
+            _ if members[plan.disks[0]].record.fast => SegmentClass::Fast,
             _ if parity > sizing.layout.redundancy() => SegmentClass::Mirrored,
             _ => SegmentClass::Metadata,
         };
@@ -67,14 +68,25 @@ impl Stream {
     }
 
     fn plan(self, space: Space) -> Option<Plan> {
-        let choose = |layout, reach| Plan::new(space, layout, reach);
+        if matches!(self, Self::Metadata | Self::Vital) {
+            let tier = FastTier::of(space);
+            let mut extra_copies = (0..=usize::from(self == Self::Vital)).rev();
+            if let Some(plan) = extra_copies.find_map(|extra| Plan::new(space, tier.layout(extra), &tier.free_slabs()))
+            {
+                return Some(plan);
+            }
+        }
+        let avoids_slow = space.can_avoid_slow_disks();
+        let choose = |layout, reach| {
+            Plan::new(space, layout, &if avoids_slow { space.prompt_slabs() } else { space.free_slabs(reach) })
+        };
         if self == Self::Vital {
             return choose(space.vital_layout()?, Reach::Writable).filter(|plan| plan.leaves_the_floor(space));
         }
         // With its metadata mirrored, what is left of a linear pool can still be read.
         if self == Self::Metadata
             && space.sizing.layout == Layout::Linear
-            && let Some(mirrored) = choose(Layout::Mirror { copies: 2 }, Reach::Writable)
+            && let Some(mirrored) = Plan::new(space, Layout::Mirror { copies: 2 }, &space.free_slabs(Reach::Writable))
         {
             return Some(mirrored);
         }
@@ -92,9 +104,8 @@ struct Plan {
 }
 
 impl Plan {
-    fn new(space: Space, layout: Layout, reach: Reach) -> Option<Self> {
-        let free = space.free_slabs(reach);
-        let disks = placement::choose(layout, &free)?;
+    fn new(space: Space, layout: Layout, free: &[u64]) -> Option<Self> {
+        let disks = placement::choose(layout, free)?;
         let mut most = space.column_slabs();
         for member in disks.iter().map(|&disk| &space.members[disk]) {
             let limit = if member.takes_data() { space.slab_limit(member) } else { member.usable_slabs() };
@@ -103,7 +114,7 @@ impl Plan {
                 most = most.min(target.longest_free_extent());
             }
         }
-        let slabs = placement::longest_column(layout, &free, &disks, most) as u32;
+        let slabs = placement::longest_column(layout, free, &disks, most) as u32;
         Some(Self { layout, disks, slabs })
     }
 
@@ -123,7 +134,7 @@ fn take_slabs(
         // The parity is the last column, and goes on the largest disk.
         disks.sort_by_key(|&disk| (members[disk].label.size_blocks, std::cmp::Reverse(disk)));
     } else {
-        // Reads go to a mirror's first column, so this spreads them.
+        // Reads start at a mirror's first column, so this spreads them.
         disks.rotate_left(turn);
     }
     let ids: Vec<MemberId> = disks.into_iter().map(|disk| members[disk].id()).collect();

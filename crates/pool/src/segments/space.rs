@@ -1,9 +1,9 @@
 //! How much fits, and how much is free.
 
-use holdfast_format::{Layout, MemberId, Role, Segment};
+use holdfast_format::{Layout, MemberId, Role, Segment, SegmentClass};
 use holdfast_raid::{Shape, placement};
 
-use super::{Entry, LongSegments};
+use super::{Entry, FastTier, LongSegments};
 use crate::members::{MemberState, Members};
 
 /// Segments that stay free so that the cleaner can always run.
@@ -47,6 +47,12 @@ pub struct Limits {
     pub batch: u64,
     /// The largest new segment.
     pub segment: u64,
+}
+
+impl Limits {
+    pub(super) fn is_ample(self) -> bool {
+        self.raw >= AMPLE_SEGMENTS * self.segment
+    }
 }
 
 /// Which disks a count of free space includes. Each includes those of the one before.
@@ -156,7 +162,7 @@ impl Space<'_> {
         let free = self.members.iter().map(|member| {
             let limit = if member.takes_data() {
                 if member.is_writable() || tolerate(&mut absent_left) { self.slab_limit(member) } else { 0 }
-            } else if member.record.role == Role::Data && tolerate(&mut healing_left) {
+            } else if member.record.role == Role::Data && !member.record.fast && tolerate(&mut healing_left) {
                 member.usable_slabs()
             } else {
                 0
@@ -171,6 +177,21 @@ impl Space<'_> {
 
     pub fn free_slabs(self, reach: Reach) -> Vec<u64> {
         self.free_slabs_with(reach, |_| 0)
+    }
+
+    /// The free slabs of the members that can be written and are not slow.
+    pub(super) fn prompt_slabs(self) -> Vec<u64> {
+        let free = self.free_slabs(Reach::Writable).into_iter().zip(self.members.iter());
+        free.map(|(slabs, member)| if member.speed.is_slow() { 0 } else { slabs }).collect()
+    }
+
+    /// Whether there are slow disks, and so much room on the others that narrower segments cost the cleaner nothing.
+    pub fn can_avoid_slow_disks(self) -> bool {
+        if !self.members.iter().any(|member| member.takes_data() && member.speed.is_slow()) {
+            return false;
+        }
+        let limits = self.limits();
+        self.blocks_in(&self.prompt_slabs()) >= 2 * (self.kept_free(limits) + limits.batch)
     }
 
     /// The data blocks that new segments on these slabs would hold.
@@ -200,8 +221,7 @@ impl Space<'_> {
     /// The blocks that the cleaner keeps free. Beyond the floor, a segment of data and then a mirror for vital blocks
     /// can be opened, so that those are mirrored in a pool that has been written over many times too.
     pub fn kept_free(self, limits: Limits) -> u64 {
-        let is_ample = limits.raw >= AMPLE_SEGMENTS * limits.segment;
-        self.floor(limits) + if is_ample && self.vital_layout().is_some() { 2 * limits.segment } else { 0 }
+        self.floor(limits) + if limits.is_ample() && self.vital_layout().is_some() { 2 * limits.segment } else { 0 }
     }
 
     /// Whether the cleaner can do without so many slabs of each of these members. This is the one rule for slabs that
@@ -235,6 +255,9 @@ impl Space<'_> {
 
     /// A disk outside the segment that can take one of its columns, when each disk in `taken` takes another.
     pub fn new_home(self, segment: &Segment, taken: &[MemberId]) -> Option<MemberId> {
+        if segment.class == SegmentClass::Fast {
+            return FastTier::of(self).new_home(segment, taken);
+        }
         let free = self.free_slabs(Reach::Writable);
         let is_outside =
             |id| segment.column_of(id).is_none() && !taken.contains(&id) && self.members.successor_of(id).is_none();

@@ -330,6 +330,11 @@ impl Segments {
         (kept.into_iter().map(|entry| entry.record.clone()).collect(), slabs.collect())
     }
 
+    /// Whether the latest manifest frees anything.
+    pub(crate) fn has_dropped(&self) -> bool {
+        !self.freeing.dropped_segments.is_empty() || !self.freeing.dropped_slabs.is_empty()
+    }
+
     /// Forgets what the last manifest left out, and yields its slabs.
     pub(crate) fn recycle(&mut self) -> Vec<Placed> {
         let mut slabs = std::mem::take(&mut self.freeing.dropped_slabs);

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use holdfast_format::{ColumnState, Layout, Segment, SegmentClass, SegmentId};
+use holdfast_format::{ColumnState, Layout, Lsn, Segment, SegmentClass, SegmentId};
 use holdfast_raid::{Shape, placement};
 
-use super::{Entry, Reach, Segments, Space};
+use super::{Entry, FastTier, Placed, Reach, Segments, Space};
 use crate::members::MemberState;
 
 /// Victims are chosen this many at a time.
@@ -13,6 +13,8 @@ const BATCH: usize = 32;
 /// For its host's sake, a segment is emptied only if that wins this many rows, and a block for so many that it moves.
 const LEAST_ROWS_WON: u64 = 64;
 const MOST_MOVED_FOR_ONE: u64 = 16;
+/// Writers wait for what the cleaner yields, so no age makes up for yielding this many times less than the best.
+const MOST_YIELD_FORGONE: f64 = 8.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Goal {
@@ -20,6 +22,12 @@ pub enum Goal {
     Reshape,
     /// Space on the host, which holds only the rows that have been written.
     Host,
+    /// Space on the fast disks.
+    Fast,
+}
+
+impl Goal {
+    pub const COUNT: usize = 4;
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -46,22 +54,37 @@ impl Victim {
 struct Appraiser<'a> {
     space: Space<'a>,
     reach: Reach,
+    /// The columns of the victims that have been chosen, which count as free already.
+    freed: Vec<Placed>,
     free: u64,
     by_place: BTreeMap<(u128, u32), u64>,
 }
 
 impl<'a> Appraiser<'a> {
     fn new(space: Space<'a>, reach: Reach) -> Self {
-        Self { space, reach, free: space.blocks_in(&space.free_slabs(reach)), by_place: BTreeMap::new() }
+        Self {
+            space,
+            reach,
+            freed: Vec::new(),
+            free: space.blocks_in(&space.free_slabs(reach)),
+            by_place: BTreeMap::new(),
+        }
     }
 
     fn worth(&mut self, entry: &Entry) -> u64 {
         let (space, slabs) = (self.space, entry.taken_slabs());
         let has = |member| entry.column_of(member).is_some();
-        let fewer = |member| if has(member) { slabs.into() } else { 0 };
+        let fewer =
+            |member| Placed::slabs_on(member, self.freed.iter().copied()) + if has(member) { slabs.into() } else { 0 };
         let members = space.members.iter().fold(0, |set, member| set << 1 | u128::from(has(member.id())));
         let worth = || space.blocks_in(&space.free_slabs_with(self.reach, fewer)) - self.free;
         *self.by_place.entry((members, slabs)).or_insert_with(worth)
+    }
+
+    fn choose(&mut self, entry: &Entry) {
+        self.free += self.worth(entry);
+        self.freed.extend(entry.columns.iter().map(|&column| Placed { column, slabs: entry.taken_slabs() }));
+        self.by_place.clear();
     }
 }
 
@@ -70,6 +93,8 @@ impl<'a> Appraiser<'a> {
 pub struct Victims<'a> {
     pub space: Space<'a>,
     pub segments: &'a Segments,
+    /// The clock by which segments age.
+    pub now: Lsn,
 }
 
 impl<'a> Victims<'a> {
@@ -82,6 +107,7 @@ impl<'a> Victims<'a> {
                 reaches.map(|reach| self.emptiest(reach)).find(|best| !best.is_empty()).unwrap_or_default()
             }
             Goal::Host => self.most_wasteful(),
+            Goal::Fast => self.emptiest_fast(),
             Goal::Reshape => {
                 let mut misfits = self.misfits();
                 misfits.sort_by_key(|entry| !entry.damaged);
@@ -99,7 +125,7 @@ impl<'a> Victims<'a> {
         // A segment from when the pool was larger may not fit into the free space, and must not hold up the others.
         let free = appraiser.free;
         let is_movable = |entry: &Entry| entry.slabs == 1 || u64::from(entry.live) < free;
-        let appraise = |entry: &Entry| {
+        let appraise = |appraiser: &mut Appraiser, entry: &Entry| {
             let with_summaries = u64::from(entry.live) + u64::from(entry.live).div_ceil(band - 1);
             let worth = appraiser.worth(entry);
             let cost = if entry.class == SegmentClass::Mirrored || self.is_mirrored_metadata(entry) {
@@ -111,8 +137,50 @@ impl<'a> Victims<'a> {
             Victim { gain: worth.saturating_sub(cost), ..Victim::of(entry) }
         };
         let sealed = self.candidates().filter(|entry| !self.segments.is_open(entry.id) && is_movable(entry));
-        let mut victims: Vec<Victim> = sealed.map(appraise).filter(|victim| victim.gain > 0).collect();
+        let (mut victims, mut others): (Vec<Victim>, Vec<Victim>) =
+            sealed.map(|entry| appraise(&mut appraiser, entry)).partition(|victim| victim.gain > 0);
         victims.sort_by(|a, b| a.is_damaged.cmp(&b.is_damaged).then((b.gain * a.live).cmp(&(a.gain * b.live))));
+        let limits = self.space.limits();
+        if limits.is_ample() && free >= self.space.floor(limits) {
+            self.prefer_cold(&mut victims);
+        }
+        victims.truncate(BATCH);
+
+        // Free slabs are of use only with partners on other disks. So a victim may be worth nothing after another of the
+        // same disks, and one that was worth nothing may be just the partner. Each is appraised after those before it.
+        others.sort_by_key(|victim| (victim.is_damaged, victim.live));
+        victims.extend(others.into_iter().take(BATCH));
+        let mut open: Vec<&Entry> = victims.iter().filter_map(|victim| self.segments.get(victim.id)).collect();
+        let next = || {
+            let mut appraised = open.iter().map(|entry| appraise(&mut appraiser, entry)).enumerate();
+            let (index, victim) = appraised.find(|(_, victim)| victim.gain > 0)?;
+            appraiser.choose(open.remove(index));
+            Some(victim)
+        };
+        std::iter::from_fn(next).take(BATCH).collect()
+    }
+
+    /// Takes victims in order of yield, and weighs that by age. A young segment is still losing blocks and gets cheaper by
+    /// itself, whereas the holes in an old one stay until it is cleaned. What survives there is cold, and ends up together.
+    fn prefer_cold(self, victims: &mut [Victim]) {
+        let yield_of = |victim: &Victim| victim.gain as f64 / victim.live as f64;
+        let least = victims.first().map_or(0.0, yield_of).min(1.0) / MOST_YIELD_FORGONE;
+        let eligible = victims.partition_point(|victim| !victim.is_damaged && yield_of(victim) >= least);
+        victims[..eligible].sort_by_cached_key(|victim| {
+            let born = self.segments.get(victim.id).map_or(self.now, |segment| segment.born);
+            let age = self.now.0.saturating_sub(born.0) + 1;
+            // Positive numbers are in the order of their bits.
+            std::cmp::Reverse((yield_of(victim) * age as f64).to_bits())
+        });
+    }
+
+    /// A segment that is more than half live is left, and what does not fit then goes to the other disks.
+    fn emptiest_fast(self) -> Vec<Victim> {
+        let is_sealed = |it: &&Entry| it.class == SegmentClass::Fast && !it.damaged && !self.segments.is_open(it.id);
+        let appraise = |it: &Entry| Victim { gain: self.space.blocks_of(it) - u64::from(it.live), ..Victim::of(it) };
+        let mut victims: Vec<Victim> =
+            self.candidates().filter(is_sealed).map(appraise).filter(|it| it.gain > it.live).collect();
+        victims.sort_by(|a, b| (b.gain * a.live).cmp(&(a.gain * b.live)));
         victims.truncate(BATCH);
         victims
     }
@@ -135,10 +203,16 @@ impl<'a> Victims<'a> {
     /// The segments that have to be written again for the pool to be whole and have the shape that it should.
     pub fn misfits(self) -> Vec<&'a Entry> {
         let (space, mut appraiser) = (self.space, Appraiser::new(self.space, Reach::Writable));
-        let is_whole = space.members.out_of_service() == 0;
+        // Segments that avoid a slow disk are meant to be narrow.
+        let is_whole = space.members.out_of_service() == 0 && !space.members.iter().any(|it| it.speed.is_slow());
+        let has_fast_room = FastTier::of(space).is_roomy();
         let is_unbalanced = is_whole && space.sizing.layout != Layout::Linear && {
             // The copies of vital blocks are meant to take room, and no rewriting would win it back.
-            let copies = |entry: &Entry| if entry.class == SegmentClass::Mirrored { entry.columns.len() } else { 1 };
+            let copies = |entry: &Entry| match entry.class {
+                SegmentClass::Mirrored => entry.columns.len(),
+                SegmentClass::Fast => 0,
+                SegmentClass::Data | SegmentClass::Metadata => 1,
+            };
             let held: u64 = self.segments.iter().map(|entry| space.blocks_of(entry) * copies(entry) as u64).sum();
             let slabs: Vec<u64> = space.members.iter().map(|member| space.slab_limit(member)).collect();
             let ideal = placement::capacity(space.sizing.layout, &slabs) * u64::from(space.sizing.slab_rows);
@@ -148,8 +222,9 @@ impl<'a> Victims<'a> {
             if entry.damaged {
                 return entry.health().is_due_for_evacuation();
             }
-            let is_in_layout = entry.class != SegmentClass::Mirrored;
+            let is_in_layout = matches!(entry.class, SegmentClass::Data | SegmentClass::Metadata);
             !self.has_layout(entry)
+                || (has_fast_room && matches!(entry.class, SegmentClass::Metadata | SegmentClass::Mirrored))
                 || self.must_vacate(entry)
                 || (is_in_layout && is_whole && self.has_misplaced_parity(entry))
                 || (is_in_layout && is_unbalanced && appraiser.worth(entry) > space.blocks_of(entry))
@@ -162,6 +237,9 @@ impl<'a> Victims<'a> {
         let (shape, layout) = (Shape::of(segment), self.space.sizing.layout);
         if segment.class == SegmentClass::Mirrored {
             return shape.parity == layout.redundancy() + 1;
+        }
+        if segment.class == SegmentClass::Fast {
+            return segment.columns.len() >= FastTier::of(self.space).copies();
         }
         let wide_fits = match layout {
             Layout::Linear | Layout::Mirror { .. } => false,

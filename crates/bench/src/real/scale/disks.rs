@@ -1,19 +1,24 @@
-//! Huge disks that answer at once, and count what they are asked to do.
+//! Huge disks that count what they are asked to do. They answer at once, or when a hard disk would.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::future::ready;
 use std::io;
-use std::path::Path;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
+use holdfast_cluster::DiskSpec;
 use holdfast_device::{Completion, Device, DeviceError, Mode, Op, OpenError, Provider, Traits};
+use tokio::time::{Instant, sleep_until};
 
+use super::drive::Drive;
 use super::store::Store;
 use crate::PAGE;
+use crate::error::{self, Attempt};
 
 /// Summed over the disks.
 #[derive(Debug, Clone, Copy, Default)]
@@ -25,6 +30,9 @@ pub(super) struct Traffic {
 }
 
 pub(super) struct Disks {
+    folder: PathBuf,
+    /// What a topology would list.
+    pub members: Vec<DiskSpec>,
     by_name: BTreeMap<String, Rc<Disk>>,
     traffic: Rc<Cell<Traffic>>,
 }
@@ -32,21 +40,26 @@ pub(super) struct Disks {
 struct Disk {
     size_bytes: u64,
     store: RefCell<Store>,
+    drive: Option<RefCell<Drive>>,
     traffic: Rc<Cell<Traffic>>,
 }
 
 impl Disks {
-    pub fn new(folder: &Path, count: u64, size_bytes: u64) -> io::Result<Self> {
-        let (mut by_name, traffic) = (BTreeMap::new(), Rc::<Cell<Traffic>>::default());
-        for index in 0..count {
-            let store = RefCell::new(Store::new(folder, size_bytes)?);
-            by_name.insert(format!("d{index}"), Rc::new(Disk { size_bytes, store, traffic: traffic.clone() }));
-        }
-        Ok(Self { by_name, traffic })
+    pub fn new(folder: &Path) -> Self {
+        Self { folder: folder.to_owned(), members: Vec::new(), by_name: BTreeMap::new(), traffic: Rc::default() }
     }
 
-    pub fn names(&self) -> impl Iterator<Item = &String> {
-        self.by_name.keys()
+    /// Makes a blank disk that no topology lists.
+    pub fn add(&mut self, location: &str, size_bytes: u64, rotates: bool) -> error::Result<()> {
+        let store = RefCell::new(Store::new(&self.folder, size_bytes).to("make a disk's files")?);
+        let drive = rotates.then(|| RefCell::new(Drive::new(size_bytes)));
+        self.by_name
+            .insert(location.to_owned(), Rc::new(Disk { size_bytes, store, drive, traffic: self.traffic.clone() }));
+        Ok(())
+    }
+
+    pub fn add_member(&mut self, disk: DiskSpec, size_bytes: u64, rotates: bool) -> error::Result<()> {
+        self.add(&disk.location, size_bytes, rotates).map(|()| self.members.push(disk))
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -56,7 +69,11 @@ impl Disks {
 
 impl Provider for Disks {
     fn open(&self, location: &str, _: Mode) -> LocalBoxFuture<'static, Result<Rc<dyn Device>, OpenError>> {
-        ready(self.by_name.get(location).map(|disk| disk.clone() as _).ok_or(OpenError::Absent)).boxed_local()
+        let disk = self.by_name.get(location).ok_or(OpenError::Absent);
+        if let Ok(Some(drive)) = disk.as_ref().map(|disk| &disk.drive) {
+            drive.borrow_mut().empty_host_cache();
+        }
+        ready(disk.map(|disk| disk.clone() as _)).boxed_local()
     }
 
     /// Opening never creates a disk.
@@ -91,12 +108,21 @@ impl Device for Disk {
     }
 
     fn traits(&self) -> Traits {
-        Traits { can_discard: true, ..Traits::default() }
+        Traits { can_discard: true, rotates: self.drive.is_some(), ..Traits::default() }
     }
 
     fn submit(&self, op: Op) -> Completion {
         let result = self.perform(&op).map_err(|error| DeviceError::Io(error.to_string()));
-        // Other tasks get a turn, as they would while a real disk works.
-        tokio::task::yield_now().map(|()| result).boxed_local()
+        match self.drive.as_ref().map(|drive| drive.borrow_mut().serve(&op)).filter(|&done| done > Instant::now()) {
+            Some(done) => sleep_until(done).map(|()| result).boxed_local(),
+            // Other tasks get a turn, as they would while a real disk works.
+            None => tokio::task::yield_now().map(|()| result).boxed_local(),
+        }
+    }
+
+    fn prefetch(&self, ranges: Vec<Range<u64>>) {
+        if let Some(drive) = &self.drive {
+            ranges.into_iter().for_each(|bytes| _ = drive.borrow_mut().fetch(bytes));
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use holdfast_cluster::{Access, Change, Cluster, DiskSpec, Layout, Options, Volume};
+use holdfast_cluster::{Access, Change, Cluster, Layout, Options, Volume};
 use holdfast_device::sim::Ram;
 
 use super::disks::Disks;
@@ -29,8 +29,7 @@ fn fill_byte(block: u64) -> u8 {
 }
 
 async fn start(disks: &Rc<Disks>, ram: &Rc<Ram>) -> Result<Cluster> {
-    let disk = |name: &String| DiskSpec { name: name.clone(), location: name.clone(), size: None, spare: false };
-    let options = Options::new("bench", Layout::Raid5, disks.names().map(disk).collect());
+    let options = Options::new("bench", Layout::Raid5, disks.members.clone());
     Ok(Cluster::start_with_ring(options, disks.clone(), ram.clone()).await?)
 }
 

@@ -3,22 +3,26 @@
 //! The engine runs in this process, on disks that can hold terabytes of repeated blocks in a few gigabytes.
 
 mod disks;
+mod drive;
 mod engine;
 mod meter;
+mod spindles;
 mod steps;
 mod store;
 
 use std::rc::Rc;
 
+use holdfast_cluster::DiskSpec;
 use holdfast_text::format_size;
 use tokio::task::LocalSet;
 
 use self::disks::Disks;
 use self::meter::Meter;
+pub(super) use self::spindles::Spindles;
 use super::pool::DISKS;
 use super::{Measure, Scratch};
 use crate::GIB;
-use crate::error::{Attempt, Result};
+use crate::error::Result;
 use crate::figures::Section;
 
 const DISK_BYTES: u64 = 8_000_000_000_000;
@@ -48,9 +52,12 @@ impl Measure for Scale {
         let mut meter = Meter::new();
         for &size in &self.sizes {
             let folder = scratch.folder()?;
-            let disks = Rc::new(Disks::new(folder.path(), DISKS, DISK_BYTES).to("make the disks' files")?);
+            let mut disks = Disks::new(folder.path());
+            for name in (0..DISKS).map(|index| format!("d{index}")) {
+                disks.add_member(DiskSpec::new(&name, &name), DISK_BYTES, false)?;
+            }
             meter.column = format_size(size);
-            LocalSet::new().run_until(steps::run(disks, size, &mut meter)).await?;
+            LocalSet::new().run_until(steps::run(Rc::new(disks), size, &mut meter)).await?;
         }
         let ratio = match self.sizes[..] {
             [smallest, .., largest] => Some([largest, smallest].map(format_size)),

@@ -39,7 +39,7 @@ fn members(text: &str) -> Vec<Member> {
     let member = |word: &str| {
         let (name, path) = word.trim_end_matches(['?', '+']).split_once('=').unwrap();
         let (found, listed) = (!word.ends_with('?'), !word.ends_with('+'));
-        Member { name: name.to_owned(), path: format!("{path}.img"), spare: false, found, listed }
+        Member { name: name.to_owned(), path: format!("{path}.img"), spare: false, fast: false, found, listed }
     };
     text.split_whitespace().map(member).collect()
 }

@@ -1,0 +1,105 @@
+//! A stream of checkpoints goes to the log, and is as durable there as in roots.
+
+use std::time::Duration;
+
+use holdfast_cluster::{Death, Health, Moment, Target};
+use holdfast_device::sim::{Cut, Medium};
+
+use super::*;
+
+const DISKS: [&str; 4] = ["a", "b", "c", "d"];
+
+/// The second copy of a disk's root.
+fn far_root(rack: &Rack) -> Vec<u8> {
+    rack.with_medium("a", |medium: &mut Medium| medium.block(medium.size() / 4096 - 17).to_vec()).unwrap()
+}
+
+/// Yields a pool whose volume holds ones, all in checkpoints that no root has.
+async fn streamed(rack: &Rack) -> Cluster {
+    let cluster = start(rack, Layout::Raid5, &DISKS).await;
+    let volume = create(&cluster, "v", 4 * MIB).await;
+    let (root, checkpoints) = (far_root(rack), cluster.stats().await.unwrap().checkpoints);
+    assert!(root.starts_with(b"HFrt"));
+    fill(&volume, 1).await.unwrap();
+    assert!(cluster.stats().await.unwrap().checkpoints > checkpoints + 1);
+    assert!(far_root(rack) == root, "a root was written");
+    cluster
+}
+
+#[test]
+fn they_survive_a_power_cut_with_the_loss_of_any_disk() {
+    for lost in DISKS {
+        simulate(async |rack| {
+            streamed(&rack).await.abort().await.unwrap();
+            rack.power_cut(Cut::Drop);
+            rack.remove(lost);
+            assert!(holds(&attach(&start(&rack, Layout::Raid5, &DISKS).await, "v").await, 1).await);
+        });
+    }
+}
+
+#[test]
+fn they_survive_the_death_of_the_managers() {
+    simulate(async |rack| {
+        let cluster = streamed(&rack).await;
+        cluster.kill(Target::Parity, Death::Kill, Moment::AfterMessages(0)).await.unwrap();
+        cluster.settle().await.unwrap();
+        assert_eq!(cluster.stats().await.unwrap().recoveries, 1);
+        assert!(holds(&attach(&cluster, "v").await, 1).await);
+    });
+}
+
+#[test]
+fn roots_follow_once_the_pool_is_quiet_and_then_nothing_more() {
+    simulate(async |rack| {
+        let cluster = streamed(&rack).await;
+        let root = far_root(&rack);
+        tokio::time::sleep(Duration::from_secs(30)).await;
+        assert!(far_root(&rack) != root);
+        let operations = rack.operations();
+        tokio::time::sleep(Duration::from_secs(3600)).await;
+        assert_eq!(rack.operations(), operations);
+        assert_in_order(&cluster).await;
+    });
+}
+
+#[test]
+fn they_survive_a_dead_disk_and_any_one_bad_block_in_a_mirror() {
+    for nth_last in 0..2 {
+        simulate(async |rack| {
+            let cluster = start(&rack, MIRROR, &["a", "b"]).await;
+            fill(&create(&cluster, "v", 4 * MIB).await, 1).await.unwrap();
+            cluster.abort().await.unwrap();
+            rack.remove("b");
+            rack.with_medium("a", |medium| {
+                let records = medium.written().into_iter().filter(|&it| medium.block(it).starts_with(b"HFck"));
+                let block = records.rev().nth(nth_last).unwrap();
+                medium.overwrite(block * 4096 + 24, &[0xff; 4]);
+            });
+            assert!(holds(&attach(&start(&rack, MIRROR, &["a", "b"]).await, "v").await, 1).await);
+        });
+    }
+}
+
+#[test]
+fn a_disk_that_goes_back_to_before_a_stream_is_made_whole() {
+    for (pause, is_running) in [(0, false), (5, false), (0, true), (5, true)] {
+        simulate(async |rack| {
+            let mut cluster = start(&rack, Layout::Raid5, &DISKS).await;
+            let volume = create(&cluster, "v", 4 * MIB).await;
+            let image = rack.with_medium("b", |medium| medium.clone()).unwrap();
+            fill(&volume, 1).await.unwrap();
+            tokio::time::sleep(Duration::from_secs(pause)).await;
+            if !is_running {
+                cluster.abort().await.unwrap();
+            }
+            rack.insert("b", image);
+            if !is_running {
+                cluster = start(&rack, Layout::Raid5, &DISKS).await;
+            }
+            tokio::time::sleep(Duration::from_secs(60)).await;
+            assert_in_order(&cluster).await;
+            assert_eq!(cluster.status().await.unwrap().health, Health::Healthy);
+        });
+    }
+}

@@ -1,0 +1,93 @@
+//! How quickly a disk answers. It is only ever judged beside its peers, so a pool under load has no slow disk.
+
+use std::time::Duration;
+
+use crate::Uptime;
+
+/// An answer is late if it takes this long, and so many times what is typical of the disk's peers.
+const LATE_AFTER: Duration = Duration::from_millis(50);
+const LATE_FACTOR: u32 = 8;
+/// Each late answer counts up and each other down. At this count the disk is slow, until the count is zero again.
+const SLOW_AT: u8 = 3;
+const MOST_LATENESS: u8 = 6;
+/// A disk that has had no late answer for this long is given another chance.
+const FORGIVEN_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// A durable one.
+    Write,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Speed {
+    /// A moving average for each kind of access.
+    typical: [Option<Duration>; 2],
+    lateness: u8,
+    late_at: Uptime,
+    is_slow: bool,
+}
+
+impl Speed {
+    pub fn is_slow(&self) -> bool {
+        self.is_slow
+    }
+
+    pub fn typical(&self, access: Access) -> Option<Duration> {
+        self.typical[access as usize]
+    }
+
+    /// `peers` yields what is typical of the others. It is asked only about an answer that may be late.
+    pub fn note(&mut self, access: Access, took: Duration, peers: impl FnOnce() -> Option<Duration>, now: Uptime) {
+        let typical = &mut self.typical[access as usize];
+        *typical = Some(typical.map_or(took, |typical| (typical * 3 + took) / 4));
+        if took >= LATE_AFTER && peers().is_some_and(|peers| took > peers * LATE_FACTOR) {
+            (self.lateness, self.late_at) = (MOST_LATENESS.min(self.lateness + 1), now);
+        } else {
+            self.lateness = self.lateness.saturating_sub(1);
+        }
+        self.is_slow = self.lateness >= if self.is_slow { 1 } else { SLOW_AT };
+    }
+
+    /// Lets time pass. Nothing is sent to an idle disk to see whether it is still slow, since that would wake it.
+    pub fn age(&mut self, now: Uptime) {
+        if now.since(self.late_at) >= FORGIVEN_AFTER {
+            (self.lateness, self.is_slow) = (0, false);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(answers_ms: &[u64], peers_ms: Option<u64>) -> Speed {
+        let mut speed = Speed::default();
+        for &took in answers_ms {
+            let peers = || peers_ms.map(Duration::from_millis);
+            speed.note(Access::Read, Duration::from_millis(took), peers, Uptime::default());
+        }
+        speed
+    }
+
+    #[test]
+    fn a_disk_is_slow_only_after_several_answers_that_are_late_beside_its_peers() {
+        assert!(after(&[200, 200, 200], Some(1)).is_slow());
+        assert!(!after(&[8000, 1, 200, 1, 200], Some(1)).is_slow());
+        assert!(!after(&[200; 9], Some(30)).is_slow());
+        assert!(!after(&[40; 9], Some(0)).is_slow());
+        assert!(!after(&[200; 9], None).is_slow());
+    }
+
+    #[test]
+    fn it_recovers_after_several_prompt_answers_or_a_long_silence() {
+        assert!(after(&[200, 200, 200, 1, 1], Some(1)).is_slow());
+        assert!(!after(&[200, 200, 200, 1, 1, 1], Some(1)).is_slow());
+        let mut speed = after(&[200; 9], Some(1));
+        speed.age(Uptime(FORGIVEN_AFTER / 2));
+        assert!(speed.is_slow());
+        speed.age(Uptime(FORGIVEN_AFTER));
+        assert!(!speed.is_slow());
+    }
+}
