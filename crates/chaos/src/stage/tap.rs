@@ -105,6 +105,7 @@ impl Device for Tapped {
     }
 
     /// For shortcuts without a host's cache, three blocks in four are read straight from the medium, past the faults.
+    /// A byte that has been flipped stays so, or a block that is lost would keep coming back.
     fn read_now(&self, offset: u64, length: usize, out: &mut Vec<u8>) -> bool {
         let Some(stage) = running(&self.stage) else { return false };
         let Some((disk, device)) = stage.open.borrow()[self.slot].clone() else { return false };
@@ -116,7 +117,8 @@ impl Device for Tapped {
         }
         let is_cached = length == BLOCK && stage.rng.borrow_mut().random_ratio(3, 4);
         let read = |medium: &mut Medium| {
-            (offset + length as u64 <= medium.size()).then(|| out.extend_from_slice(&medium.read(offset, length)))
+            let bytes = (offset + length as u64 <= medium.size()).then(|| medium.read(offset, length));
+            bytes.map(|bytes| out.extend_from_slice(&stage.faults.spoil(&disk, offset, bytes)))
         };
         is_cached && stage.rack.with_medium(&disk, read).flatten().is_some()
     }

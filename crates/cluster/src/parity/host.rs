@@ -1,7 +1,7 @@
 //! Keeps the members' reserves on their host filled, and gives the space of freed slabs back.
 //!
 //! A discard is sent at the instant that the model hands out its rows. They are free then, so no root needs them, and
-//! the disk actor keeps a later write to them behind the discard.
+//! the disk actor keeps a later write to them behind the discard. None is sent before an opening's root is anchored.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -42,7 +42,7 @@ fn send(
 ) -> Option<impl Future<Output = (Rows, Result<(), DiskError>)>> {
     let link = parity.link_of(id).filter(|_| !parity.is_halted())?;
     let (rows, first) = parity.update(|pool| {
-        let member = pool.members.by_id_mut(id).filter(|member| member.is_writable())?;
+        let member = pool.members.by_id_mut(id).filter(|member| member.is_writable() && pool.terms.has_anchored())?;
         Some((pick(member)?, member.label.offset(Slab(0), 0)))
     })?;
     let op = op(first + rows.start * BLOCK_BYTES, (rows.end - rows.start) * BLOCK_BYTES);

@@ -32,6 +32,8 @@ pub(super) struct Suspects {
     /// About how many pieces each lies in.
     pieces: BTreeMap<Region, u32>,
     by_pieces: BTreeSet<(u32, Region)>,
+    /// The region after the last that was taken.
+    next: Option<Region>,
 }
 
 impl Suspects {
@@ -51,8 +53,13 @@ impl Suspects {
         }
     }
 
+    /// The one after the last goes first if it is half as bad, so that neighbours end up side by side.
     fn take_worst(&mut self) -> Option<(Region, u32)> {
-        let (pieces, region) = self.by_pieces.pop_last()?;
+        let worst = *self.by_pieces.last()?;
+        let next = self.next.and_then(|next| Some((*self.pieces.get(&next)?, next)));
+        let (pieces, region) = next.filter(|next| next.0 >= worst.0 / 2).unwrap_or(worst);
+        self.next = Some((region.0, region.1 + 1));
+        self.by_pieces.remove(&(pieces, region));
         self.pieces.remove(&region);
         Some((region, pieces))
     }
@@ -170,5 +177,7 @@ mod tests {
         suspects.add((ViewId(2), 0), 1);
         assert_eq!((suspects.pieces.len(), suspects.pieces.get(&(ViewId(2), 0))), (MOST_SUSPECTS, None));
         assert_eq!(suspects.take_worst(), Some(((ViewId(1), 7), 5)));
+        suspects.add((ViewId(1), 0), 1);
+        assert_eq!(suspects.take_worst(), Some(((ViewId(1), 8), 2)));
     }
 }

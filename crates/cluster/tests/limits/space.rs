@@ -69,7 +69,10 @@ fn shrinking_clones_cannot_fill_the_pool() {
 #[test]
 fn trimming_under_a_snapshot_takes_no_other_volumes_reservation() {
     simulate(async |rack| {
-        let cluster = start(&rack, MIRROR, &["a", "b"]).await;
+        // With a short journal, the trim is still being resolved when the writes come.
+        let mut options = options(MIRROR, &["a", "b"]);
+        options.tuning.journal_entries = Some(64);
+        let cluster = try_start(&rack, options).await.unwrap();
         let size = share_of_capacity(&cluster, 48).await;
         let (first, second) = (create(&cluster, "first", size).await, create(&cluster, "second", size).await);
         fill(&first, 1).await.unwrap();

@@ -236,7 +236,7 @@ impl Faults {
     }
 
     /// Applies the flipped bytes to what was read.
-    pub(super) fn spoil(&self, location: &str, offset: u64, data: Bytes) -> Bytes {
+    pub fn spoil(&self, location: &str, offset: u64, data: Bytes) -> Bytes {
         let state = self.state();
         let Some(flipped) = state.flipped.get(location) else { return data };
         let mut spoiled = Vec::from(data);

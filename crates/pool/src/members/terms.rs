@@ -29,6 +29,8 @@ pub struct Terms {
     links: Vec<LinkId>,
     /// The current term's anchoring root is on all its members.
     is_anchored: bool,
+    /// Some term has been anchored since the opening.
+    has_anchored: bool,
 }
 
 fn voters_of(root: &Root) -> Vec<MemberId> {
@@ -37,7 +39,7 @@ fn voters_of(root: &Root) -> Vec<MemberId> {
 
 impl Terms {
     pub fn new(root: Root) -> Self {
-        Self { voters: voters_of(&root), root, links: Vec::new(), is_anchored: false }
+        Self { voters: voters_of(&root), root, links: Vec::new(), is_anchored: false, has_anchored: false }
     }
 
     fn current(&self) -> Term {
@@ -47,6 +49,12 @@ impl Terms {
     /// Whether an anchored root describes the members as they are now.
     pub fn is_settled(&self, members: &Members) -> bool {
         self.is_anchored && members.iter().filter_map(MemberState::link).eq(self.links.iter().copied())
+    }
+
+    /// Until then a member that is away may hold a later checkpoint than the one that was opened, and the next opening
+    /// would take it. So what looks free may not be.
+    pub fn has_anchored(&self) -> bool {
+        self.has_anchored
     }
 
     /// Whether the members that are online are sure to hold a copy of every log record.
@@ -102,7 +110,7 @@ impl Terms {
         self.voters = voters_of(&self.root);
         let term = self.current();
         if std::mem::replace(&mut self.root.anchor, term) == term {
-            (self.root.layout, self.is_anchored) = (layout, true);
+            (self.root.layout, self.is_anchored, self.has_anchored) = (layout, true, true);
         }
         self.is_anchored
     }
