@@ -29,7 +29,7 @@ use bytes::Bytes;
 pub(crate) use ditto::read_ditto;
 use holdfast_device::Op;
 use holdfast_format::{BLOCK_BYTES, Column, MemberId, SegmentId};
-use holdfast_pool::health::Access;
+use holdfast_pool::health::{Access, Answer};
 use holdfast_pool::members::LinkId;
 use holdfast_pool::model::faults::{self, Event};
 use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs, slowness};
@@ -311,7 +311,8 @@ impl Parity {
             self.apply(Event::IoErrors { member, segment, is_read, count: outcome.failures.into() });
         }
         if let (Some(access), Some(took), Ok(_)) = (access, outcome.took, &outcome.result) {
-            self.update(|pool| slowness::note_answer(pool, member, access, took, self.env.now()));
+            let answer = Answer { access, took, rotates: link.traits.rotates };
+            self.update(|pool| slowness::note_answer(pool, member, answer, self.env.now()));
         }
         if outcome.result == Err(DiskError::Offline) {
             self.lose(link);

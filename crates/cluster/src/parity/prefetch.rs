@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use holdfast_format::{Address, BLOCK_BYTES, MemberId};
+use holdfast_format::{Address, BLOCK_BYTES, Column, MemberId};
 use holdfast_pool::segments::Entry;
 use holdfast_raid::{STRIPE_ROWS, Shape};
 
@@ -26,8 +26,12 @@ pub(super) fn prefetch(parity: &Parity, mut addresses: Vec<Address>) {
         let Some(segment) = pool.segments.get(run[0].segment()) else { continue };
         let Some(own) = usual_column(&pool, segment, run[0]) else { continue };
         let is_slow = pool.members.by_id(own.member).is_some_and(|member| member.speed.is_slow());
-        let is_read = Entry::is_sound(&own, &pool.members) && !(is_slow && can_do_without(&pool, segment, own.member));
-        for column in segment.columns.iter().filter(|it| (it.member == own.member) == is_read || !is_slow && !is_read) {
+        let is_source = |column: &&Column| match column.member == own.member {
+            _ if !Entry::is_sound(&own, &pool.members) => true,
+            is_own if is_slow && can_do_without(&pool, segment, own.member) => !is_own,
+            is_own => is_own,
+        };
+        for column in segment.columns.iter().filter(is_source) {
             let Some(member) = pool.members.by_id(column.member).filter(|it| it.is_writable()) else { continue };
             let start = member.label.offset(column.slab, rows.start);
             wanted.entry(column.member).or_default().push(start..start + rows.len() as u64 * BLOCK_BYTES);

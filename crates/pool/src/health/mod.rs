@@ -7,7 +7,7 @@ mod speed;
 pub use disk::DiskHealth;
 use holdfast_format::ColumnState;
 pub use segment::{Finding, Rows, SegmentHealth};
-pub use speed::{Access, Speed};
+pub use speed::{Access, Answer, Speed};
 
 /// The state of a column after a fault. No fault makes a column better: only a repair that solves every row does.
 pub fn worsen(known: ColumnState, found: ColumnState) -> ColumnState {

@@ -6,7 +6,7 @@ use holdfast_format::MemberId;
 
 use super::{Action, Pool, Severity};
 use crate::Uptime;
-use crate::health::{Access, Speed};
+use crate::health::{Access, Answer, Speed};
 use crate::members::MemberState;
 
 /// The median of the other members of its kind that are in use and not slow.
@@ -20,10 +20,10 @@ pub fn typical_of_peers(pool: &Pool, id: MemberId, access: Access) -> Option<Dur
     times.get(times.len() / 2).copied()
 }
 
-pub fn note_answer(pool: &mut Pool, id: MemberId, access: Access, took: Duration, now: Uptime) {
+pub fn note_answer(pool: &mut Pool, id: MemberId, answer: Answer, now: Uptime) {
     let Some(index) = pool.members.iter().position(|member| member.id() == id) else { return };
     let mut speed = pool.members[index].speed;
-    speed.note(access, took, || typical_of_peers(pool, id, access), now);
+    speed.note(answer, || typical_of_peers(pool, id, answer.access), now);
     set_speed(pool, index, speed);
 }
 

@@ -27,6 +27,7 @@ pub(super) struct Drive {
     head: u64,
     busy_until: Instant,
     was_reading: bool,
+    has_stopped: bool,
     /// What the host has in memory, and from when on.
     cached: RangeMap<u64, Instant>,
 }
@@ -37,7 +38,14 @@ fn transfer_time(bytes: u64) -> Duration {
 
 impl Drive {
     pub fn new(size_bytes: u64) -> Self {
-        Self { size_bytes, head: 0, busy_until: Instant::now(), was_reading: false, cached: RangeMap::new() }
+        Self {
+            size_bytes,
+            head: 0,
+            busy_until: Instant::now(),
+            was_reading: false,
+            has_stopped: false,
+            cached: RangeMap::new(),
+        }
     }
 
     pub fn empty_host_cache(&mut self) {
@@ -49,10 +57,11 @@ impl Drive {
         let reads_on = std::mem::replace(&mut self.was_reading, is_read) && is_read && bytes.start == self.head;
         let is_idle =
             Instant::now() > self.busy_until + if reads_on { transfer_time(READ_AHEAD_BYTES) } else { TIMER_STEP };
+        let has_stopped = std::mem::take(&mut self.has_stopped);
         let ahead = bytes.start.checked_sub(self.head).map(transfer_time).filter(|&gap| gap <= TURN);
         let stroke = (bytes.start.abs_diff(self.head) as f64 / self.size_bytes as f64).sqrt();
         let positioning = match ahead {
-            Some(_) if is_idle => TURN / 2,
+            Some(_) if is_idle || has_stopped => TURN / 2,
             Some(gap) => gap,
             None => SHORTEST_SEEK + (LONGEST_SEEK - SHORTEST_SEEK).mul_f64(stroke) + TURN / 2,
         };
@@ -82,7 +91,10 @@ impl Drive {
             Op::Read { .. } => self.transfer(&bytes, true),
             Op::Write { durable, .. } => {
                 self.cached.remove(bytes.clone());
-                self.transfer(&bytes, false) - if durable { Duration::ZERO } else { transfer_time(WRITE_CACHE_BYTES) }
+                let done = self.transfer(&bytes, false);
+                // Whatever follows a durable write comes too late for the next sector.
+                self.has_stopped = durable;
+                if durable { done } else { done - transfer_time(WRITE_CACHE_BYTES) }
             }
             Op::Flush => self.busy_until,
             Op::Discard { .. } | Op::Allocate { .. } => Instant::now(),
