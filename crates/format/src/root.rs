@@ -77,7 +77,7 @@ pub struct Member {
     pub fast: bool,
     /// It gets this root, and may hold log records that follow it.
     pub voter: bool,
-    /// The last two terms whose anchoring root was sent to it.
+    /// The last two terms of which it was sent a root, or was found to have one. Its newest root is of one of them.
     pub terms: [Term; 2],
     /// The last checkpoint known to have reached it.
     pub synced_commit: u64,
@@ -103,6 +103,12 @@ pub enum Suspicion {
 }
 
 impl Member {
+    pub fn note_term(&mut self, term: Term) {
+        if self.terms[1] != term {
+            self.terms = [self.terms[1], term];
+        }
+    }
+
     pub fn is_suspect(&self) -> bool {
         self.suspicion != Suspicion::None
     }
@@ -152,6 +158,11 @@ impl Root {
         if sane { Ok(root) } else { Err(DecodeError::Damaged) }
     }
 
+    /// The term in which it was written.
+    pub fn term(&self) -> Term {
+        self.history.last().map_or(self.anchor, |past| past.term)
+    }
+
     pub fn member(&self, id: MemberId) -> Option<&Member> {
         self.members.iter().find(|member| member.id == id)
     }
@@ -162,6 +173,7 @@ impl Root {
         if let Some(past) = self.history.iter().find(|past| past.term == other.anchor) {
             return other.commit <= past.last_commit.saturating_add(1);
         }
-        self.member(id).map_or(&self.departed[..], |member| &member.terms).contains(&other.anchor)
+        let terms = self.member(id).map_or(&self.departed[..], |member| &member.terms);
+        terms.contains(&other.anchor) || terms.contains(&other.term())
     }
 }

@@ -38,9 +38,9 @@ async fn try_rejoin(parity: &Parity, link: &Link) -> Result<(), String> {
     }
     parity.links.borrow_mut().insert(link.id, link.clone());
     link.enlist();
-    let (commit, first_copy) = (copies.newest().map(|root| root.commit), copies.first_to_write());
+    let (newest, first_copy) = (copies.newest().map(|root| (root.commit, root.term())), copies.first_to_write());
     let (path, is_damaged, is_sparse) = (link.location.clone(), copies.is_damaged, link.traits.can_allocate);
-    parity.apply(Event::Returned(Return { member, link: link.id, path, commit, first_copy, is_damaged, is_sparse }));
+    parity.apply(Event::Returned(Return { member, link: link.id, path, newest, first_copy, is_damaged, is_sparse }));
     Ok(())
 }
 

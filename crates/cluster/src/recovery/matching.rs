@@ -89,7 +89,10 @@ fn attach(env: &Env, member: &mut MemberState, link: &Link, copies: &mut Copies)
     if !(member.label.size_blocks..=blocks).contains(&copies.label.size_blocks) {
         return Err("it has shrunk");
     }
-    member.record.distrusted |= copies.newest().is_some_and(|root| root.commit < member.record.synced_commit);
+    if let Some(root) = copies.newest() {
+        member.record.distrusted |= root.commit < member.record.synced_commit;
+        member.record.note_term(root.term());
+    }
     member.record.size_blocks = copies.label.size_blocks;
     (member.label, member.first_copy) = (copies.label, copies.first_to_write());
     (member.presence, member.is_sparse) = (Presence::Online(link.id), link.traits.can_allocate);

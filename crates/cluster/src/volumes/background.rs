@@ -132,7 +132,7 @@ pub(super) async fn reclaim_step(committer: &mut Committer, aim: Aim) -> Result<
         return Ok(false);
     }
     committer.make_room(0, 0).await?;
-    if reclaim::reclaim(committer, aim).await? {
+    if reclaim::reclaim(committer, aim, committer.step_entries()).await? {
         committer.commit().await?;
         committer.is_relief_due = true;
     }

@@ -129,10 +129,12 @@ impl Committer {
                 self.commit().await.inspect_err(|_| self.state().uncertain_view = touched)
             }
             Order::Reclaim => {
+                // A request waits for this. A step within one leaf would cost it as much as the whole leaf does.
+                let entries = self.step_entries().max(self.state().tree.page_entries);
                 self.make_room(0, 0).await?;
                 let space = self.space();
                 let aim = if space.is_reclaiming && !space.has_trim_backlog { Aim::Space } else { Aim::Completion };
-                reclaim(self, aim).await?;
+                reclaim(self, aim, entries).await?;
                 self.commit().await
             }
             Order::RelieveHost => {

@@ -52,11 +52,11 @@ impl Effort {
             self.shortfall = missing;
             return false;
         }
-        let rounds = if missing <= self.shortfall {
+        let rounds = if self.need == Need::Reshape && free < floor {
+            FRUITLESS_ROUNDS
+        } else if missing <= self.shortfall {
             // The pool has been writing with this little.
             1
-        } else if self.need == Need::Reshape && free < floor {
-            FRUITLESS_ROUNDS
         } else {
             // All the rounds are spent before half of the floor is.
             (2 * FRUITLESS_ROUNDS * missing).div_ceil(floor.max(1))
@@ -87,6 +87,14 @@ mod tests {
     fn an_attempt_that_failed_is_repeated_only_if_more_is_missing_or_one_has_succeeded() {
         let effort = &mut Effort::default();
         assert_eq!([200, 200, 199, 500, 200].map(|free| rounds(effort, |_| free, 450)), [16, 1, 16, 0, 16]);
+    }
+
+    #[test]
+    fn a_reshape_gets_all_its_rounds_after_a_write_has_done_without() {
+        let effort = &mut Effort::default();
+        assert_eq!(rounds(effort, |_| 200, 450), 16);
+        effort.need = Need::Reshape;
+        assert_eq!(rounds(effort, |_| 200, 450), 16);
     }
 
     #[test]

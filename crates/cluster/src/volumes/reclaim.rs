@@ -146,8 +146,8 @@ impl VolumeState {
     }
 }
 
-/// Frees some of what has been trimmed or deleted. Says whether there is anything to commit.
-pub(super) async fn reclaim(committer: &mut Committer, aim: Aim) -> Result<bool> {
+/// Frees about so many entries of what has been trimmed or deleted. Says whether there is anything to commit.
+pub(super) async fn reclaim(committer: &mut Committer, aim: Aim, entries: usize) -> Result<bool> {
     // It adds to the journal faster than any client, so it waits for a sweep instead of hurrying it.
     if journal::continue_sweep(committer).await? {
         return Ok(true);
@@ -156,11 +156,11 @@ pub(super) async fn reclaim(committer: &mut Committer, aim: Aim) -> Result<bool>
         let Some((family, task)) = committer.state().next_to_reclaim(aim) else { break };
         committer.state().reclaiming.last = Some((family, task));
         let has_ended = match task {
-            Task::Trims if aim == Aim::Space => trims::free_some(committer, family).await?,
-            Task::Trims => trims::resolve_some(committer, family).await?,
+            Task::Trims if aim == Aim::Space => trims::free_some(committer, family, entries).await?,
+            Task::Trims => trims::resolve_some(committer, family, entries).await?,
             Task::Pass => continue_pass(committer, family).await?,
         };
-        if has_ended || committer.state().unjournalled.len() >= committer.step_entries() {
+        if has_ended || committer.state().unjournalled.len() >= entries {
             return Ok(true);
         }
         yield_now().await;

@@ -207,19 +207,18 @@ impl VolumeState {
     }
 }
 
-/// Resolves some of a family's tombstones, or the start of one. Says whether that has left their layer with none.
-pub(super) async fn resolve_some(committer: &Committer, family: FamilyId) -> Result<bool> {
+/// Resolves a family's tombstones over `budget` entries at most. Says whether that has left their layer with none.
+pub(super) async fn resolve_some(committer: &Committer, family: FamilyId, budget: usize) -> Result<bool> {
     let Some((layer, ranges)) = next_batch(committer.state().resolvable(family)) else { return Ok(false) };
-    resolve(committer, family, layer, ranges).await
+    resolve(committer, (family, layer), ranges, budget).await
 }
 
 /// As [`resolve_some`], but only as far as that may free space.
-pub(super) async fn free_some(committer: &Committer, family: FamilyId) -> Result<bool> {
+pub(super) async fn free_some(committer: &Committer, family: FamilyId, mut budget: usize) -> Result<bool> {
     let Some((layer, ranges)) = next_batch(committer.state().unsearched(family)) else { return Ok(false) };
     let Some(layers) = committer.state().freed_by_trims_in(layer) else {
-        return resolve(committer, family, layer, ranges).await;
+        return resolve(committer, (family, layer), ranges, budget).await;
     };
-    let mut budget = committer.step_entries();
     let with_data = |_: &VolumeState, group: &[Entry]| {
         group
             .iter()
@@ -261,9 +260,9 @@ fn next_batch(trims: impl Iterator<Item = (LayerId, Range<u64>)>) -> Option<(Lay
     Some((layer, batch.collect()))
 }
 
-async fn resolve(committer: &Committer, family: FamilyId, layer: LayerId, ranges: Vec<Range<u64>>) -> Result<bool> {
+async fn resolve(committer: &Committer, (family, layer): (FamilyId, LayerId), ranges: Vec<Range<u64>>, mut budget: usize) -> Result<bool> {
     let scans = scan_readable(committer, family, ranges.iter().cloned()).await?;
-    let (state, mut budget) = (&mut *committer.state(), committer.step_entries());
+    let state = &mut *committer.state();
     for (blocks, scan) in ranges.into_iter().zip(scans) {
         let Some(mut scan) = scan.filter(|_| budget > 0) else { continue };
         scan.truncate(budget);

@@ -44,8 +44,7 @@ pub fn elect(candidates: &[Candidate], preferred: Option<usize>, known: &[PastTe
     // A term that was cut short may be anchored on a member that is away now. It must not pass for a divergence.
     let mut known = known.to_vec();
     for Candidate { root: other, .. } in candidates.iter().filter(|it| root.member(it.member).is_some()) {
-        let terms = other.history.last().map(|past| past.term).into_iter().chain([other.anchor]);
-        known.extend(terms.map(|term| PastTerm { term, last_commit: other.commit }));
+        known.extend([other.term(), other.anchor].map(|term| PastTerm { term, last_commit: other.commit }));
     }
     for past in known {
         if root.history.iter().all(|it| it.term != past.term) && past.last_commit >= root.history[0].last_commit {

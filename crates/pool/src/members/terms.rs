@@ -42,10 +42,6 @@ impl Terms {
         Self { voters: voters_of(&root), root, links: Vec::new(), is_anchored: false, has_anchored: false }
     }
 
-    fn current(&self) -> Term {
-        self.root.history.last().map_or(self.root.anchor, |past| past.term)
-    }
-
     /// Whether an anchored root describes the members as they are now.
     pub fn is_settled(&self, members: &Members) -> bool {
         self.is_anchored && members.iter().filter_map(MemberState::link).eq(self.links.iter().copied())
@@ -81,15 +77,13 @@ impl Terms {
 
     /// The next root, and the members that it goes to.
     pub fn next_root(&mut self, members: &mut Members, layout: Layout, log: &Log) -> (Root, Vec<Recipient>) {
-        let (term, mut recipients) = (self.current(), Vec::new());
+        let (term, mut recipients) = (self.root.term(), Vec::new());
         for member in members.iter_mut() {
             let (link, record) = (member.link(), &mut member.record);
             let serves = link.is_some() && matches!(record.role, Role::Data | Role::Leaving);
             record.voter = serves || log.is_held_after(record.id, self.root.lsn);
             let Some(link) = link else { continue };
-            if self.root.anchor == term && record.terms[1] != term {
-                record.terms = [record.terms[1], term];
-            }
+            record.note_term(term);
             let mut offsets = member.label.root_offsets();
             offsets.rotate_left(member.first_copy);
             recipients.push(Recipient { member: record.id, link, offsets });
@@ -108,7 +102,7 @@ impl Terms {
             (member.first_copy, member.record.synced_commit) = (0, self.root.commit);
         }
         self.voters = voters_of(&self.root);
-        let term = self.current();
+        let term = self.root.term();
         if std::mem::replace(&mut self.root.anchor, term) == term {
             (self.root.layout, self.is_anchored, self.has_anchored) = (layout, true, true);
         }

@@ -2,7 +2,7 @@
 //!
 //! Faults mark columns, count errors and take disks out of service. None of them frees anything.
 
-use holdfast_format::{ColumnState, MemberId, SegmentId};
+use holdfast_format::{ColumnState, MemberId, SegmentId, Term};
 
 use super::{Action, Pool, Severity, suspicion};
 use crate::Uptime;
@@ -16,8 +16,8 @@ pub struct Return {
     pub member: MemberId,
     pub link: LinkId,
     pub path: String,
-    /// The checkpoint of its newest root, if it has a whole one.
-    pub commit: Option<u64>,
+    /// The checkpoint and the term of its newest root, if it has a whole one.
+    pub newest: Option<(u64, Term)>,
     /// Which copy of the root to write first.
     pub first_copy: usize,
     /// Some copy of its label or its root is damaged.
@@ -168,11 +168,14 @@ fn lose(pool: &mut Pool, link: LinkId, why: &str, how: Departure, now: Uptime) {
     links_changed(pool);
 }
 
-fn take_back(pool: &mut Pool, Return { member: id, link, path, commit, first_copy, is_damaged, is_sparse }: Return) {
+fn take_back(pool: &mut Pool, Return { member: id, link, path, newest, first_copy, is_damaged, is_sparse }: Return) {
     let member = pool.members.by_id_mut(id).expect("only a member returns");
     assert!(!member.is_online(), "a member has one link");
     (member.presence, member.first_copy, member.is_sparse) = (Presence::Online(link), first_copy, is_sparse);
-    let went_back = commit.is_some_and(|commit| commit < member.record.synced_commit);
+    if let Some((_, term)) = newest {
+        member.record.note_term(term);
+    }
+    let went_back = newest.is_some_and(|(commit, _)| commit < member.record.synced_commit);
     // Until a manifest has the marks below, this flag in the root stands for them.
     member.record.distrusted |= went_back;
     let how = if went_back { "with older contents, and is rebuilt whole" } else { "and catches up" };

@@ -130,9 +130,9 @@ impl Rig {
     pub fn bring_back(&mut self, name: &str) {
         self.last_link += 1;
         if let Some(member) = self.member(name).filter(|member| !member.is_online()) {
-            let (link, commit) = (LinkId(self.last_link), Some(member.record.synced_commit));
+            let (link, newest) = (LinkId(self.last_link), Some((member.record.synced_commit, member.record.terms[1])));
             let (member, path) = (member.id(), name.into());
-            let how = Return { member, link, path, commit, first_copy: 0, is_damaged: false, is_sparse: false };
+            let how = Return { member, link, path, newest, first_copy: 0, is_damaged: false, is_sparse: false };
             self.apply(Event::Returned(how));
         }
     }
