@@ -26,6 +26,12 @@ impl Layout {
         }
     }
 
+    /// The copies of a log record, or of a record on fast disks. Even a layout with no redundancy has two, since the
+    /// loss of the last record could not be noticed.
+    pub fn record_copies(self) -> usize {
+        (self.redundancy() + 1).max(2)
+    }
+
     /// The fewest disks, spares aside, that a pool of this layout has.
     pub fn min_disks(self) -> usize {
         match self {

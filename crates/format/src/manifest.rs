@@ -1,6 +1,6 @@
 //! The parity manager's part of the manifest, and the way from the root to the manifest's pages.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -45,6 +45,8 @@ pub struct Manifest {
     pub scrub: Option<SegmentId>,
     /// For each member that a scrub has passed over, the first such segment.
     pub scrub_missed: Vec<(MemberId, SegmentId)>,
+    /// Segments that grew in logged checkpoints, and that some member has yet to show that it still has.
+    pub unverified: BTreeSet<SegmentId>,
 }
 
 impl Manifest {
@@ -54,6 +56,9 @@ impl Manifest {
         for retired in BTreeMap::from_iter(self.retired.into_iter().map(|it| ((it.member, it.first), it))).into_values()
         {
             records.put(Kind::Retired, [retired.member.0.into(), retired.first.0, 0], &retired);
+        }
+        for id in self.unverified {
+            records.put(Kind::Unverified, [id.0.into(), 0, 0], &id);
         }
         // Scattered writes change the counts of many segments at once, so those lie together in few pages.
         let counts: Vec<_> = self.segments.iter().map(|segment| (segment.id, (segment.rows, segment.live))).collect();
@@ -75,7 +80,8 @@ impl Manifest {
             let (rows, live) = counts.get(&id).copied().unwrap_or_default();
             Segment { rows, live, ..segment }
         });
-        Ok(Self { segments: segments.collect(), retired, stripes, scrub, scrub_missed })
+        let unverified = records.of_kind(Kind::Unverified)?.into_iter().map(|(_, id)| id).collect();
+        Ok(Self { segments: segments.collect(), retired, stripes, scrub, scrub_missed, unverified })
     }
 }
 

@@ -31,6 +31,7 @@ pub enum RecordKind {
     LostBlock,
     Pool,
     Retired,
+    Unverified,
     Segment,
     SegmentUse,
 }

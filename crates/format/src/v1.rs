@@ -257,7 +257,7 @@ pub async fn manifest(blob: Blob, pool: PoolId, read: &impl Read) -> Option<(cra
         decode(&read_blob(blob, read, &mut Vec::new()).await?).ok()?;
     let segments = segments.into_iter().map(Into::into).collect();
     let retired = retired.into_iter().map(|(member, first)| Extent { member, first, slabs: 1 }).collect();
-    let manifest = crate::Manifest { segments, retired, stripes, scrub, scrub_missed: Vec::new() };
+    let manifest = crate::Manifest { segments, retired, stripes, scrub, ..Default::default() };
 
     let map: Map = decode(&map).ok()?;
     let snapshots = map.volumes.values().flat_map(|volume| volume.snapshots.values());

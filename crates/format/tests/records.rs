@@ -145,7 +145,14 @@ fn map_state() -> MapState {
 fn manifest() -> Manifest {
     let (retired, scrub_missed) =
         (vec![Extent { member: MemberId(300), first: Slab(7), slabs: 2 }], vec![(MemberId(2), SegmentId(7))]);
-    Manifest { segments: vec![segment()], retired, stripes: 3, scrub: Some(SegmentId(1)), scrub_missed }
+    Manifest {
+        segments: vec![segment()],
+        retired,
+        stripes: 3,
+        scrub: Some(SegmentId(1)),
+        scrub_missed,
+        unverified: [SegmentId(4)].into(),
+    }
 }
 
 fn manifest_page() -> Bytes {

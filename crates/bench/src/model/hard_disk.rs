@@ -11,11 +11,10 @@ use holdfast_device::Op;
 use holdfast_device::sim::Timing;
 
 const SECTOR_BYTES: u64 = 512;
-const SECTORS_PER_TRACK: u64 = 1000;
-const HEADS: u64 = 2;
+const SECTORS_PER_TRACK: u64 = 3250;
 const TURNS_PER_MINUTE: u64 = 7200;
 const TICKS_PER_MS: u64 = SECTORS_PER_TRACK * TURNS_PER_MINUTE / 60_000;
-/// Switching heads, or moving one cylinder. Each track starts this much later than the one before.
+/// Moving one cylinder. Each track starts this much later than the one before.
 const SETTLE: u64 = TICKS_PER_MS;
 const FULL_STROKE: u64 = 15 * TICKS_PER_MS;
 
@@ -32,13 +31,13 @@ pub(super) struct HardDisk {
 
 impl HardDisk {
     pub fn new(size_bytes: u64, travel: Odometer) -> Self {
-        let cylinders = size_bytes.div_ceil(SECTOR_BYTES * SECTORS_PER_TRACK * HEADS);
+        let cylinders = size_bytes.div_ceil(SECTOR_BYTES * SECTORS_PER_TRACK);
         Self { cylinders, track: 0, busy_until: 0, travel }
     }
 
     pub fn describe() -> String {
         format!(
-            "Each disk turns at {TURNS_PER_MINUTE} rpm, with {HEADS} heads and {SECTORS_PER_TRACK} sectors of \
+            "Each disk turns at {TURNS_PER_MINUTE} rpm, with one head and {SECTORS_PER_TRACK} sectors of \
              {SECTOR_BYTES} bytes a track. A seek takes from {} ms for one cylinder to {} ms for the whole stroke. \
              It serves one operation at a time and has no cache.",
             SETTLE / TICKS_PER_MS,
@@ -49,7 +48,7 @@ impl HardDisk {
     /// Moves the arm and tells how long that took. It accelerates, so the time follows the root of the distance.
     fn seek(&mut self, track: u64) -> u64 {
         let from = std::mem::replace(&mut self.track, track);
-        let distance = (from / HEADS).abs_diff(track / HEADS);
+        let distance = from.abs_diff(track);
         self.travel.set(self.travel.get() + distance);
         let stroke = distance.saturating_sub(1) as f64 / self.cylinders.saturating_sub(2).max(1) as f64;
         if from == track { 0 } else { SETTLE + ((FULL_STROKE - SETTLE) as f64 * stroke.sqrt()) as u64 }
@@ -82,7 +81,10 @@ impl Timing for HardDisk {
         // waiting for it, and starts when the disk really became free.
         let start = if now < self.busy_until + TICKS_PER_MS { self.busy_until } else { now };
         self.busy_until = self.transfer(start, offset, length as u64);
-        Duration::from_micros(self.busy_until.saturating_sub(now) * 1000 / TICKS_PER_MS)
+        let latency = self.busy_until.saturating_sub(now);
+        // Nothing is queued behind a sync, so what follows it comes too late for the next sector.
+        self.busy_until += u64::from(matches!(op, Op::Flush | Op::Write { durable: true, .. }));
+        Duration::from_micros(latency * 1000 / TICKS_PER_MS)
     }
 
     /// The disk actor does all the ordering.
@@ -100,7 +102,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::{GIB, MIB, PAGE};
+    use crate::{GIB, PAGE};
 
     /// Reads pages one after another under a millisecond timer. Yields the milliseconds and the cylinders crossed.
     fn read(offsets: impl Iterator<Item = u64>) -> (u64, u64) {
@@ -116,8 +118,19 @@ mod tests {
 
     #[test]
     fn sequential_pages_lose_no_turns() {
-        // Twenty tracks at 8.33 ms, and nineteen switches between them.
-        assert_eq!(read((0..2500).map(|page| page * PAGE)), (186, 9));
+        // Eight tracks at 8.33 ms, and seven steps between them.
+        assert_eq!(read((0..3250).map(|page| page * PAGE)), (74, 7));
+    }
+
+    #[test]
+    fn durable_writes_in_a_row_take_a_turn_each() {
+        let mut disk = HardDisk::new(GIB, Odometer::default());
+        let ms = (0..120).fold(0, |ms, page| {
+            let buffers = vec![vec![0; PAGE as usize].into()];
+            let write = Op::Write { offset: page * PAGE, buffers, durable: true, uncached: true };
+            ms + (disk.latency(Duration::from_millis(ms), &write).as_micros() as u64).div_ceil(1000)
+        });
+        assert!((990..=1000).contains(&ms), "{ms}");
     }
 
     #[test]
@@ -131,6 +144,6 @@ mod tests {
         let (ms, cylinders) = read((0..10_000).map(|_| rng.random_range(0..GIB / PAGE) * PAGE));
         let expected_ms = 1.0 + 14.0 * 8.0 / 15.0 + 8.333 / 2.0;
         assert!((ms as f64 / 10_000.0 - expected_ms).abs() < 0.2, "{ms}");
-        assert!((cylinders / 10_000).abs_diff(GIB / MIB / 3) < 20, "{cylinders}");
+        assert!((cylinders / 10_000).abs_diff(GIB / (SECTORS_PER_TRACK * SECTOR_BYTES) / 3) < 20, "{cylinders}");
     }
 }

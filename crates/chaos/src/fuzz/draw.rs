@@ -86,6 +86,7 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
         draft.episodes(long);
     }
     pool.most_columns = draft.any(&[None, None, None, Some(32), Some(128), Some(256)]);
+    pool.rotates = draft.one_in(4).then_some(true);
     let expect = Expect { strict: false, ..Expect::default() };
     Scenario { path: format!("{family}-{seed}").into(), seed, pool, volumes, workload, steps: draft.steps, expect }
 }
@@ -149,6 +150,7 @@ impl Draft {
             ring: self.one_in(4).then(|| Size(self.any(&[0, 16 << 10, 64 << 10, 200 << 10]))),
             discard: self.one_in(8).then_some(false),
             defragment: self.one_in(3).then_some(true),
+            rotates: None,
         }
     }
 

@@ -88,6 +88,7 @@ fn run_once(scenario: &Scenario, seed: u64, real: bool, cut_after: u64) -> (Repo
             let stage = stage.with_ram(scenario.pool.ring_bytes());
             let stage = if scenario.pool.host_cache == Some(true) { stage.with_host_cache() } else { stage };
             stage.has_shortcuts.set(scenario.pool.shortcuts == Some(true));
+            stage.has_hard_disks.set(scenario.pool.rotates == Some(true));
             std::io::Result::Ok(Director::new(scenario, Rc::new(stage), seed, cut_after).run().await)
         })
     });

@@ -51,6 +51,8 @@ pub struct Pool {
     pub ring: Option<Size>,
     pub discard: Option<bool>,
     pub defragment: Option<bool>,
+    /// The disks say that they are hard disks.
+    pub rotates: Option<bool>,
 }
 
 impl Pool {

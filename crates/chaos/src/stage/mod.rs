@@ -45,6 +45,8 @@ pub struct Stage {
     pub fuse: Cell<Option<u64>>,
     /// Whether requests may be served without waiting.
     pub has_shortcuts: Cell<bool>,
+    /// Whether the disks say that they rotate.
+    pub has_hard_disks: Cell<bool>,
     rack: Rack,
     files: Option<Rc<Files>>,
     provider: Rc<dyn Provider>,
@@ -100,6 +102,7 @@ impl Stage {
             tripped: Flag::default(),
             fuse: Cell::new(None),
             has_shortcuts: Cell::new(false),
+            has_hard_disks: Cell::new(false),
             rack,
             files,
             provider: Rc::new(provider),

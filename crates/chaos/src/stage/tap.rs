@@ -47,8 +47,8 @@ impl Provider for Tap {
         };
         async move {
             let device = opening.await?;
-            let (size, depth, traits, slot) =
-                (device.size(), device.depth(), device.traits(), stage.open.borrow().len());
+            let (size, depth, slot) = (device.size(), device.depth(), stage.open.borrow().len());
+            let traits = Traits { rotates: stage.has_hard_disks.get(), ..device.traits() };
             stage.open.borrow_mut().push(Some((disk, device)));
             Ok(Rc::new(Tapped { stage: Rc::downgrade(&stage), slot, size, depth, traits, writes }) as Rc<dyn Device>)
         }

@@ -92,7 +92,6 @@ pub(super) struct Sent<F> {
     answer: F,
 }
 
-#[derive(Clone)]
 struct Source {
     segment: SegmentId,
     column: Column,

@@ -86,7 +86,6 @@ impl Service for Parity {
                 scope.serve(self, reply, async move |it| commit::commit(it, commit).await)
             }
             Message::Recycle => {
-                self.update(|pool| slowness::age(pool, self.env.now()));
                 self.update(checkpoint::recycle);
                 self.host_work_due.notify_one();
             }
@@ -135,6 +134,7 @@ impl Service for Parity {
             }
             Message::DiskDown(link) => self.lose(&link),
             Message::Report(paths, reply) => {
+                // A pool that cannot write has no review of its repairs, which otherwise does this.
                 self.update(|pool| slowness::age(pool, self.env.now()));
                 let (halted, progress) = (self.halted.borrow(), &mut self.progress.borrow_mut());
                 answer(reply, report::status(&self.pool(), halted.as_ref(), &paths, progress));

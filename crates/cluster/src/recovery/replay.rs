@@ -68,7 +68,7 @@ pub(super) async fn read_log(root: &Root, generation: u64, members: &Members, di
     }
     let last = checkpoint.as_ref().map_or(root.lsn, |it| it.lsn);
     found.retain(|&lsn, _| lsn > last);
-    let (total, copies) = (found.len(), (root.layout.redundancy() + 1).max(2).min(voters));
+    let (total, copies) = (found.len(), root.layout.record_copies().min(voters));
     let records: Vec<Record> =
         found.into_values().zip(last.0 + 1..).map_while(|(it, lsn)| (it.lsn.0 == lsn).then_some(it)).collect();
     let is_damaged = records.len() < total || unseen.iter().any(|&unseen| unseen >= copies.max(1));

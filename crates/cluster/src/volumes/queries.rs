@@ -180,8 +180,8 @@ pub(super) async fn cost(volumes: &Volumes, view: ViewId, pieces: Vec<Piece>) ->
             let scan = volumes.scan(keys_of(view.family, &blocks), |state, scan| {
                 let layer = state.directory.get(view.id).map_or(view.layer, |listing| listing.layer);
                 for group in groups(&scan.entries) {
-                    // Until a trim is resolved, no reservation stands for its blocks. So a write pays as if it were not there.
-                    let trimmed = state.with_trims(group).filter(|_| piece.data.is_none());
+                    // No reservation stands for the blocks under an unresolved trim, so a write pays as if it had none.
+                    let trimmed = if piece.data.is_none() { state.with_trims(group) } else { None };
                     let group = trimmed.as_deref().unwrap_or(group);
                     match state.lineage.visible(group, layer).filter(|&at| group[at].1 != Value::ZERO) {
                         Some(index) if state.lineage.readers(group)[index].views == 1 => own += 1,

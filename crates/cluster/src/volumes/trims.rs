@@ -260,7 +260,12 @@ fn next_batch(trims: impl Iterator<Item = (LayerId, Range<u64>)>) -> Option<(Lay
     Some((layer, batch.collect()))
 }
 
-async fn resolve(committer: &Committer, (family, layer): (FamilyId, LayerId), ranges: Vec<Range<u64>>, mut budget: usize) -> Result<bool> {
+async fn resolve(
+    committer: &Committer,
+    (family, layer): (FamilyId, LayerId),
+    ranges: Vec<Range<u64>>,
+    mut budget: usize,
+) -> Result<bool> {
     let scans = scan_readable(committer, family, ranges.iter().cloned()).await?;
     let state = &mut *committer.state();
     for (blocks, scan) in ranges.into_iter().zip(scans) {

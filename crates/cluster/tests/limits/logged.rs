@@ -103,3 +103,29 @@ fn a_disk_that_goes_back_to_before_a_stream_is_made_whole() {
         });
     }
 }
+
+#[test]
+fn a_disk_that_leaves_in_a_stream_and_returns_older_is_made_whole_after_a_restart_too() {
+    for returns_at_opening in [false, true] {
+        simulate(async |rack| {
+            let cluster = start(&rack, Layout::Raid5, &DISKS).await;
+            let volume = create(&cluster, "v", 4 * MIB).await;
+            let image = rack.with_medium("b", |medium| medium.clone()).unwrap();
+            fill(&volume, 1).await.unwrap();
+            rack.remove("b");
+            tokio::time::sleep(Duration::from_secs(10)).await;
+            cluster.shutdown().await.unwrap();
+            if returns_at_opening {
+                rack.insert("b", image.clone());
+            }
+            let cluster = start(&rack, Layout::Raid5, &DISKS).await;
+            if !returns_at_opening {
+                cluster.settle().await.unwrap();
+                rack.insert("b", image);
+            }
+            tokio::time::sleep(Duration::from_secs(60)).await;
+            assert_in_order(&cluster).await;
+            assert_eq!(cluster.status().await.unwrap().health, Health::Healthy);
+        });
+    }
+}

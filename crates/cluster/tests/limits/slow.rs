@@ -85,8 +85,11 @@ fn reads_and_flushes_go_around_a_slow_disk_until_it_recovers() {
             volume.write(block * 4096, vec![1; 4096].into(), true).await.unwrap();
             waits += usize::from(began.elapsed() >= delay);
         }
-        // The roots still go to every disk, and this pool's small log can fill meanwhile.
-        assert!(waits < 10, "{waits} flushes waited for the slow disk");
+        // The roots still go to every disk. A flush waits for them if the log is full, and they free half of it at least.
+        let label = rack.with_medium("a", |medium| medium.block(0).to_vec()).unwrap();
+        let log = holdfast_cluster::Regions::of_member(&label).unwrap().log;
+        let records_in_half = (log.end - log.start) as usize / 2 / 8192;
+        assert!(records_in_half >= 16 && waits <= 300 / records_in_half, "{waits} flushes waited for the slow disk");
 
         faults.end(slow);
         sleep(2 * delay).await;
@@ -117,5 +120,21 @@ fn a_mirror_spreads_reads_of_one_segment_over_its_copies_and_repairs_either() {
         }
         let status = cluster.status().await.unwrap();
         assert!(status.disks.iter().all(|disk| disk.repairs > 0), "{:#?}", status.disks);
+    });
+}
+
+#[test]
+fn a_slow_disk_is_forgiven_although_nobody_asks_or_writes() {
+    simulate(async |rack| {
+        let (cluster, faults) = filled(&rack).await;
+        let volume = attach(&cluster, "v").await;
+        faults.inject("b", Fault { delay: Duration::from_millis(400), ..Fault::new(FaultKind::Slow) });
+        for index in 0..200 {
+            volume.read(index * 331 % 4096 * 4096, 4096).await.unwrap();
+        }
+        sleep(HOUR).await;
+        let events = cluster.status().await.unwrap().events;
+        let forgiven = events.iter().find(|event| event.text.contains("no longer slow")).unwrap();
+        assert!(forgiven.at_ms < 120_000, "{events:#?}");
     });
 }

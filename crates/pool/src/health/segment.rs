@@ -75,6 +75,10 @@ impl SegmentHealth {
         self.rows == Rows::Suspect || self.is_unverified
     }
 
+    pub fn is_unverified(self) -> bool {
+        self.is_unverified
+    }
+
     pub fn is_damaged(self) -> bool {
         self.rows != Rows::Intact
     }

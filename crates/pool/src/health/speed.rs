@@ -54,6 +54,7 @@ impl Speed {
     /// `peers` yields what is typical of the others. It is asked only about an answer that may be late.
     pub fn note(&mut self, answer: Answer, peers: impl FnOnce() -> Option<Duration>, now: Uptime) {
         let Answer { access, took, rotates } = answer;
+        self.age(now);
         let typical = &mut self.typical[access as usize];
         *typical = Some(typical.map_or(took, |typical| (typical * 3 + took) / 4));
         if took >= LATE_AFTER && peers().is_some_and(|peers| took > peers * LATE_FACTOR) {
@@ -64,6 +65,11 @@ impl Speed {
         }
         let has_lasted = !rotates || self.late_since.is_some_and(|since| now.since(since) >= ROTATING_SLOW_AFTER);
         self.is_slow = if self.is_slow { self.lateness > 0 } else { self.lateness >= SLOW_AT && has_lasted };
+    }
+
+    /// When it ceases to be slow, unless it is late again.
+    pub fn forgiven_at(&self) -> Option<Uptime> {
+        self.is_slow.then_some(self.late_at + FORGIVEN_AFTER)
     }
 
     /// Lets time pass. Nothing is sent to an idle disk to see whether it is still slow, since that would wake it.

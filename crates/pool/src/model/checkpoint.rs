@@ -7,7 +7,7 @@ use holdfast_format::{
     Address, Changes, ColumnState, Lsn, Manifest, ManifestRoot, MemberId, Role, Root, Segment, Suspicion, Term,
 };
 
-use super::{Action, Pool, Severity, faults, replacement};
+use super::{Action, Pool, Severity, faults, logging, replacement};
 use crate::members::{LinkId, MemberState, Recipient};
 use crate::segments::Placed;
 use crate::{Uptime, planted};
@@ -51,7 +51,14 @@ pub fn manifest(pool: &mut Pool) -> Manifest {
     let retired = pool.members.iter().flat_map(MemberState::retired_extents);
     let (stripes, scrub) = (pool.segments.stripes, pool.scrub.next());
     let scrub_missed = pool.scrub.missed().filter(|&(member, _)| pool.members.by_id(member).is_some()).collect();
-    Manifest { retired: retired.chain(failed).collect(), segments, stripes, scrub, scrub_missed }
+    Manifest {
+        retired: retired.chain(failed).collect(),
+        segments,
+        stripes,
+        scrub,
+        scrub_missed,
+        unverified: logging::unverified(pool),
+    }
 }
 
 /// Whether the last manifest still says all that a root needs it to. What has happened to the segments that hold its

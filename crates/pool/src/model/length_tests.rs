@@ -126,9 +126,10 @@ fn tiny_disks_beside_huge_ones_are_filled_with_short_columns() {
 fn a_sealed_segment_keeps_only_the_slabs_that_it_has_written() {
     let mut rig = pool_of(MIRROR, &[4 * TIB; 2]);
     rig.commit();
+    rig.pool.terms.root.lsn = holdfast_format::Lsn(7);
     rig.store(Stream::Fresh, 17);
     let entry = rig.pool.segments.get(SegmentId(0)).unwrap();
-    assert_eq!((entry.slabs, rig.pool.members[0].used_slabs()), (3, 4096));
+    assert_eq!((entry.slabs, entry.born.0, rig.pool.members[0].used_slabs()), (3, 7, 4096));
     changes::scrub(&mut rig.pool);
     assert_eq!(rig.pool.members[0].used_slabs(), 3);
     assert_in_order(&rig);

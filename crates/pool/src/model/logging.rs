@@ -57,9 +57,8 @@ fn candidates(pool: &Pool) -> Vec<&MemberState> {
 /// Takes room for a record that ends with write `last`. Yields its offset and the members to write it to.
 pub fn place_writes(pool: &mut Pool, last: Lsn, length: u64) -> Option<(u64, Vec<MemberId>)> {
     let offset = pool.log.reserve(last, length)?;
-    // Even a layout with no redundancy gets two copies if it can: a lost last record cannot be noticed.
     let needed = if planted("one-log-copy") { 0 } else { pool.sizing.layout.redundancy() };
-    let copies = if planted("one-log-copy") { 1 } else { (needed + 1).max(2) };
+    let copies = if planted("one-log-copy") { 1 } else { pool.sizing.layout.record_copies() };
     let holders: Vec<MemberId> = candidates(pool).into_iter().take(copies).map(MemberState::id).collect();
     pool.log.sent(last, &holders, holders.len() <= needed);
     (!holders.is_empty()).then_some((offset, holders))
@@ -108,7 +107,7 @@ pub struct Placement {
 
 /// Like the manifest, the record survives one more fault than data: on one more member, or else twice on each.
 pub fn place_checkpoint(pool: &mut Pool, length: u64) -> Option<Placement> {
-    let (needed, mut holders) = ((pool.sizing.layout.redundancy() + 1).max(2), candidates(pool));
+    let (needed, mut holders) = (pool.sizing.layout.record_copies(), candidates(pool));
     let has_another = holders.get(needed).is_some_and(|member| !member.speed.is_slow());
     holders.truncate(needed + usize::from(has_another));
     let holders: Vec<MemberId> = holders.into_iter().map(MemberState::id).collect();
@@ -135,8 +134,17 @@ pub fn roots_due_at(pool: &Pool) -> Option<Uptime> {
     pool.cadence.any.filter(|_| pool.log.has_checkpoint()).map(|at| at + 2 * STREAM_GAP)
 }
 
-/// Has the repair worker check these segments.
+/// The segments that are still to be checked, now or when a member returns.
+pub(super) fn unverified(pool: &Pool) -> BTreeSet<SegmentId> {
+    let due = pool.segments.iter().filter(|entry| entry.health().is_unverified()).map(|entry| entry.id);
+    due.chain(pool.members.iter().flat_map(|member| member.unverified.iter().copied())).collect()
+}
+
+/// Has the repair worker check these segments, and again for each member that is away now.
 pub fn verify(pool: &mut Pool, segments: BTreeSet<SegmentId>) {
+    for member in pool.members.iter_mut().filter(|member| !member.is_online()) {
+        member.unverified.extend(&segments);
+    }
     for id in segments {
         if let Some(entry) = pool.segments.get_mut(id) {
             entry.note(Finding::Unverified);

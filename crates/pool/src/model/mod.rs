@@ -175,6 +175,7 @@ impl Pool {
             member.slabs.opened(member.label.slabs());
         }
         self.measure_long_segments();
+        logging::verify(self, manifest.unverified);
         true
     }
 

@@ -6,7 +6,7 @@
 
 use holdfast_format::{Column, ColumnState, Role, Segment, SegmentId};
 
-use super::{Action, Pool, Severity, checkpoint, faults, quorum, replacement, suspicion};
+use super::{Action, Pool, Severity, checkpoint, faults, quorum, replacement, slowness, suspicion};
 use crate::Uptime;
 use crate::health::Finding;
 use crate::members::LinkId;
@@ -46,6 +46,7 @@ pub enum Outcome {
 
 /// Makes the changes of roles that are due, and lists the work that can be done now.
 pub fn review(pool: &mut Pool, now: Uptime) -> Backlog {
+    slowness::age(pool, now);
     restore_roles(pool);
     if replacement::verdict(pool, now).is_some() || !checkpoint::emptied_members(pool).is_empty() {
         pool.request_commit();
@@ -55,7 +56,8 @@ pub fn review(pool: &mut Pool, now: Uptime) -> Backlog {
         return Backlog::default();
     }
     advance_scrub(pool);
-    let review_at = replacement::deadline(pool).filter(|&deadline| deadline > now);
+    let forgiven = pool.members.iter().filter_map(|member| member.speed.forgiven_at());
+    let review_at = forgiven.chain(replacement::deadline(pool)).filter(|&deadline| deadline > now).min();
     Backlog { review_at, ..Backlog::of(pool.space(), &pool.segments, &pool.scrub) }
 }
 

@@ -48,6 +48,6 @@ fn set_speed(pool: &mut Pool, index: usize, speed: Speed) {
         }
     } else {
         pool.report(Severity::Info, format!("{title} is no longer slow"));
-        pool.act(Action::Wake);
     }
+    pool.act(Action::Wake);
 }

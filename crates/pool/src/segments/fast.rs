@@ -26,9 +26,8 @@ impl<'a> FastTier<'a> {
         self.0.members.iter().filter(|member| is_in_tier(member)).count()
     }
 
-    /// What the pool's redundancy asks for. A linear pool mirrors its records too.
     pub fn copies(self) -> usize {
-        (self.0.sizing.layout.redundancy() + 1).max(2)
+        self.0.sizing.layout.record_copies()
     }
 
     pub(super) fn layout(self, extra_copies: usize) -> Layout {

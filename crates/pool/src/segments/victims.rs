@@ -47,6 +47,11 @@ impl Victim {
         let Segment { id, nonce, rows, live, damaged, .. } = *segment;
         Self { id, nonce, rows, live: live.into(), gain: 0, is_damaged: damaged }
     }
+
+    /// Puts first the one that gains more for each block moved.
+    fn cmp_yield(&self, other: &Self) -> std::cmp::Ordering {
+        (other.gain * self.live).cmp(&(self.gain * other.live))
+    }
 }
 
 /// Works out what freeing a segment's slabs adds to the free space. That is more than the segment holds when it
@@ -139,7 +144,7 @@ impl<'a> Victims<'a> {
         let sealed = self.candidates().filter(|entry| !self.segments.is_open(entry.id) && is_movable(entry));
         let (mut victims, mut others): (Vec<Victim>, Vec<Victim>) =
             sealed.map(|entry| appraise(&mut appraiser, entry)).partition(|victim| victim.gain > 0);
-        victims.sort_by(|a, b| a.is_damaged.cmp(&b.is_damaged).then((b.gain * a.live).cmp(&(a.gain * b.live))));
+        victims.sort_by(|a, b| a.is_damaged.cmp(&b.is_damaged).then(a.cmp_yield(b)));
         let limits = self.space.limits();
         if limits.is_ample() && free >= self.space.floor(limits) {
             self.prefer_cold(&mut victims);
@@ -180,7 +185,7 @@ impl<'a> Victims<'a> {
         let appraise = |it: &Entry| Victim { gain: self.space.blocks_of(it) - u64::from(it.live), ..Victim::of(it) };
         let mut victims: Vec<Victim> =
             self.candidates().filter(is_sealed).map(appraise).filter(|it| it.gain > it.live).collect();
-        victims.sort_by(|a, b| (b.gain * a.live).cmp(&(a.gain * b.live)));
+        victims.sort_by(Victim::cmp_yield);
         victims.truncate(BATCH);
         victims
     }
@@ -195,7 +200,7 @@ impl<'a> Victims<'a> {
         };
         let is_candidate = |it: &&Entry| !it.damaged && !it.health().is_pinned() && !self.segments.is_spent(it);
         let mut victims: Vec<Victim> = self.segments.iter().filter(is_candidate).filter_map(appraise).collect();
-        victims.sort_by(|a, b| (b.gain * a.live).cmp(&(a.gain * b.live)));
+        victims.sort_by(Victim::cmp_yield);
         victims.truncate(BATCH);
         victims
     }
