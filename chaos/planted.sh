@@ -18,10 +18,13 @@ declare -i runs=${1:-1000} missed=0
 mapfile -t bugs < <(grep -rhoP 'planted\("\K[a-z-]+' crates/{cluster,pool}/src | sort -u)
 cd target/planted
 # With no bug planted, the same runs must pass.
-fuzz=(debug/holdfast chaos fuzz --family long-faults --seed 1 --runs "$runs")
-HOLDFAST_PLANTED=none "${fuzz[@]}"
+fuzz=(debug/holdfast chaos fuzz --seed 1 --runs "$runs" --family)
+HOLDFAST_PLANTED=none "${fuzz[@]}" long-faults
+HOLDFAST_PLANTED=none "${fuzz[@]}" replication
 for bug in "${bugs[@]}"; do
-    verdict=$(HOLDFAST_PLANTED=$bug "${fuzz[@]}" 2>/dev/null || true)
+    family=long-faults
+    [[ $bug == lost-trim ]] && family=replication
+    verdict=$(HOLDFAST_PLANTED=$bug "${fuzz[@]}" $family 2>/dev/null || true)
     if [[ $verdict =~ FAIL\ +run\ ([0-9]+),\ seed\ [0-9]+:\ ([^$'\n']*) ]]; then
         printf '%-20s caught in run %4d: %.100s\n' "$bug" "${BASH_REMATCH[1]}" "${BASH_REMATCH[2]}"
     else

@@ -48,6 +48,11 @@ fn files() {
 }
 
 #[test]
+fn replication() {
+    reaches(Family::Replication, &[Counter::ReplicatedSnapshots, Counter::ResumedSnapshots]);
+}
+
+#[test]
 fn a_cut_after_every_operation() {
     assert!(campaign(Family::Base, 2, true).cuts > 20);
 }

@@ -4,12 +4,15 @@
 mod support;
 
 mod admin;
+mod alerts;
 mod diff;
 mod inject;
 mod library;
 mod membership;
 mod opening;
 mod renames;
+mod replication;
+mod schedules;
 mod snapshots;
 mod usage;
 mod volumes;
@@ -115,6 +118,24 @@ impl Commands for Pool {
         assert!(self.topology().contains(old), "`{old}` is not in:\n{}", self.topology());
         std::fs::write(self.path("cluster.toml"), self.topology().replacen(old, new, 1)).unwrap();
     }
+}
+
+/// Writes a shell script into the pool's folder, where the commands of its topology run.
+fn script(pool: &Pool, name: &str, body: &str) {
+    std::fs::write(pool.path("draft"), body)
+        .and_then(|()| std::fs::rename(pool.path("draft"), pool.path(name)))
+        .unwrap();
+}
+
+fn lines(pool: &Pool, name: &str) -> Vec<String> {
+    let text = std::fs::read_to_string(pool.path(name)).unwrap_or_default();
+    text.split_inclusive('\n').filter_map(|line| Some(line.strip_suffix('\n')?.to_owned())).collect()
+}
+
+fn snapshots_of(pool: &Pool, volume: &str) -> Vec<String> {
+    let all = pool.json("snapshot list");
+    let of_volume = all.as_array().unwrap().iter().filter(|snapshot| snapshot["volume"] == volume);
+    of_volume.map(|snapshot| snapshot["snapshot"].as_str().unwrap().to_owned()).collect()
 }
 
 fn words(line: &str) -> Vec<&str> {

@@ -1,11 +1,12 @@
 //! The product against outside NBD clients and servers, and under heavy load.
 //!
 //! Needs root, for loop devices and mounts, and Debian's qemu-utils, libnbd-bin, fio, nbdkit, e2fsprogs, fdisk, gdisk,
-//! parted, fuse3 and mount.
+//! parted, fuse3, mount, openssh-client and openssh-server.
 
 #[path = "../support/mod.rs"]
 mod support;
 
+mod backups;
 mod devices;
 mod full_host;
 mod hung_host;

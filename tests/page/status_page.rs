@@ -22,6 +22,10 @@ fn the_page_follows_a_pool_live_and_admits_when_it_is_gone() {
     browser.expect("#snapshots .path", listed[1]["id"].as_str().unwrap());
     let shown = "Date.parse(document.querySelector('#snapshots time').textContent.replace('\u{202f}', ' '))";
     browser.until(&format!("{shown} === Date.parse({})", listed[1]["created"]));
+    crate::support::succeed(pool.command(&["replicate", "vm", "--as", "copy", "--"]).args(pool.launcher()));
+    browser.expect("#replicas", "copy in this pool");
+    browser.expect("#replicas", "/copy of vm");
+    assert!(scrape(&pool).contains(r#"holdfast_replica_age_seconds{volume="copy",target=""} "#));
     let connection = pool.connect("vm");
     let reading = "parseFloat(document.querySelector('#graphs .key.first b').textContent) > 0";
     assert!(eventually(|| connection.read(0, 256).is_ok() && browser.evaluate(reading) == true));

@@ -85,6 +85,21 @@ fn format_1_shows_its_migration_and_its_snapshots_keep_their_ids_through_it() {
 }
 
 #[test]
+fn format_1_replicates_from_a_read_only_opening_and_after_its_migration() {
+    let (mut pool, backup) = (unpack(None), Pool::started(&Topology::new("mirror").files(&[32; 2])));
+    let launcher = backup.launcher();
+    let replicate = |pool: &Pool| crate::support::succeed(pool.command(&["replicate", "vm", "--"]).args(&launcher));
+    pool.up_with(&["--read-only"]);
+    replicate(&pool);
+    backup.connect("vm@first").verify(1);
+    pool.stop();
+    pool.up();
+    pool.run(&["snapshot", "create", "vm@second"]);
+    assert!(replicate(&pool).starts_with("Sent 1 snapshot,"));
+    assert!(backup.connect("vm").read(0, 1024).unwrap() == pool.connect("vm").read(0, 1024).unwrap());
+}
+
+#[test]
 fn format_1_is_not_changed_by_commands_that_only_read() {
     let mut pool = unpack(None);
     let contents = |pool: &Pool| [0, 1, 2].map(|index| std::fs::read(pool.disk(index)).unwrap());

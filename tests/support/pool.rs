@@ -123,6 +123,14 @@ impl Pool {
         command
     }
 
+    /// The words that start holdfast on this pool from anywhere, as `replicate` needs them.
+    pub fn launcher(&self) -> Vec<String> {
+        let (runtime, topology) = (self.runtime().display(), self.path("cluster.toml").display().to_string());
+        ["env", &format!("HOLDFAST_RUNTIME_DIR={runtime}"), env!("CARGO_BIN_EXE_holdfast"), "-c", &topology]
+            .map(String::from)
+            .into()
+    }
+
     /// Runs a command that must exit 0, and yields its standard output.
     pub fn run(&self, arguments: &[&str]) -> String {
         succeed(&mut self.command(arguments))

@@ -6,7 +6,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
-use crate::{FamilyId, Key, LayerId, LayerSet, ViewId};
+use crate::{Digest, FamilyId, Key, LayerId, LayerSet, Partial, Replica, Replication, Tags, ViewId};
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Catalog {
@@ -17,6 +17,10 @@ pub struct Catalog {
     pub volumes: BTreeMap<String, VolumeRecord>,
     /// One for each snapshot.
     pub identities: BTreeMap<ViewId, Identity>,
+    /// For the snapshots that have any.
+    pub tags: BTreeMap<ViewId, Tags>,
+    /// For the volumes that take part in it.
+    pub replication: BTreeMap<ViewId, Replication>,
     /// For a snapshot, the blocks of data that only it reads. For a volume whose family has other volumes, those that
     /// only it and its snapshots read. Where there is none, nothing has been counted.
     pub tallies: BTreeMap<ViewId, Tally>,
@@ -33,6 +37,14 @@ impl Catalog {
 
     pub fn views_mut(&mut self) -> impl Iterator<Item = &mut View> {
         self.volumes.values_mut().flat_map(|volume| volume.snapshots.values_mut().chain([&mut volume.head]))
+    }
+
+    pub fn replica(&self, volume: ViewId) -> Option<&Replica> {
+        self.replication.get(&volume)?.replica.as_ref()
+    }
+
+    pub fn partial_mut(&mut self, volume: ViewId) -> Option<&mut Partial> {
+        self.replication.get_mut(&volume)?.replica.as_mut()?.partial.as_mut()
     }
 
     /// Whether everything that it refers to exists, and its numbers can be worked with.
@@ -62,6 +74,11 @@ impl Catalog {
             && has_sane_families
             && self.views().all(is_view)
             && self.tallies.values().all(is_tally)
+            && self
+                .replication
+                .keys()
+                .filter_map(|&id| self.replica(id)?.partial.as_ref())
+                .all(|it| is_count(it.done_blocks))
             && self.trims.iter().all(|(&(family, id), blocks)| is_layer_of(id, family) && blocks.iter().all(is_range))
     }
 }
@@ -76,6 +93,11 @@ pub struct VolumeRecord {
 impl VolumeRecord {
     pub fn views(&self) -> impl Iterator<Item = &View> {
         self.snapshots.values().chain([&self.head])
+    }
+
+    /// The snapshot that was taken or received last.
+    pub fn newest(&self) -> Option<(&String, &View)> {
+        self.snapshots.iter().max_by_key(|(_, view)| view.id)
     }
 }
 
@@ -96,6 +118,8 @@ pub struct View {
     pub size_bytes: u64,
     /// Blocks of data that it reads. A range tombstone lowers this as it is resolved.
     pub mapped_blocks: u64,
+    /// It too follows a tombstone as that is resolved.
+    pub digest: Digest,
 }
 
 /// A count of blocks that follows every change below `counted_to`. A background pass moves that to the end.

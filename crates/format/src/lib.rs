@@ -4,6 +4,7 @@
 //! manifest record, under a feature flag of the root.
 
 mod catalog;
+mod digest;
 pub mod entries;
 mod envelope;
 mod ids;
@@ -16,12 +17,14 @@ mod map_state;
 mod page;
 mod pointer;
 mod records;
+mod replication;
 pub mod ring;
 mod root;
 mod summary;
 pub mod v1;
 
 pub use catalog::{Catalog, Family, Identity, Layer, LostRange, Pass, Tally, View, VolumeRecord};
+pub use digest::Digest;
 pub use entries::Entry;
 pub use envelope::{DecodeError, FORMAT_VERSION, Version, decode, encode};
 pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Term, ViewId};
@@ -29,11 +32,14 @@ pub use label::{Label, OwnerStamp, ROOT_BYTES, StampBlock};
 pub use layer_set::LayerSet;
 pub use layout::Layout;
 pub use log::{LogRecord, LoggedCheckpoint, Piece, Pieces, Record};
-pub use manifest::{Column, ColumnState, Extent, Manifest, ManifestIndex, ManifestRoot, Segment, SegmentClass};
+pub use manifest::{
+    Column, ColumnState, Extent, Manifest, ManifestIndex, ManifestRoot, ScrubTimes, Segment, SegmentClass,
+};
 pub use map_state::{DeferredWrite, JournalBlock, LostBlock, MapState, Migration};
 pub use page::{Branch, Child, LEAF_ENTRIES, PAGE_MAGIC, Page};
 pub use pointer::{Address, Checksum, DittoPointer, Pointer, Value, checksum};
 pub use records::{Changes, RecordKey, RecordKind, Records};
+pub use replication::{Partial, RemoteReplica, Replica, Replication, ScheduleMark, Tags};
 pub use root::{Errors, Member, PastTerm, Role, Root, Suspicion};
 pub use summary::{BAND_BLOCKS, Owner, Summary};
 

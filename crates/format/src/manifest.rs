@@ -34,6 +34,15 @@ impl ManifestIndex {
     }
 }
 
+/// In seconds since 1970.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct ScrubTimes {
+    /// When a scrub last came to its end, even without some disk. Before the first, when the pool got this record.
+    pub ended: Option<u64>,
+    /// When one last ended that had checked every disk.
+    pub finished: Option<u64>,
+}
+
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Manifest {
     pub segments: Vec<Segment>,
@@ -45,6 +54,7 @@ pub struct Manifest {
     pub scrub: Option<SegmentId>,
     /// For each member that a scrub has passed over, the first such segment.
     pub scrub_missed: Vec<(MemberId, SegmentId)>,
+    pub scrub_times: ScrubTimes,
     /// Segments that grew in logged checkpoints, and that some member has yet to show that it still has.
     pub unverified: BTreeSet<SegmentId>,
 }
@@ -52,7 +62,7 @@ pub struct Manifest {
 impl Manifest {
     /// Adds its records to the volume manager's.
     pub fn add_to(self, mut records: Records) -> Records {
-        records.put(Kind::Pool, [0; 3], &(self.stripes, self.scrub, self.scrub_missed));
+        records.put(Kind::Pool, [0; 3], &(self.stripes, self.scrub, self.scrub_missed, self.scrub_times));
         for retired in BTreeMap::from_iter(self.retired.into_iter().map(|it| ((it.member, it.first), it))).into_values()
         {
             records.put(Kind::Retired, [retired.member.0.into(), retired.first.0, 0], &retired);
@@ -73,7 +83,7 @@ impl Manifest {
     }
 
     pub fn load(records: &Records) -> Result<Self, DecodeError> {
-        let (stripes, scrub, scrub_missed) = records.of_kind(Kind::Pool)?.pop().unwrap_or_default().1;
+        let (stripes, scrub, scrub_missed, scrub_times) = records.of_kind(Kind::Pool)?.pop().unwrap_or_default().1;
         let retired = records.of_kind(Kind::Retired)?.into_iter().map(|(_, retired)| retired).collect();
         let counts: BTreeMap<_, (u32, u32)> = records.of_kind(Kind::SegmentUse)?.into_iter().collect();
         let segments = records.of_kind(Kind::Segment)?.into_iter().map(|(id, segment)| {
@@ -81,7 +91,7 @@ impl Manifest {
             Segment { rows, live, ..segment }
         });
         let unverified = records.of_kind(Kind::Unverified)?.into_iter().map(|(_, id)| id).collect();
-        Ok(Self { segments: segments.collect(), retired, stripes, scrub, scrub_missed, unverified })
+        Ok(Self { segments: segments.collect(), retired, stripes, scrub, scrub_missed, scrub_times, unverified })
     }
 }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Address, BLOCK, Catalog, Child, DecodeError, DittoPointer, Entry, FamilyId, Identity, Key, LayerId, Pointer,
-    RecordKind as Kind, Records, View, ViewId, VolumeRecord, entries, padded,
+    RecordKind as Kind, Records, Replication, Tags, View, ViewId, VolumeRecord, entries, padded,
 };
 
 #[derive(Debug, Clone, PartialEq, Default)]
@@ -118,10 +118,11 @@ impl MapState {
             records.put(Kind::Layer, [id.0, 0, 0], layer);
         }
         for (name, volume) in &catalog.volumes {
-            records.put(Kind::Volume, [volume.head.id.0, 0, 0], &(name, volume.thin, volume.head));
+            let replication = catalog.replication.get(&volume.head.id);
+            records.put(Kind::Volume, [volume.head.id.0, 0, 0], &(name, volume.thin, volume.head, replication));
             for (name, view) in &volume.snapshots {
-                let identity = catalog.identities.get(&view.id);
-                records.put(Kind::Snapshot, [volume.head.id.0, view.id.0, 0], &(name, view, identity));
+                let (identity, tags) = (catalog.identities.get(&view.id), catalog.tags.get(&view.id));
+                records.put(Kind::Snapshot, [volume.head.id.0, view.id.0, 0], &(name, view, identity, tags));
             }
         }
         for (id, tally) in &catalog.tallies {
@@ -182,14 +183,20 @@ fn load_catalog(records: &Records) -> Result<Catalog, DecodeError> {
     }
     catalog.layers.extend(records.of_kind(Kind::Layer)?.into_iter().map(|([id, ..], layer)| (LayerId(id), layer)));
     catalog.tallies.extend(records.of_kind(Kind::Tally)?.into_iter().map(|([id, ..], tally)| (ViewId(id), tally)));
-    for ([id, ..], (name, thin, head)) in records.of_kind::<(String, bool, View)>(Kind::Volume)? {
+    for ([id, ..], (name, thin, head, replication)) in
+        records.of_kind::<(String, bool, View, Option<Replication>)>(Kind::Volume)?
+    {
+        catalog.replication.extend(replication.map(|replication| (head.id, replication)));
         names.insert(id, name.clone());
         catalog.volumes.insert(name, VolumeRecord { thin, head, snapshots: BTreeMap::new() });
     }
-    for ([id, ..], (name, view, identity)) in records.of_kind::<(String, View, Option<Identity>)>(Kind::Snapshot)? {
+    for ([id, ..], (name, view, identity, tags)) in
+        records.of_kind::<(String, View, Option<Identity>, Option<Tags>)>(Kind::Snapshot)?
+    {
         if let Some(volume) = names.get(&id).and_then(|name| catalog.volumes.get_mut(name)) {
             volume.snapshots.insert(name, view);
             catalog.identities.extend(identity.map(|identity| (view.id, identity)));
+            catalog.tags.extend(tags.map(|tags| (view.id, tags)));
         }
     }
     Ok(catalog)

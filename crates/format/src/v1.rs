@@ -12,10 +12,10 @@ use twox_hash::XxHash3_64;
 
 use crate::page::Leaf;
 use crate::{
-    Address, BLOCK_BYTES, Branch, Catalog, Checksum, Child, Column, DecodeError, Entry, Errors, Extent, FamilyId,
-    Identity, Key, Layer, LayerId, LayerSet, Layout, LostBlock, LostRange, Lsn, ManifestRoot, MapState, MemberId,
-    Migration, OwnerStamp, Page, Pass, PastTerm, Pointer, PoolId, Role, SegmentClass, SegmentId, Slab, Term, Value,
-    View, VolumeRecord, decode, entries, field,
+    Address, BLOCK_BYTES, Branch, Catalog, Checksum, Child, Column, DecodeError, Digest, Entry, Errors, Extent,
+    FamilyId, Identity, Key, Layer, LayerId, LayerSet, Layout, LostBlock, LostRange, Lsn, ManifestRoot, MapState,
+    MemberId, Migration, OwnerStamp, Page, Pass, PastTerm, Pointer, PoolId, Role, SegmentClass, SegmentId, Slab, Term,
+    Value, ViewId, VolumeRecord, decode, entries, field,
 };
 
 const POINTER_BYTES: usize = 16;
@@ -109,6 +109,21 @@ struct Volume {
     thin: bool,
     head: View,
     snapshots: BTreeMap<String, View>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct View {
+    id: ViewId,
+    family: FamilyId,
+    layer: LayerId,
+    size_bytes: u64,
+    mapped_blocks: u64,
+}
+
+impl From<View> for crate::View {
+    fn from(View { id, family, layer, size_bytes, mapped_blocks }: View) -> Self {
+        Self { id, family, layer, size_bytes, mapped_blocks, digest: Digest { sum: 0, unknown: Some(id.0) } }
+    }
 }
 
 #[derive(Deserialize)]
@@ -262,7 +277,11 @@ pub async fn manifest(blob: Blob, pool: PoolId, read: &impl Read) -> Option<(cra
     let map: Map = decode(&map).ok()?;
     let snapshots = map.volumes.values().flat_map(|volume| volume.snapshots.values());
     let identities = snapshots.map(|view| (view.id, identity(pool, view))).collect();
-    let volume = |Volume { thin, head, snapshots }| VolumeRecord { thin, head, snapshots };
+    let volume = |Volume { thin, head, snapshots }| VolumeRecord {
+        thin,
+        head: head.into(),
+        snapshots: snapshots.into_iter().map(|(name, view)| (name, view.into())).collect(),
+    };
     let catalog = Catalog {
         last_id: map.last_id,
         data_blocks: map.data_blocks,

@@ -116,11 +116,27 @@ fn log_record() -> LogRecord {
 
 fn map_state() -> MapState {
     let (family, layer) = (FamilyId(0), LayerId(2));
-    let head = View { id: ViewId(1), family, layer, size_bytes: 512, mapped_blocks: 1 };
+    let head = View {
+        id: ViewId(1),
+        family,
+        layer,
+        size_bytes: 512,
+        mapped_blocks: 1,
+        digest: Digest { sum: 5, unknown: Some(1) },
+    };
     let snapshot = View { id: ViewId(3), ..head };
     let reclaim = Some(Pass { from: 1, layers: LayerSet::all() });
     let lost_ranges = vec![LostRange { blocks: 1..2, last_layer: layer }];
+    let (identity, schedule) =
+        (Identity { id: 7, created: None }, Some(ScheduleMark { name: "auto".into(), clock: 1 }));
+    let partial = Partial { name: "t".into(), identity, schedule: schedule.clone(), base: Some(8), done_blocks: 2 };
+    let replica = Some(Replica { origin: Some("vm".into()), partial: Some(partial) });
+    let (pool, base) = (PoolId(4), Some(snapshot.id));
+    let copy =
+        RemoteReplica { pool, pool_name: "far".into(), volume: ViewId(9), name: "vm".into(), base, sending: None };
     let catalog = Catalog {
+        tags: [(snapshot.id, Tags { schedule, holds: ["keep".into()].into() })].into(),
+        replication: [(head.id, Replication { replica, copies: vec![copy] })].into(),
         last_id: 3,
         data_blocks: 1,
         volumes: [("vm".into(), VolumeRecord { thin: true, head, snapshots: [("s".into(), snapshot)].into() })].into(),
@@ -151,6 +167,7 @@ fn manifest() -> Manifest {
         stripes: 3,
         scrub: Some(SegmentId(1)),
         scrub_missed,
+        scrub_times: ScrubTimes { ended: Some(9), finished: None },
         unverified: [SegmentId(4)].into(),
     }
 }

@@ -11,6 +11,8 @@ pub type Result<T, E = Failure> = std::result::Result<T, E>;
 pub enum Failure {
     #[error(transparent)]
     Engine(#[from] holdfast_cluster::Error),
+    #[error(transparent)]
+    Transfer(#[from] holdfast_replication::Error),
     #[error("{0}")]
     Topology(String),
     #[error("{0}")]

@@ -50,6 +50,10 @@ impl Home {
         self.beside("rename")
     }
 
+    pub fn upkeep(&self) -> PathBuf {
+        self.beside("upkeep")
+    }
+
     /// The name stays short enough for a socket's address.
     fn beside(&self, extension: &str) -> PathBuf {
         let name = self.file.file_name().unwrap_or_default();

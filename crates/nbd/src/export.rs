@@ -1,5 +1,7 @@
 //! What the server asks of the storage behind it.
 
+use std::future::ready;
+
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 
@@ -15,6 +17,19 @@ pub struct Extent {
     pub hole: bool,
 }
 
+/// A run of bytes that may all have changed, or of which none has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Dirtiness {
+    pub length: u64,
+    pub dirty: bool,
+}
+
+/// What has changed in an export since some earlier state.
+pub trait Bitmap {
+    /// Describes the range from its start. It may stop short, but never yields nothing.
+    fn runs(&self, offset: u64, length: u64) -> Answer<Vec<Dirtiness>>;
+}
+
 /// The exports on offer.
 pub trait Exports {
     fn list(&self) -> LocalBoxFuture<'static, Vec<String>>;
@@ -22,6 +37,11 @@ pub trait Exports {
     /// Opens an export for one connection, or gives the client a reason. The empty name asks for a default export.
     /// `client` describes the peer. A client that only asks for information drops the export at once.
     fn open(&self, name: &str, client: &str) -> LocalBoxFuture<'static, Result<Box<dyn Export>, String>>;
+
+    /// The names of an export's dirty bitmaps.
+    fn bitmaps(&self, _export: &str) -> LocalBoxFuture<'static, Vec<String>> {
+        Box::pin(ready(Vec::new()))
+    }
 }
 
 /// One connection's hold on an export, which ends when this is dropped.
@@ -57,6 +77,11 @@ pub trait Export {
 
     /// Describes the range from its start, unflushed writes included. It may stop short, but never yields nothing.
     fn extents(&self, offset: u64, length: u64) -> Answer<Vec<Extent>>;
+
+    /// Opens one of [`Exports::bitmaps`] for the same client, or gives it a reason.
+    fn bitmap(&self, name: &str, _client: &str) -> LocalBoxFuture<'static, Result<Box<dyn Bitmap>, String>> {
+        Box::pin(ready(Err(format!("there is no bitmap `{name}`"))))
+    }
 
     /// Resolves when the export is withdrawn, which disconnects the client.
     fn closed(&self) -> LocalBoxFuture<'static, ()>;

@@ -13,7 +13,7 @@ mod wire;
 
 pub use client::{Client, ClientError, ExportInfo, Pending};
 pub use errno::Errno;
-pub use export::{Answer, Export, Exports, Extent};
+pub use export::{Answer, Bitmap, Dirtiness, Export, Exports, Extent};
 pub use server::{Limits, Listener, Server};
 pub use uri::{Address, Uri, UriError};
 

@@ -11,8 +11,9 @@ pub const CHUNK_MAGIC: u32 = 0x668e_33ef;
 
 /// The longest name or message.
 pub const MAX_STRING_BYTES: usize = 4096;
-/// The one metadata context that we know.
 pub const ALLOCATION_CONTEXT: &[u8] = b"base:allocation";
+/// Begins the metadata context of a dirty bitmap, whose name follows.
+pub const BITMAP_CONTEXT: &[u8] = b"qemu:dirty-bitmap:";
 /// The state of an extent that is unallocated and reads as zeros.
 pub const HOLE_OF_ZEROS: u32 = 0b11;
 
@@ -151,9 +152,13 @@ impl Header {
 
     /// Begins a structured reply of one chunk, whose payload is `length` bytes.
     pub fn only_chunk(cookie: Cookie, kind: u16, length: u32) -> Self {
+        Self::chunk(cookie, chunk::DONE, kind, length)
+    }
+
+    pub fn chunk(cookie: Cookie, flags: u16, kind: u16, length: u32) -> Self {
         Self::default()
             .with(CHUNK_MAGIC.to_be_bytes())
-            .with(chunk::DONE.to_be_bytes())
+            .with(flags.to_be_bytes())
             .with(kind.to_be_bytes())
             .with(cookie.0.to_be_bytes())
             .with(length.to_be_bytes())

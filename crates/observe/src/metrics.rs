@@ -81,7 +81,26 @@ pub(crate) fn render(sample: &Sample) -> String {
     disks(&mut out, sample);
     let volumes: Vec<_> = sample.status.volumes.iter().map(|volume| (label("volume", &volume.name), volume)).collect();
     out.fields(VOLUMES, &volumes);
+    replicas(&mut out, sample);
     out.text
+}
+
+/// `target` is empty for a replica in this pool.
+fn replicas(out: &mut Exposition, sample: &Sample) {
+    let labelled = sample.status.replicas.iter().map(|replica| {
+        let target = replica.target.as_ref().map(|target| format!("{}/{}", target.pool, target.volume));
+        (format!("{},{}", label("volume", &replica.volume), label("target", &target.unwrap_or_default())), replica)
+    });
+    // Two pools may have one name, and a series must not repeat.
+    let labelled: std::collections::BTreeMap<_, _> = labelled.collect();
+    out.family("replica_age_seconds", "gauge", "Time since the newest snapshot that the replica has was taken.");
+    for (labels, replica) in &labelled {
+        if let Some(age) = replica.age_seconds {
+            out.value("", labels, age);
+        }
+    }
+    out.family("replica_partial", "gauge", "1 if a later snapshot is on its way to the replica, or was cut short.");
+    labelled.iter().for_each(|(labels, replica)| out.value("", labels, u8::from(replica.partial.is_some())));
 }
 
 fn pool(out: &mut Exposition, sample: &Sample) {
@@ -95,6 +114,8 @@ fn pool(out: &mut Exposition, sample: &Sample) {
     }
     out.family("uptime_seconds", "gauge", "Time since the cluster started.");
     out.value("", "", sample.stats.uptime_ms as f64 / 1000.0);
+    out.family("last_scrub_timestamp_seconds", "gauge", "When the last whole scrub finished, or 0 if none has.");
+    out.value("", "", status.scrub.last_finished.map_or(0, |time| time.unix_seconds()));
     out.fields(POOL, &[(String::new(), sample)]);
 
     // Two pieces of work may be of one kind, and a series must not repeat.

@@ -52,22 +52,14 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     let (volume_operations, reshaping, files) = (has(Family::Volumes), has(Family::Reshape), has(Family::Files));
     let long = family == Family::LongFaults || family == Family::All && rng.random_ratio(1, 4);
     let reshaping = reshaping || matches!(family, Family::Outages | Family::LongFaults);
-    let mut draft = Draft {
-        layout: LAYOUTS[rng.random_range(0..LAYOUTS.len())],
-        rng,
-        steps: Vec::new(),
-        members: Vec::new(),
-        fast: Vec::new(),
-        images: Vec::new(),
-        disks_made: 0,
-        names_made: 0,
-        volume_operations,
-        reshaping,
-        snapshots: volume_operations || reshaping || files,
-        io_timeout: Duration::ZERO,
-    };
+    let volume_operations = volume_operations || family == Family::Replication;
+    let snapshots = volume_operations || reshaping || files;
+    let mut draft = Draft { volume_operations, reshaping, snapshots, ..Draft::new(rng) };
     let mut pool = draft.pool(files);
     let mut volumes = draft.volumes(files, every_op);
+    if family == Family::Replication {
+        draft.size_for_replication(&mut volumes);
+    }
     if long && !every_op {
         draft.vary_room_to_heal(&mut pool, &mut volumes);
     }
@@ -75,7 +67,10 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     draft.perhaps_deepen_map(&mut pool, &volumes);
     draft.io_timeout = pool.io_timeout();
     let workload = draft.workload(every_op);
-    if every_op {
+    let mut backup = None;
+    if family == Family::Replication {
+        backup = Some(draft.replications(every_op));
+    } else if every_op {
         draft.cut_everywhere();
     } else if family == Family::Outages {
         pool.heal_after = Some(ms(draft.small(2000)));
@@ -88,7 +83,16 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     pool.most_columns = draft.any(&[None, None, None, Some(32), Some(128), Some(256)]);
     pool.rotates = draft.one_in(4).then_some(true);
     let expect = Expect { strict: false, ..Expect::default() };
-    Scenario { path: format!("{family}-{seed}").into(), seed, pool, volumes, workload, steps: draft.steps, expect }
+    Scenario {
+        path: format!("{family}-{seed}").into(),
+        seed,
+        pool,
+        backup,
+        volumes,
+        workload,
+        steps: draft.steps,
+        expect,
+    }
 }
 
 pub fn ms(milliseconds: u64) -> TimeSpan {
@@ -96,6 +100,24 @@ pub fn ms(milliseconds: u64) -> TimeSpan {
 }
 
 impl Draft {
+    /// One that draws only faults.
+    pub fn new(mut rng: ChaCha8Rng) -> Self {
+        Self {
+            layout: LAYOUTS[rng.random_range(0..LAYOUTS.len())],
+            rng,
+            steps: Vec::new(),
+            members: Vec::new(),
+            fast: Vec::new(),
+            images: Vec::new(),
+            disks_made: 0,
+            names_made: 0,
+            volume_operations: false,
+            reshaping: false,
+            snapshots: false,
+            io_timeout: Duration::ZERO,
+        }
+    }
+
     pub fn one_in(&mut self, times: u32) -> bool {
         self.rng.random_ratio(1, times)
     }
@@ -122,7 +144,7 @@ impl Draft {
         self.within(6..=16) * (512 << 10)
     }
 
-    fn pool(&mut self, files: bool) -> Pool {
+    pub fn pool(&mut self, files: bool) -> Pool {
         let count = self.layout.min_disks() + self.any(&[0, 0, 1, 1, 2, 3]);
         let least = if files { 6 << 20 } else { Pool::MIN_DISK_BYTES };
         let equal = self.one_in(3).then(|| self.any(&[2 << 20, 3 << 20, 4 << 20]));
@@ -199,7 +221,7 @@ impl Draft {
 
     /// Small pages give the map three levels or more, if a short journal sends the entries there. Such a map takes
     /// nearly as much space as its data, so volumes that are sized to fill the pool keep the usual one.
-    fn perhaps_deepen_map(&mut self, pool: &mut Pool, volumes: &[VolumeSpec]) {
+    pub fn perhaps_deepen_map(&mut self, pool: &mut Pool, volumes: &[VolumeSpec]) {
         if volumes.iter().all(|volume| matches!(volume.size, Amount::Bytes(_))) && self.one_in(4) {
             // A linear pool keeps two copies of its map.
             let copies = if pool.layout == "linear" { 2 } else { 1 };

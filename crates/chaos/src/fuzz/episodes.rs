@@ -91,7 +91,7 @@ impl Draft {
         }
     }
 
-    fn event(&mut self, victims: &[String], lasting: bool) {
+    pub fn event(&mut self, victims: &[String], lasting: bool) {
         if self.snapshots && self.one_in(if self.volume_operations { 2 } else { 5 }) {
             self.perhaps_ambush();
             return self.volume_operation();

@@ -4,6 +4,7 @@ mod draw;
 mod episodes;
 mod long_faults;
 mod operations;
+mod replication;
 mod report;
 mod shrink;
 mod workers;
@@ -43,11 +44,21 @@ pub enum Family {
     Outages,
     /// Read errors, slowness, hangs and absence for up to hours, on any number of disks. Nothing may be lost.
     LongFaults,
+    /// As `Volumes`, while a second pool with faults of its own receives the snapshots.
+    Replication,
 }
 
 impl Family {
-    pub const ALL: [Self; 7] =
-        [Self::Base, Self::Volumes, Self::Reshape, Self::Files, Self::All, Self::Outages, Self::LongFaults];
+    pub const ALL: [Self; 8] = [
+        Self::Base,
+        Self::Volumes,
+        Self::Reshape,
+        Self::Files,
+        Self::All,
+        Self::Outages,
+        Self::LongFaults,
+        Self::Replication,
+    ];
 }
 
 impl fmt::Display for Family {

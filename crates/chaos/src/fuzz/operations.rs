@@ -8,7 +8,7 @@ use crate::scenario::{Amount, Step, disk_name};
 const MAX_IMAGES: usize = 8;
 
 impl Draft {
-    fn new_name(&mut self, prefix: &str) -> String {
+    pub fn new_name(&mut self, prefix: &str) -> String {
         self.names_made += 1;
         format!("{prefix}{}", self.names_made)
     }
@@ -47,7 +47,7 @@ impl Draft {
     }
 
     /// The volumes or the snapshots that hold no file system.
-    fn block_images(&self, snapshots: bool) -> Vec<String> {
+    pub fn block_images(&self, snapshots: bool) -> Vec<String> {
         self.images.iter().filter(|name| name.contains('@') == snapshots && !name.starts_with("fs")).cloned().collect()
     }
 
@@ -188,7 +188,7 @@ impl Draft {
     }
 
     /// An operation follows at once on a step that lies in wait for it.
-    fn push_operation(&mut self, step: Step) {
+    pub fn push_operation(&mut self, step: Step) {
         let waits = |last: &Step| last.after_ops.is_some() || last.in_commit.is_some() || last.after_messages.is_some();
         if self.steps.last().is_some_and(waits) { self.steps.push(step) } else { self.push(step) }
     }

@@ -83,7 +83,10 @@ fn simpler(scenario: &Scenario) -> Vec<Scenario> {
     with(&|it| it.pool.host_cache = None);
     with(&|it| it.pool.ring = None);
     with(&|it| it.pool.discard = None);
-    let plainer: [fn(&mut Step); 6] = [
+    let plainer: [fn(&mut Step); 9] = [
+        |step| step.cut_after = None,
+        |step| step.flip_at = None,
+        |step| step.keep = None,
         |step| step.after = None,
         |step| step.again_after_ops = None,
         |step| step.rate = None,

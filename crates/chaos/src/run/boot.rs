@@ -26,7 +26,8 @@ pub struct Frozen {
 impl Director<'_> {
     fn options(&mut self) -> Options {
         let pool = &self.scenario.pool;
-        let defaults = Options::new("chaos", self.layout, self.topology.clone());
+        let defaults =
+            Options::new(if self.replicas.is_some() { "backup" } else { "chaos" }, self.layout, self.topology.clone());
         let seen = self.last_seen.clone();
         Options {
             cache_bytes: pool.cache.map_or(256 << 10, |size| size.0),
@@ -125,6 +126,8 @@ impl Director<'_> {
         let forgetful = is_warned || self.scene.ledger.borrow().excuses_older_versions();
         if forgetful {
             self.scene.checker.borrow_mut().allow_older_versions();
+            self.held.clear();
+            self.replicas.iter_mut().for_each(|replicas| replicas.promised.clear());
             if !self.trails.is_empty() {
                 return Err(Stop::Ruined);
             }

@@ -1,22 +1,24 @@
 //! The course of a run: set up, take each step, and start again whenever the power fails.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use holdfast_cluster::{Cluster, DiskSpec, LastSeen, Layout, Status};
+use holdfast_cluster::{Cluster, DiskSpec, LastSeen, Layout, SnapshotId, Status};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tokio::time::{Instant, sleep};
 
+use super::backup::Backup;
 use super::boot::Frozen;
 use super::ledger::Ledger;
 use super::record::Record;
+use super::replicas::Replicas;
 use super::{Failure, Promise, Report, Scene};
 use crate::Scenario;
-use crate::scenario::{Action, CacheMode, Outage};
+use crate::scenario::{Action, CacheMode, Outage, Side};
 use crate::stage::{Process, Stage};
 use crate::workload::{Clients, Trail};
 
@@ -68,6 +70,11 @@ pub struct Director<'a> {
     pub unsettled: Option<String>,
     /// The model of each volume or snapshot that holds a file system.
     pub trails: BTreeMap<String, Rc<RefCell<Trail>>>,
+    /// The snapshots that a step has held for certain.
+    pub held: BTreeSet<SnapshotId>,
+    pub backup: Option<Rc<Backup<'a>>>,
+    /// Present in the director of a backup pool, which has no other model.
+    pub replicas: Option<Replicas>,
 }
 
 impl<'a> Director<'a> {
@@ -81,7 +88,7 @@ impl<'a> Director<'a> {
             stalls: RefCell::default(),
             meter: Default::default(),
             counters: RefCell::default(),
-            file_blocks_verified: Cell::new(0),
+            other_blocks_verified: Cell::new(0),
             cluster: RefCell::default(),
             demand_bytes: Cell::new(0),
             least_capacity_bytes: Cell::new(u64::MAX),
@@ -118,6 +125,9 @@ impl<'a> Director<'a> {
             capacity_bytes: 0,
             unsettled: None,
             trails: BTreeMap::new(),
+            held: BTreeSet::new(),
+            backup: None,
+            replicas: None,
         }
     }
 
@@ -132,6 +142,14 @@ impl<'a> Director<'a> {
         if let Err(Stop::Failed(failure)) = outcome {
             scene.fail(failure.promise, failure.message);
         }
+        let (mut report, mut was_cut) = self.conclude().await;
+        if let Some(backup) = &self.backup {
+            was_cut |= backup.conclude(&mut report).await;
+        }
+        (report, was_cut)
+    }
+
+    pub async fn conclude(&mut self) -> (Report, bool) {
         self.take_counts().await;
         let report = self.report();
         // The verdict stands whether or not the scratch files can be tidied before they are deleted.
@@ -140,21 +158,39 @@ impl<'a> Director<'a> {
         (report, every_op.is_some_and(|step| self.strikes(step) > 0))
     }
 
+    pub fn side(&self) -> Side {
+        if self.replicas.is_some() { Side::Backup } else { Side::Pool }
+    }
+
     async fn play(&mut self) -> Flow {
         self.create_pool().await?;
+        self.on_backup(async |backup| backup.create_pool().await).await?;
         let began = Instant::now();
         self.clients.wanted = true;
         self.clients.resume();
         for (index, step) in self.scenario.steps.iter().enumerate() {
             self.wait_until(Instant::now() + step.after.unwrap_or_default().0).await?;
-            self.step = index;
-            self.record.begin_step(index, step);
             self.clients.allow_more();
-            let action = step.action().expect("a scenario is validated when it is made");
-            let repeatable = matches!(action, Action::Settle | Action::Repair | Action::Await(_) | Action::Fill { .. });
-            while !self.survive(async |this| this.act(&action).await).await? && repeatable {}
+            match step.side() {
+                Side::Pool => self.take_step(index).await?,
+                Side::Backup => _ = self.on_backup(async |backup| backup.take_step(index).await).await?,
+            }
         }
-        self.finish(began).await
+        self.finish(began).await?;
+        self.on_backup(async |backup| backup.finish(began).await).await.map(drop)
+    }
+
+    async fn take_step(&mut self, index: usize) -> Flow {
+        let step = &self.scenario.steps[index];
+        self.step = index;
+        self.record.begin_step(index, step);
+        let action = step.action().expect("a scenario is validated when it is made");
+        if let Action::Replicate(replication) = &action {
+            return Box::pin(self.replicate(replication)).await;
+        }
+        let repeatable = matches!(action, Action::Settle | Action::Repair | Action::Await(_) | Action::Fill { .. });
+        while !self.survive(async |this| this.act(&action).await).await? && repeatable {}
+        Ok(())
     }
 
     async fn act(&mut self, action: &Action) -> Flow {
@@ -193,6 +229,15 @@ impl<'a> Director<'a> {
                 let answer = self.diff(base, target).await?;
                 self.expect_answer(answer, *refused)?;
             }
+            Action::Snapshot { name, care, refused } => {
+                let answer = self.care_for(name, *care).await?;
+                self.expect_answer(answer, *refused)?;
+            }
+            Action::Replica { volume, change, refused } => {
+                let answer = self.change_replica(volume, *change).await?;
+                self.expect_answer(answer, *refused)?;
+            }
+            Action::Replicate(_) => unreachable!("it takes both directors"),
             Action::Flush => self.clients.flush().await,
             Action::Verify => drop(self.verify().await?),
             Action::Await(goal) => self.reach(goal).await?,
@@ -227,7 +272,7 @@ impl<'a> Director<'a> {
     }
 
     /// Holds the answer to a change against what the step expects.
-    fn expect_answer(&mut self, answer: Result<(), String>, refused: bool) -> Flow {
+    pub fn expect_answer(&mut self, answer: Result<(), String>, refused: bool) -> Flow {
         let step = &self.scenario.steps[self.step];
         match answer {
             Ok(()) if refused => broken(Promise::Expectation, format!("`{step}` was accepted")),

@@ -3,17 +3,22 @@
 //! A director task starts the engine, works through the steps and ends with the final checks, while client tasks
 //! keep the volumes busy. Each file here is one of the director's jobs.
 
+mod backup;
 mod boot;
 mod diff;
 mod director;
 mod faults;
 mod finish;
+mod holds;
 mod ledger;
+mod link;
 mod members;
 mod meter;
 mod panics;
 mod record;
 mod repair;
+mod replicas;
+mod replication;
 mod report;
 mod scene;
 mod stalls;
@@ -84,12 +89,12 @@ fn run_once(scenario: &Scenario, seed: u64, real: bool, cut_after: u64) -> (Repo
         let mut builder = tokio::runtime::Builder::new_current_thread();
         let runtime = if real { builder.enable_all() } else { builder.enable_time().start_paused(true) }.build()?;
         LocalSet::new().block_on(&runtime, async {
-            let stage = if real { Stage::real(seed)? } else { Stage::simulated(seed) };
-            let stage = stage.with_ram(scenario.pool.ring_bytes());
-            let stage = if scenario.pool.host_cache == Some(true) { stage.with_host_cache() } else { stage };
-            stage.has_shortcuts.set(scenario.pool.shortcuts == Some(true));
-            stage.has_hard_disks.set(scenario.pool.rotates == Some(true));
-            std::io::Result::Ok(Director::new(scenario, Rc::new(stage), seed, cut_after).run().await)
+            let of_backup = scenario.of_backup();
+            let mut director = direct(scenario, seed, real, cut_after)?;
+            if let Some(scenario) = &of_backup {
+                director.add_backup(direct(scenario, !seed, real, cut_after)?);
+            }
+            std::io::Result::Ok(director.run().await)
         })
     });
     let (mut report, was_cut) = match outcome {
@@ -100,6 +105,15 @@ fn run_once(scenario: &Scenario, seed: u64, real: bool, cut_after: u64) -> (Repo
     // A panic is the likely cause of whatever else went wrong.
     report.failure = panic.map(|message| Failure { promise: Promise::NoPanic, message }).or(report.failure);
     (report, was_cut)
+}
+
+fn direct(scenario: &Scenario, seed: u64, real: bool, cut_after: u64) -> std::io::Result<Director<'_>> {
+    let stage = if real { Stage::real(seed)? } else { Stage::simulated(seed) };
+    let stage = stage.with_ram(scenario.pool.ring_bytes());
+    let stage = if scenario.pool.host_cache == Some(true) { stage.with_host_cache() } else { stage };
+    stage.has_shortcuts.set(scenario.pool.shortcuts == Some(true));
+    stage.has_hard_disks.set(scenario.pool.rotates == Some(true));
+    Ok(Director::new(scenario, Rc::new(stage), seed, cut_after))
 }
 
 fn scratch_failure(error: &std::io::Error) -> Failure {

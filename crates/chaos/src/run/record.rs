@@ -84,7 +84,9 @@ impl Director<'_> {
     /// Whether a step is a fault, which a strict scenario requires to strike.
     pub fn is_fault(&self, step: usize) -> bool {
         use Action::*;
-        matches!(self.scenario.steps[step].action(), Ok(Fault { .. } | Damage { .. } | Kill { .. } | Outage(_) | Thaw))
+        let step = &self.scenario.steps[step];
+        step.side() == self.side()
+            && matches!(step.action(), Ok(Fault { .. } | Damage { .. } | Kill { .. } | Outage(_) | Thaw))
     }
 
     /// Asks the engine for its counts, if it is there to answer.
@@ -158,7 +160,7 @@ impl Director<'_> {
         timeline.sort_by_key(|entry| entry.at_ms);
         Report {
             faults_injected: (0..self.scenario.steps.len()).map(|step| self.strikes(step)).sum(),
-            blocks_verified: self.scene.checker.borrow().blocks_verified() + self.scene.file_blocks_verified.get(),
+            blocks_verified: self.scene.checker.borrow().blocks_verified() + self.scene.other_blocks_verified.get(),
             trace_hash: format!("{:016x}", self.stage.trace_hash()),
             elapsed_ms: self.record.now_ms(),
             counters: self.counters(),

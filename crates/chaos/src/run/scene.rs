@@ -29,8 +29,8 @@ pub struct Scene {
     pub stalls: RefCell<Stalls>,
     pub meter: Meter,
     pub counters: RefCell<Counters>,
-    /// Blocks of files that matched their model. The checker counts all others.
-    pub file_blocks_verified: Cell<u64>,
+    /// Blocks that matched a model other than the present checker: those of files, and of replicas.
+    pub other_blocks_verified: Cell<u64>,
     /// The engine, while it runs.
     pub cluster: RefCell<Option<Cluster>>,
     /// The most that the volumes and snapshots could have needed at any time.
@@ -175,7 +175,7 @@ impl Scene {
         self.fail(Promise::NoLoss, format!("{what} failed with \"{error}\", {complaint}"));
     }
 
-    async fn is_crowded(&self) -> bool {
+    pub async fn is_crowded(&self) -> bool {
         let Some(status) = self.cluster.borrow().as_ref().map(Cluster::status) else { return false };
         let capacity = status.await.map_or(u64::MAX, |status| status.capacity_bytes);
         capacity.min(self.least_capacity_bytes.get()) < self.demand_bytes.get()

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use holdfast_cluster::{Access, Change, Error, Volume};
+use holdfast_cluster::{Access, Change, Error, ScheduleMark, Volume};
 use rand::RngExt;
 
 use super::Promise;
@@ -18,13 +18,20 @@ pub fn is_refusal(error: &Error) -> bool {
     matches!(error, Invalid(_) | NotFound { .. } | Exists { .. } | InUse { .. } | NoSpace { .. } | Refused { .. })
 }
 
+/// Every snapshot belongs to this schedule, so that retention may delete it.
+pub const SCHEDULE: &str = "chaos";
+
 fn for_engine(change: VolumeChange) -> Change {
     let force = true;
     match change {
         VolumeChange::Create { volume: name, size, thin } => Change::CreateVolume { name, size, thin },
         VolumeChange::Resize { volume: name, size } => Change::ResizeVolume { name, size, force },
         VolumeChange::Delete { volume: name } => Change::DeleteVolume { name, force },
-        VolumeChange::Snapshot { volume, snapshot } => Change::CreateSnapshot { volume, snapshot },
+        VolumeChange::Snapshot { volume, snapshot } => Change::CreateScheduledSnapshot {
+            volume,
+            snapshot,
+            mark: ScheduleMark { name: SCHEDULE.to_owned(), clock: 0 },
+        },
         VolumeChange::DeleteSnapshot { volume, snapshot } => Change::DeleteSnapshot { volume, snapshot, force },
         VolumeChange::Rollback { volume, snapshot } => Change::Rollback { volume, snapshot, force },
         VolumeChange::Clone { volume, snapshot, name } => Change::Clone { volume, snapshot, name },
@@ -66,6 +73,14 @@ impl Director<'_> {
 
     /// Yields why the change was not made, if it was not or may not have been.
     pub async fn change_volumes(&mut self, change: VolumeChange) -> Flow<Result<(), String>> {
+        if self.replicas.is_some() {
+            self.foresee_deletion(&change).await?;
+        }
+        self.change_volumes_by(change.clone(), for_engine(change)).await
+    }
+
+    /// `request` is what the engine is asked, to the same effect.
+    pub async fn change_volumes_by(&mut self, change: VolumeChange, request: Change) -> Flow<Result<(), String>> {
         if !self.settle_doubt().await? {
             return Ok(Err("the outcome of an earlier change is not yet known".to_owned()));
         }
@@ -98,7 +113,7 @@ impl Director<'_> {
         let (scene, excused) = (self.scene.clone(), self.scene.ledger.borrow().excuse());
         let ticket = scene.checker.borrow_mut().submit(Request::Change(change.clone()));
         self.unsettled = Some(volume.clone());
-        let answer = scene.bounded("a change", reserved_bytes, self.cluster().change(for_engine(change))).await;
+        let answer = scene.bounded("a change", reserved_bytes, self.cluster().change(request)).await;
         match &answer {
             Err(error) if !is_refusal(error) => {
                 self.clients.withdraw(|name| name == volume);
@@ -177,6 +192,9 @@ impl Director<'_> {
 
     /// Compares what exists with the model, and attaches the clients to it.
     pub async fn take_stock(&mut self) -> Flow {
+        if self.replicas.is_some() {
+            return self.take_stock_of_replicas().await;
+        }
         let (scene, cluster) = (self.scene.clone(), self.cluster());
         let mut listing = Listing::new();
         let (mut attached, mut identities) = (Vec::new(), Vec::new());
@@ -186,6 +204,9 @@ impl Director<'_> {
                 let Some(id) = snapshot.id else {
                     return broken(Promise::RightBytes, format!("`{name}` has no identity"));
                 };
+                if self.held.contains(&id) && snapshot.holds.is_empty() {
+                    return broken(Promise::NoLoss, format!("`{name}` has lost its hold"));
+                }
                 identities.push((name, Identity { id, created: snapshot.created }));
             }
             let snapshots = volume.snapshots.iter().map(|snapshot| format!("{}@{snapshot}", volume.name));

@@ -10,7 +10,7 @@ use holdfast_text::{parse_layout, quoted, unknown};
 use super::{Amount, Pool, Region, Step};
 use crate::checker::VolumeChange;
 
-const VERBS: [&str; 34] = [
+const VERBS: [&str; 41] = [
     "damage",
     "heal",
     "kill",
@@ -30,6 +30,13 @@ const VERBS: [&str; 34] = [
     "clone",
     "rename",
     "diff",
+    "hold",
+    "release",
+    "expire",
+    "replicate",
+    "promote",
+    "demote",
+    "abort",
     "add",
     "replace",
     "remove",
@@ -66,6 +73,9 @@ pub enum Action {
     Fill { volume: String },
     Trim { volume: String, bytes: Range<u64> },
     Diff { base: String, target: String, refused: bool },
+    Snapshot { name: String, care: SnapshotCare, refused: bool },
+    Replicate(Replication),
+    Replica { volume: String, change: ReplicaChange, refused: bool },
     Flush,
     Verify,
     Await(Await),
@@ -94,6 +104,34 @@ pub enum MemberChange {
     Convert(Layout),
     Scrub,
     GiveUp,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum SnapshotCare {
+    Hold,
+    Release,
+    /// Deletes it as retention would.
+    Expire,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Replication {
+    pub volume: String,
+    pub name: Option<String>,
+    /// The link fails after so many of the sender's bytes.
+    pub cut_after: Option<u64>,
+    /// The link changes this one of them.
+    pub flip_at: Option<u64>,
+    /// How many snapshots the replica keeps.
+    pub keep: Option<u64>,
+    pub refused: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum ReplicaChange {
+    Promote,
+    Demote,
+    Abort,
 }
 
 /// What the pool's status must come to.
@@ -151,7 +189,7 @@ fn need<T>(value: &mut Option<T>, key: &str) -> Result<T, String> {
 impl Step {
     /// Refuses a key that is missing, and one that the verb has no use for.
     pub fn action(&self) -> Result<Action, String> {
-        let mut rest = self.clone();
+        let mut rest = Self { on: None, ..self.clone() };
         let action = rest.take_action(&self.verb.trim().to_lowercase().replace(['_', ' '], "-"))?;
         match rest.arguments().keys().next() {
             Some(key) => Err(format!("`{key}` does not apply to {}", quoted(&self.verb))),
@@ -196,6 +234,20 @@ impl Step {
                 target: snapshot_name(&need(&mut self.with, "with")?)?,
                 refused: self.refused.take() == Some(true),
             },
+            "hold" => self.take_care(SnapshotCare::Hold)?,
+            "release" => self.take_care(SnapshotCare::Release)?,
+            "expire" => self.take_care(SnapshotCare::Expire)?,
+            "replicate" => Action::Replicate(Replication {
+                volume: checked_name("volume", &need(&mut self.volume, "volume")?)?,
+                name: self.name.take().map(|name| checked_name("volume", &name)).transpose()?,
+                cut_after: self.cut_after.take().map(|size| size.0),
+                flip_at: self.flip_at.take().map(|size| size.0),
+                keep: self.keep.take(),
+                refused: self.refused.take() == Some(true),
+            }),
+            "promote" => self.take_replica_change(ReplicaChange::Promote)?,
+            "demote" => self.take_replica_change(ReplicaChange::Demote)?,
+            "abort" => self.take_replica_change(ReplicaChange::Abort)?,
             "flush" => Action::Flush,
             "verify" => Action::Verify,
             "await" => Action::Await(self.take_await()?),
@@ -209,6 +261,16 @@ impl Step {
 
     fn take_disk(&mut self) -> Result<String, String> {
         disk(&need(&mut self.target, "target")?)
+    }
+
+    fn take_care(&mut self, care: SnapshotCare) -> Result<Action, String> {
+        let name = snapshot_name(&need(&mut self.volume, "volume")?)?;
+        Ok(Action::Snapshot { name, care, refused: self.refused.take() == Some(true) })
+    }
+
+    fn take_replica_change(&mut self, change: ReplicaChange) -> Result<Action, String> {
+        let volume = checked_name("volume", &need(&mut self.volume, "volume")?)?;
+        Ok(Action::Replica { volume, change, refused: self.refused.take() == Some(true) })
     }
 
     fn take_count(&mut self) -> Result<Option<u64>, String> {

@@ -10,14 +10,14 @@ mod values;
 
 use std::path::{Path, PathBuf};
 
-pub use action::{Action, Await, MemberChange, Outage, parse_target};
+pub use action::{Action, Await, MemberChange, Outage, ReplicaChange, Replication, SnapshotCare, parse_target};
 use holdfast_text::{TextFile, line_of, unknown};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 pub use step::Step;
 pub use tables::{CacheMode, Expect, Mix, Pool, VolumeSpec, Workload, disk_name};
 use toml::Spanned;
-pub use values::{Amount, Counter, Region, word};
+pub use values::{Amount, Counter, Region, Side, word};
 
 /// A scenario that has been checked, and can be run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -28,6 +28,8 @@ pub struct Scenario {
     #[serde(default = "first_seed")]
     pub(crate) seed: u64,
     pub(crate) pool: Pool,
+    /// A second pool, which only receives.
+    pub(crate) backup: Option<Pool>,
     #[serde(default = "one_volume", rename = "volume")]
     pub(crate) volumes: Vec<VolumeSpec>,
     #[serde(default)]
@@ -76,6 +78,18 @@ impl Scenario {
         Ok(Self { path: path.into(), ..scenario })
     }
 
+    /// The scenario as its backup pool sees it: with no volumes and no clients of its own.
+    pub(crate) fn of_backup(&self) -> Option<Self> {
+        Some(Self {
+            pool: self.backup.clone()?,
+            backup: None,
+            volumes: Vec::new(),
+            workload: Workload { clients: 0, ..Workload::default() },
+            expect: Expect { strict: self.expect.strict, ..Expect::default() },
+            ..self.clone()
+        })
+    }
+
     /// The scenario as a file.
     pub(crate) fn to_toml(&self) -> String {
         toml::to_string(self).expect("a scenario holds only tables, text and numbers")
@@ -86,6 +100,7 @@ impl Scenario {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Place {
     Pool,
+    Backup,
     Volume(usize),
     Workload,
     Step(usize),
@@ -96,6 +111,7 @@ fn offset_of(text: &str, place: Place) -> Option<usize> {
     #[serde(default)]
     struct Tables {
         pool: Option<Spanned<IgnoredAny>>,
+        backup: Option<Spanned<IgnoredAny>>,
         volume: Vec<Spanned<IgnoredAny>>,
         workload: Option<Spanned<IgnoredAny>>,
         step: Vec<Spanned<IgnoredAny>>,
@@ -103,6 +119,7 @@ fn offset_of(text: &str, place: Place) -> Option<usize> {
     let tables: Tables = toml::from_str(text).ok()?;
     let table = match place {
         Place::Pool => tables.pool.as_ref(),
+        Place::Backup => tables.backup.as_ref(),
         Place::Volume(index) => tables.volume.get(index),
         Place::Workload => tables.workload.as_ref(),
         Place::Step(index) => tables.step.get(index),

@@ -7,7 +7,7 @@ use holdfast_device::sim::Cut;
 use holdfast_text::{Size, TimeSpan};
 use serde::{Deserialize, Serialize};
 
-use super::{Amount, Region};
+use super::{Amount, Region, Side};
 
 /// Each verb takes a few of these keys: see [`Step::action`].
 #[derive(Debug, Clone, PartialEq, Default, Serialize, Deserialize)]
@@ -17,6 +17,7 @@ pub struct Step {
     pub after: Option<TimeSpan>,
     #[serde(rename = "do")]
     pub verb: String,
+    pub on: Option<Side>,
     pub target: Option<String>,
     pub volume: Option<String>,
     pub name: Option<String>,
@@ -46,11 +47,18 @@ pub struct Step {
     pub state: Option<DiskState>,
     pub lost: Option<bool>,
     pub within: Option<TimeSpan>,
+    pub cut_after: Option<Size>,
+    pub flip_at: Option<Size>,
+    pub keep: Option<u64>,
 }
 
 impl Step {
     pub fn new(verb: &str) -> Self {
         Self { verb: verb.to_owned(), ..Self::default() }
+    }
+
+    pub fn side(&self) -> Side {
+        self.on.unwrap_or_default()
     }
 
     /// The keys that are set, other than `after` and `do`.

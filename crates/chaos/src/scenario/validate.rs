@@ -5,7 +5,7 @@ use std::time::Duration;
 use holdfast_cluster::{MAX_DISKS, MAX_VOLUMES, Target, check_name};
 use holdfast_text::{exact_size, unknown};
 
-use super::{Action, Amount, MemberChange, Place, Pool, Scenario};
+use super::{Action, Amount, MemberChange, Place, Pool, Scenario, Side};
 use crate::checker::VolumeChange;
 
 /// Disks and the model of each volume are held in memory.
@@ -33,10 +33,10 @@ pub(super) fn volume_size(size: Amount) -> Result<Amount, String> {
 
 impl Scenario {
     pub(crate) fn validate(&self) -> Result<(), (Place, String)> {
-        self.check_pool().map_err(|why| (Place::Pool, why))?;
+        self.pool.check().map_err(|why| (Place::Pool, why))?;
+        self.backup.iter().try_for_each(Pool::check).map_err(|why| (Place::Backup, why))?;
         self.check_workload().map_err(|why| (Place::Workload, why))?;
-        let disks = self.pool.topology().into_iter().map(|disk| disk.name).collect();
-        let mut names = Names { disks, volumes: Vec::new(), every_op: false };
+        let (mut names, mut backup) = (Names::of(&self.pool), self.backup.as_ref().map(Names::of));
         for (index, volume) in self.volumes.iter().enumerate() {
             let declared = require(index < MAX_VOLUMES, || format!("a pool has at most {MAX_VOLUMES} volumes"))
                 .and(check_name("volume", &volume.name).map_err(|error| error.to_string()))
@@ -45,28 +45,23 @@ impl Scenario {
             declared.map_err(|why| (Place::Volume(index), why))?;
             names.volumes.push(volume.name.clone());
         }
+        let mut every_op = 0;
         for (index, step) in self.steps.iter().enumerate() {
+            every_op += u32::from(step.every_op == Some(true));
             let times = [step.after, step.lasting, step.delay, step.within];
             require(times.iter().flatten().all(|span| span.0 <= MAX_TIME), || "no time may exceed a day".to_owned())
                 .and(step.action())
-                .and_then(|action| names.check(&action))
+                .and_then(|action| match (step.side(), &mut backup, &action) {
+                    (Side::Backup, None, _) | (_, None, Action::Replicate(_)) => {
+                        Err("this step needs a [backup] pool".to_owned())
+                    }
+                    (Side::Backup, Some(backup), _) => backup.check_on_backup(&action),
+                    (Side::Pool, ..) => names.check(&action),
+                })
+                .and(require(every_op < 2, || "only one step may have `every_op`".to_owned()))
                 .map_err(|why| (Place::Step(index), why))?;
         }
         Ok(())
-    }
-
-    fn check_pool(&self) -> Result<(), String> {
-        let pool = &self.pool;
-        let layout = pool.layout()?;
-        require(pool.disks.len() >= layout.min_disks(), || format!("{layout} needs {} disks", layout.min_disks()))?;
-        require(pool.topology().len() <= MAX_DISKS, || format!("a pool has at most {MAX_DISKS} disks"))?;
-        pool.disks.iter().chain(&pool.spares).chain(&pool.fast).try_for_each(|size| disk_size(size.0).map(drop))?;
-        let timeouts = Duration::from_millis(100)..=Duration::from_secs(600);
-        require(timeouts.contains(&pool.io_timeout()), || "`io_timeout` is 100ms to 10m".to_owned())?;
-        let is_tree = pool.map_page_entries.is_none_or(|entries| entries >= 4);
-        require(is_tree, || "`map_page_entries` is 4 or more".to_owned())?;
-        let zero = pool.epoch_blocks == Some(0) || pool.journal_entries == Some(0) || pool.map_cache_pages == Some(0);
-        require(!zero, || "`epoch_blocks`, `journal_entries` and `map_cache_pages` are 1 or more".to_owned())
     }
 
     fn check_workload(&self) -> Result<(), String> {
@@ -78,11 +73,25 @@ impl Scenario {
     }
 }
 
+impl Pool {
+    fn check(&self) -> Result<(), String> {
+        let layout = self.layout()?;
+        require(self.disks.len() >= layout.min_disks(), || format!("{layout} needs {} disks", layout.min_disks()))?;
+        require(self.topology().len() <= MAX_DISKS, || format!("a pool has at most {MAX_DISKS} disks"))?;
+        self.disks.iter().chain(&self.spares).chain(&self.fast).try_for_each(|size| disk_size(size.0).map(drop))?;
+        let timeouts = Duration::from_millis(100)..=Duration::from_secs(600);
+        require(timeouts.contains(&self.io_timeout()), || "`io_timeout` is 100ms to 10m".to_owned())?;
+        let is_tree = self.map_page_entries.is_none_or(|entries| entries >= 4);
+        require(is_tree, || "`map_page_entries` is 4 or more".to_owned())?;
+        let zero = self.epoch_blocks == Some(0) || self.journal_entries == Some(0) || self.map_cache_pages == Some(0);
+        require(!zero, || "`epoch_blocks`, `journal_entries` and `map_cache_pages` are 1 or more".to_owned())
+    }
+}
+
 /// What the steps so far have introduced.
 struct Names {
     disks: Vec<String>,
     volumes: Vec<String>,
-    every_op: bool,
 }
 
 fn known(kind: &str, name: &str, names: &[String]) -> Result<(), String> {
@@ -91,6 +100,27 @@ fn known(kind: &str, name: &str, names: &[String]) -> Result<(), String> {
 }
 
 impl Names {
+    fn of(pool: &Pool) -> Self {
+        Self { disks: pool.topology().into_iter().map(|disk| disk.name).collect(), volumes: Vec::new() }
+    }
+
+    fn check_on_backup(&mut self, action: &Action) -> Result<(), String> {
+        use Action::*;
+        match action {
+            Replica { .. }
+            | Volumes { change: VolumeChange::Delete { .. } | VolumeChange::DeleteSnapshot { .. }, .. } => Ok(()),
+            Volumes { .. }
+            | Fill { .. }
+            | Trim { .. }
+            | Diff { .. }
+            | Snapshot { .. }
+            | Replicate(_)
+            | Freeze
+            | Thaw => Err("this step cannot be taken on the backup pool, which only receives".to_owned()),
+            _ => self.check(action),
+        }
+    }
+
     fn check(&mut self, action: &Action) -> Result<(), String> {
         match action {
             Action::Fault { disk, .. }
@@ -103,11 +133,9 @@ impl Names {
             }
             Action::Await(goal) => goal.disk.iter().try_for_each(|(disk, _)| self.disk(disk)),
             Action::Swap { disks } => disks.iter().try_for_each(|disk| self.disk(disk)),
-            Action::Outage(outage) => {
-                require(!(outage.every_op && self.every_op), || "only one step may have `every_op`".to_owned())?;
-                self.every_op |= outage.every_op;
-                outage.lose.iter().try_for_each(|disk| self.disk(disk))
-            }
+            Action::Outage(outage) => outage.lose.iter().try_for_each(|disk| self.disk(disk)),
+            Action::Replica { .. } => Err(r#"replicas are in the backup pool; add on = "backup""#.to_owned()),
+            Action::Replicate(replication) => known("volume", &replication.volume, &self.volumes),
             Action::Members { change: MemberChange::Add { disk, .. }, .. } => self.new_disk(disk),
             Action::Members { change: MemberChange::Replace { disk, with, .. }, .. } => {
                 self.disk(disk).and(self.new_disk(with))

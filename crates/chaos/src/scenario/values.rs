@@ -79,6 +79,8 @@ pub enum Counter {
     FileChecks,
     Changes,
     DiffRanges,
+    ReplicatedSnapshots,
+    ResumedSnapshots,
     Restarts,
     Repairs,
     ReadErrors,
@@ -92,6 +94,15 @@ pub enum Counter {
     CleanedBlocks,
     Recoveries,
     HostBytes,
+}
+
+/// One of a scenario's two pools.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Side {
+    #[default]
+    Pool,
+    Backup,
 }
 
 impl Counter {

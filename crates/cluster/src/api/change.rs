@@ -3,11 +3,12 @@
 use holdfast_format::Layout;
 use serde::{Deserialize, Serialize};
 
-use super::{DiskSpec, Error, MAX_VOLUME_BYTES, Result};
+use super::{DiskSpec, Error, MAX_VOLUME_BYTES, Replicate, Result, ScheduleMark, SnapshotId};
 
 /// A change to the pool: durable when it returns, and whole or absent after a crash.
 ///
-/// `force` first detaches the clients that would otherwise make the change fail with [`Error::InUse`].
+/// `force` first detaches the clients that would otherwise make the change fail with [`Error::InUse`], and
+/// overrides holds.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Change {
     CreateVolume {
@@ -33,6 +34,34 @@ pub enum Change {
     CreateSnapshot {
         volume: String,
         snapshot: String,
+    },
+    /// As [`Self::CreateSnapshot`], for one that its schedule may delete again until it is renamed.
+    CreateScheduledSnapshot {
+        volume: String,
+        snapshot: String,
+        mark: ScheduleMark,
+    },
+    /// Deletes a scheduled snapshot, if the name still stands for it and nothing holds or uses it.
+    Expire {
+        volume: String,
+        snapshot: String,
+        id: SnapshotId,
+    },
+    /// Keeps a snapshot from being deleted without `force`.
+    Hold {
+        volume: String,
+        snapshot: String,
+        tag: String,
+    },
+    /// Ends one hold or, with no tag, all that a snapshot has for people and for replicas elsewhere.
+    Release {
+        volume: String,
+        snapshot: String,
+        tag: Option<String>,
+    },
+    Replicate {
+        volume: String,
+        step: Replicate,
     },
     DeleteSnapshot {
         volume: String,

@@ -34,7 +34,7 @@ pub enum Error {
     /// Too many disks are away. The pool resumes when they return.
     #[error("{0}")]
     Unavailable(String),
-    /// The pool was not opened, or a change to its members was not made. Nothing was written.
+    /// The pool was not opened, or a change was not made. Nothing was written.
     #[error("{message}")]
     Refused { reason: Refusal, message: String },
     #[error("the cluster has stopped")]
@@ -48,6 +48,17 @@ impl Error {
             kind: if name.contains('@') { "snapshot" } else { "volume" }.to_owned(),
             name: name.to_owned(),
         }
+    }
+
+    /// For whoever would change a replica.
+    pub fn is_replica(name: &str) -> Self {
+        Self::conflict(format!(
+            "`{name}` is a replica, and read-only; `holdfast volume promote {name}` makes it writable"
+        ))
+    }
+
+    pub(crate) fn conflict(message: String) -> Self {
+        Self::refused(Refusal::Conflict, message)
     }
 
     pub(crate) fn refused(reason: Refusal, message: String) -> Self {
@@ -73,6 +84,6 @@ pub enum Refusal {
     NewerFormat,
     /// The pool's own records are damaged beyond the redundancy.
     Damaged,
-    /// Another change of members or layout is under way, or the layout does not allow this one.
+    /// Another change is under way, or the layout, a hold or a replica does not allow this one.
     Conflict,
 }

@@ -6,32 +6,46 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 
 /// Stands for one volume or snapshot of one pool, across renames, resizes and rollbacks.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default, Serialize, Deserialize)]
 pub struct VolumeId(pub(crate) u64);
 
-/// A snapshot's random identity. It is written as 32 hexadecimal digits.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
-pub struct SnapshotId(pub u128);
+macro_rules! hexadecimal_id {
+    ($(#[$doc:meta])* $name:ident($inner:ty)) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default, Serialize, Deserialize)]
+        #[serde(into = "String", try_from = "String")]
+        pub struct $name(pub $inner);
 
-impl fmt::Display for SnapshotId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
-    }
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{:01$x}", self.0, 2 * size_of::<$inner>())
+            }
+        }
+
+        impl From<$name> for String {
+            fn from(id: $name) -> Self {
+                id.to_string()
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = std::num::ParseIntError;
+
+            fn try_from(text: String) -> Result<Self, Self::Error> {
+                <$inner>::from_str_radix(&text, 16).map(Self)
+            }
+        }
+    };
 }
 
-impl From<SnapshotId> for String {
-    fn from(id: SnapshotId) -> Self {
-        id.to_string()
-    }
+hexadecimal_id! {
+    /// A snapshot's random identity, which its replicas share. It is written as 32 hexadecimal digits.
+    SnapshotId(u128)
 }
 
-impl TryFrom<String> for SnapshotId {
-    type Error = std::num::ParseIntError;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        u128::from_str_radix(&text, 16).map(Self)
-    }
+hexadecimal_id! {
+    /// A pool's random identity. It is written as 16 hexadecimal digits.
+    PoolId(u64)
 }
 
 /// A time of day, to the second. It is written in RFC 3339 and UTC.
@@ -46,6 +60,10 @@ impl Timestamp {
     /// `None` for a time that RFC 3339 cannot express.
     pub fn from_unix_seconds(seconds: u64) -> Option<Self> {
         (seconds < Self::END_SECONDS).then_some(Self(seconds))
+    }
+
+    pub fn now() -> Self {
+        Self(UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().min(Self::END_SECONDS - 1))
     }
 
     pub fn unix_seconds(self) -> u64 {

@@ -9,6 +9,8 @@ pub enum Access {
     Write,
     /// The only writer: refused while another is attached, and refuses others.
     Exclusive,
+    /// The only writer of a replica that has begun to receive this snapshot. It must write in batches, in order of offset.
+    Receive(super::SnapshotId),
 }
 
 /// One part of an atomic batch. Later parts win where they overlap.

@@ -6,6 +6,7 @@ mod identity;
 mod io;
 mod options;
 mod regions;
+mod replication;
 mod stats;
 mod status;
 
@@ -15,5 +16,6 @@ pub use identity::*;
 pub use io::*;
 pub use options::*;
 pub use regions::*;
+pub use replication::*;
 pub use stats::*;
 pub use status::*;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{SnapshotId, Timestamp};
+use super::{PoolId, Receiving, ReplicaStatus, ScheduleMark, SnapshotId, Timestamp, VolumeId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -19,6 +19,8 @@ pub enum Health {
 #[non_exhaustive]
 pub struct Status {
     pub name: String,
+    #[serde(default)]
+    pub id: PoolId,
     /// `linear`, `mirror`, `raid4`, `raid5` or `raid6`.
     pub layout: String,
     /// How many disks the layout may lose. A mirror has one copy more than this.
@@ -37,6 +39,10 @@ pub struct Status {
     pub available_bytes: u64,
     pub disks: Vec<DiskStatus>,
     pub volumes: Vec<VolumeStatus>,
+    #[serde(default)]
+    pub replicas: Vec<ReplicaStatus>,
+    #[serde(default)]
+    pub scrub: ScrubStatus,
     pub lost: Vec<LostRange>,
     /// More may be lost than `lost` has room for.
     pub lost_is_partial: bool,
@@ -45,6 +51,22 @@ pub struct Status {
     pub work: Vec<Work>,
     /// The latest hundred, oldest first.
     pub events: Vec<Event>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScrubStatus {
+    /// When a scrub last ended that had checked every disk.
+    pub last_finished: Option<Timestamp>,
+    /// When one last ended at all, or else when the pool began to keep this time. The schedule counts from then.
+    pub counted_from: Option<Timestamp>,
+}
+
+impl From<holdfast_format::ScrubTimes> for ScrubStatus {
+    fn from(times: holdfast_format::ScrubTimes) -> Self {
+        let [last_finished, counted_from] = [times.finished, times.ended].map(|it| Timestamp::from_unix_seconds(it?));
+        Self { last_finished, counted_from }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
@@ -99,6 +121,8 @@ pub struct DiskStatus {
 #[non_exhaustive]
 pub struct VolumeStatus {
     pub name: String,
+    #[serde(default)]
+    pub id: VolumeId,
     pub size_bytes: u64,
     pub thin: bool,
     /// Data that the volume can read, shared or not.
@@ -108,6 +132,12 @@ pub struct VolumeStatus {
     /// The same snapshots, in the same order.
     pub snapshot_details: Vec<SnapshotStatus>,
     pub clients: Vec<String>,
+    /// It only receives, and reads as its newest snapshot.
+    #[serde(default)]
+    pub replica: bool,
+    /// What the sender to a replica last called its volume.
+    pub origin: Option<String>,
+    pub receiving: Option<Receiving>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,6 +147,11 @@ pub struct SnapshotStatus {
     pub id: Option<SnapshotId>,
     /// `None` for a snapshot that was taken before pools kept the time.
     pub created: Option<Timestamp>,
+    /// The schedule that took it, and may delete it.
+    pub schedule: Option<ScheduleMark>,
+    /// What keeps it from being deleted: tags, `replica POOL/VOL` for a replica elsewhere, and `replica` for this one.
+    #[serde(default)]
+    pub holds: Vec<String>,
 }
 
 /// Data that cannot be read or rebuilt without a disk. It is tried again until it can be, or is given up.

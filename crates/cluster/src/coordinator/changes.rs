@@ -5,7 +5,7 @@ use tokio::time::Instant;
 
 use super::Coordinator;
 use super::locks::Claim;
-use crate::api::{Change, Error, Result};
+use crate::api::{Change, Error, Replicate, Result};
 use crate::protocol::disk::Link;
 use crate::protocol::volumes::{Message, Order, Space};
 use crate::protocol::{Answer, cache, parity};
@@ -31,11 +31,17 @@ impl Coordinator {
 
     async fn try_change(&self, change: Box<Change>, token: u64, link: Option<Link>) -> Result<Answer> {
         let (name, writes) = match &*change {
-            Change::CreateSnapshot { volume, .. } => (volume.clone(), false),
+            Change::CreateSnapshot { volume, .. } | Change::CreateScheduledSnapshot { volume, .. } => {
+                (volume.clone(), false)
+            }
+            Change::Replicate { step: Replicate::Note { .. }, .. } => (String::new(), false),
             Change::ResizeVolume { name, .. }
             | Change::DeleteVolume { name, .. }
+            | Change::Replicate { volume: name, .. }
             | Change::Rollback { volume: name, .. } => (name.clone(), true),
-            Change::DeleteSnapshot { volume, snapshot, .. } => (format!("{volume}@{snapshot}"), true),
+            Change::DeleteSnapshot { volume, snapshot, .. } | Change::Expire { volume, snapshot, .. } => {
+                (format!("{volume}@{snapshot}"), true)
+            }
             _ => (String::new(), false),
         };
         let view = self.ledger().directory.named(&name).map(|listing| listing.id);

@@ -110,6 +110,12 @@ impl Service for Coordinator {
             Message::Request(id, Work::Io(attachment, Io::Diff { base, offset })) => {
                 self.begin(id, async move |it| it.diff(&base, &attachment, offset).await);
             }
+            Message::Request(id, Work::Io(attachment, Io::Digest)) => {
+                self.begin(id, async move |it| it.digest(&attachment).await);
+            }
+            Message::Request(id, Work::IsUnchanged { volume, snapshot }) => {
+                self.begin(id, async move |it| it.is_unchanged(volume, snapshot).await);
+            }
             Message::Request(id, Work::Io(attachment, Io::Write(write))) => {
                 self.begin(id, async move |it| it.write(id, &attachment, write).await);
             }

@@ -31,7 +31,8 @@ impl Cluster {
     }
 
     /// Attaches to `VOL` or `VOL@SNAP`. `client` names the caller in status and in refusals. A snapshot, or any
-    /// volume of a read-only pool, is attached read-only whatever the access asked for.
+    /// volume of a read-only pool, is attached read-only whatever the access asked for. A replica stands for its
+    /// newest snapshot.
     pub fn attach(&self, name: &str, access: Access, client: &str) -> Pending<Volume> {
         Pending::send(
             &self.0,
@@ -68,6 +69,12 @@ impl Cluster {
     /// Every volume and snapshot, with what deleting it would free. This reads the block map.
     pub fn usage(&self) -> Pending<Vec<Usage>> {
         Pending::send(&self.0, Ok(Command::Usage), answer_of!(Usage))
+    }
+
+    /// Whether a snapshot is sure to have all that its volume holds. It touches no disk.
+    pub fn is_unchanged(&self, volume: &str, snapshot: &str) -> Pending<bool> {
+        let command = Command::IsUnchanged { volume: volume.to_owned(), snapshot: snapshot.to_owned() };
+        Pending::send(&self.0, Ok(command), answer_of!(Verdict))
     }
 
     /// Checkpoints, then waits until no background work can go on. Fails if a replacement was abandoned or a

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::Pending;
 use super::pending::answer_of;
-use crate::api::{Access, DiffPage, Edit, Error, Extent, MAX_REQUEST_BYTES, Result, VolumeId};
+use crate::api::{Access, DiffPage, Edit, Error, Extent, MAX_REQUEST_BYTES, Result, SnapshotId, VolumeId};
 use crate::protocol::{Attached, Command, Gauge, Io, Line, Write, coordinator};
 use crate::supervisor::Shortcut;
 
@@ -58,6 +58,11 @@ impl Volume {
 
     pub fn id(&self) -> VolumeId {
         VolumeId(self.0.attachment.view.0)
+    }
+
+    /// That of a snapshot.
+    pub fn identity(&self) -> Option<SnapshotId> {
+        self.0.attachment.identity
     }
 
     /// `VOL` or `VOL@SNAP`, which follows a rename while the attachment stands.
@@ -136,7 +141,15 @@ impl Volume {
         Pending::send(&self.0.line, self.command(Io::Extents { offset, length }), answer_of!(Extents))
     }
 
-    pub(super) fn diff_page(&self, base: &Self, offset: u64) -> Pending<DiffPage> {
+    /// A sum over all that a snapshot holds, or all that has been received. Equal contents give equal sums in any pool.
+    ///
+    /// It waits for long trims to be resolved. The first after a migration or a give-up reads the volume's map.
+    pub fn digest(&self) -> Pending<u64> {
+        Pending::send(&self.0.line, self.command(Io::Digest), answer_of!(Digest))
+    }
+
+    /// The ranges in which this snapshot differs from `base`, for a bounded stretch from the block at `offset` on.
+    pub fn diff_page(&self, base: &Self, offset: u64) -> Pending<DiffPage> {
         let base = base.0.attachment.share();
         Pending::send(&self.0.line, self.command(Io::Diff { base, offset }), answer_of!(Diff))
     }

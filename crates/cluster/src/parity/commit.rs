@@ -54,7 +54,7 @@ async fn try_commit(parity: &Parity, commit: Commit) -> Result<()> {
 
 /// Syncs the manifest's pages together with everything that it refers to. Yields the records that the pages lack.
 async fn write_manifest(parity: &Parity, map: &Records) -> Result<Changes> {
-    let records = || parity.update(checkpoint::manifest).add_to(map.clone());
+    let records = || parity.update(|pool| checkpoint::manifest(pool, parity.env.unix_seconds())).add_to(map.clone());
     let most_bytes = ROOT_CHANGES_BYTES.min(parity.pool().space().limits().raw / 2) as usize;
     for _ in 0..ATTEMPTS {
         let before = records();

@@ -36,7 +36,7 @@ use holdfast_pool::model::{Action, Pool, checkpoint, quorum, repairs, slowness};
 pub(crate) use publish::publish;
 use tokio::sync::Notify;
 
-use crate::api::{Error, Result};
+use crate::api::{Error, Result, Status};
 use crate::protocol::disk::{self, Departure, DiskError, Link, Outcome, Patience};
 use crate::protocol::parity::{Census, Goal, Message, Victim};
 use crate::protocol::{Breakpoints, Env, Notice, Pace};
@@ -137,7 +137,8 @@ impl Service for Parity {
                 // A pool that cannot write has no review of its repairs, which otherwise does this.
                 self.update(|pool| slowness::age(pool, self.env.now()));
                 let (halted, progress) = (self.halted.borrow(), &mut self.progress.borrow_mut());
-                answer(reply, report::status(&self.pool(), halted.as_ref(), &paths, progress));
+                let status = report::status(&self.pool(), halted.as_ref(), &paths, progress);
+                answer(reply, Status { scrub: self.pool().scrub.times(self.env.unix_seconds()).into(), ..status });
             }
             Message::Audit(census, reply) => scope.serve(self, reply, async move |it| {
                 let census = with_manifest(&it.pool(), census);

@@ -8,7 +8,7 @@ use holdfast_pool::model::{Pool, checkpoint, host, logging, quorum, repairs};
 use holdfast_pool::repair::fixes;
 use holdfast_pool::segments::{Entry, FastTier, Placed, Reach};
 
-use crate::api::{DiskState, DiskStatus, Error, Health, Result, Status, Waiting, Work};
+use crate::api::{DiskState, DiskStatus, Error, Health, PoolId, Result, Status, Waiting, Work};
 use crate::protocol::parity::{PathReports, SpaceReport};
 
 const WAYS_OUT: &str = "overwrite or delete what `status` lists as lost, or give it up with `pool give-up`";
@@ -104,6 +104,7 @@ pub(super) fn status(pool: &Pool, halted: Option<&Error>, paths: &PathReports, p
     }
     Status {
         name: pool.terms.root.name.clone(),
+        id: PoolId(pool.id.0),
         layout: pool.sizing.layout.to_string(),
         redundancy: pool.sizing.layout.redundancy(),
         health: match (stopped, problems.is_empty()) {

@@ -8,7 +8,7 @@ use holdfast_format::ViewId;
 use tokio::sync::Notify;
 
 use super::Listing;
-use crate::api::{Access, Error, Result};
+use crate::api::{Access, Error, Result, SnapshotId};
 
 /// The longest batch, for clients on any thread.
 #[derive(Default)]
@@ -52,6 +52,7 @@ impl Drop for Attached {
 
 pub(crate) struct Attachment {
     pub view: ViewId,
+    pub identity: Option<SnapshotId>,
     name: Mutex<String>,
     pub client: String,
     pub access: Access,
@@ -68,6 +69,7 @@ impl Attachment {
     pub fn new(listing: &Listing, access: Access, client: String) -> Self {
         let attachment = Self {
             view: listing.id,
+            identity: listing.identity,
             name: Mutex::default(),
             client,
             access,

@@ -18,6 +18,7 @@ pub(crate) enum Work {
     Change { change: Box<Change>, token: u64, link: Option<Link> },
     Settle,
     Usage,
+    IsUnchanged { volume: String, snapshot: String },
     Audit,
     Close,
 }

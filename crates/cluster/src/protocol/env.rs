@@ -5,7 +5,7 @@
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use holdfast_format::Root;
 use holdfast_pool::Uptime;
@@ -122,6 +122,12 @@ impl Env {
 
     pub fn now(&self) -> Uptime {
         Uptime(self.started.elapsed())
+    }
+
+    /// The time of day. A seeded pool does not use the system's clock.
+    pub fn unix_seconds(&self) -> u64 {
+        let since = if self.options.seed.is_some() { self.now().0 } else { UNIX_EPOCH.elapsed().unwrap_or_default() };
+        since.as_secs()
     }
 
     pub fn uptime_ms(&self) -> u64 {

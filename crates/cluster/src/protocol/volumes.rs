@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use holdfast_format::{Lsn, Piece, ViewId};
+use holdfast_format::{Digest, Lsn, Piece, ViewId};
 use smallvec::SmallVec;
 
 use super::disk::Link;
@@ -95,6 +95,22 @@ pub(crate) struct Checkpoint {
     pub has_unreadable_pages: bool,
 }
 
+/// How far a view's digest has been added up from the map.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct DigestScan {
+    /// What the view had on record when this began.
+    pub stored: Digest,
+    pub next_block: u64,
+    pub sum: u64,
+}
+
+pub(crate) enum DigestStep {
+    Done(u64),
+    /// Range tombstones have to be resolved first.
+    Wait,
+    Scanning(DigestScan),
+}
+
 pub(crate) enum Message {
     /// Yields one buffer for each block.
     Read(ViewId, Runs, Reply<Result<Vec<Bytes>, ReadFault>>),
@@ -107,6 +123,14 @@ pub(crate) enum Message {
         target: ViewId,
         offset: u64,
         reply: Reply<Result<DiffPage, ReadFault>>,
+    },
+    /// Takes a bounded step towards the digest of a view that nobody is writing.
+    Digest(ViewId, Option<DigestScan>, Reply<Result<DigestStep, ReadFault>>),
+    /// Whether a snapshot is sure to have all that its volume had at the last checkpoint.
+    IsUnchanged {
+        volume: String,
+        snapshot: String,
+        reply: Reply<bool>,
     },
     Cost(ViewId, Vec<Piece>, Reply<(Cost, Space)>),
     /// Yields false if some of these blocks lie under a page of the map that still cannot be read.

@@ -9,12 +9,12 @@ use holdfast_device::{Mode, OpenError};
 use rand::Rng;
 
 use super::{Input, Supervisor};
-use crate::api::{Access, Change, DiskSpec, DiskState, Error, Result, check_volume_size};
+use crate::api::{Access, Change, DiskSpec, DiskState, Error, Replicate, Result, check_volume_size};
 use crate::disk::Registry;
 use crate::labels::{bad_disk, check_size};
 use crate::protocol::coordinator::{self, Work};
 use crate::protocol::disk::Link;
-use crate::protocol::{Answer, Attached, Attachment, Directory, Env, Line, RequestId, Responder};
+use crate::protocol::{Answer, Attached, Attachment, Directory, Env, Line, Listing, RequestId, Responder};
 use crate::runtime::{Cause, Scope, answer};
 
 struct Applicant {
@@ -83,8 +83,9 @@ impl Supervisor {
         }
         self.admin.attachments.retain(|attachment| attachment.stands());
         let attached = self.directory.named(&name).ok_or_else(|| Error::not_found(&name)).and_then(|listing| {
+            let listing = stand_in(&self.directory, listing, access)?;
             let access = if listing.is_snapshot || self.env.options.read_only { Access::Read } else { access };
-            let excludes = |a, b| a == Access::Exclusive && b != Access::Read;
+            let excludes = |a, b| matches!(a, Access::Exclusive | Access::Receive(_)) && b != Access::Read;
             self.admin.in_use(&name, |it| {
                 it.view == listing.id && (excludes(it.access, access) || excludes(access, it.access))
             })?;
@@ -123,6 +124,11 @@ impl Supervisor {
         let listing = |name: &str| self.directory.named(name).ok_or_else(|| Error::not_found(name));
         let volume = |name: &str| listing(name).ok().filter(|it| !it.is_snapshot).ok_or_else(|| Error::not_found(name));
         let (names, force) = match change {
+            Change::ResizeVolume { name, .. } | Change::Rollback { volume: name, .. }
+                if self.directory.replica(volume(name)?.id).is_some() =>
+            {
+                return Err(Error::is_replica(name));
+            }
             Change::ResizeVolume { name, size, force } if *size < volume(name)?.size_bytes => {
                 check_volume_size(*size)?;
                 (vec![name.clone()], *force)
@@ -133,11 +139,31 @@ impl Supervisor {
                 (vec![name.clone()], *force)
             }
             Change::DeleteSnapshot { volume, snapshot, force } => (vec![format!("{volume}@{snapshot}")], *force),
+            Change::Expire { volume, snapshot, id } => {
+                let name = format!("{volume}@{snapshot}");
+                listing(&name)?.identity.filter(|it| it == id).ok_or_else(|| Error::not_found(&name))?;
+                (vec![name], false)
+            }
             Change::DeleteVolume { name, force } => {
                 let prefix = format!("{}@", volume(name)?.name);
                 let snapshots = self.directory.iter().map(|it| it.name.clone()).filter(|it| it.starts_with(&prefix));
                 ([name.clone()].into_iter().chain(snapshots).collect(), *force)
             }
+            Change::Replicate { volume: name, step } => match step {
+                Replicate::Note { .. } => return Ok(()),
+                // A receiver whose sender has gone may not know it yet, so a new one takes over.
+                Replicate::Begin { .. } | Replicate::Finish { .. } => {
+                    (vec![name.clone()], listing(name).is_ok_and(|it| self.directory.replica(it.id).is_some()))
+                }
+                Replicate::Drop { force } | Replicate::Promote { force } | Replicate::Demote { force } => {
+                    let is_replica = self.directory.replica(volume(name)?.id).is_some();
+                    // The volume manager refuses these, and no client is to be detached for nothing.
+                    if is_replica == matches!(step, Replicate::Demote { .. }) {
+                        return Ok(());
+                    }
+                    (vec![name.clone()], *force)
+                }
+            },
             _ => return Ok(()),
         };
         if !force {
@@ -227,6 +253,19 @@ impl Supervisor {
             self.scope.start(async move { registry.close(&watched, patience).await });
         }
         self.refresh_status();
+    }
+}
+
+/// What a client that asks for `listing` is attached to. Only its receiver ever sees a replica's own view.
+fn stand_in<'a>(directory: &'a Directory, listing: &'a Listing, access: Access) -> Result<&'a Listing> {
+    let name = &listing.name;
+    match access {
+        Access::Receive(id) if directory.is_receiving(listing.id, id) => Ok(listing),
+        Access::Receive(_) => Err(Error::Detached),
+        _ if directory.replica(listing.id).is_none() => Ok(listing),
+        _ => directory
+            .newest(listing.id)
+            .ok_or_else(|| Error::Unavailable(format!("`{name}` has yet to receive the whole of its first snapshot"))),
     }
 }
 

@@ -214,6 +214,9 @@ impl Supervisor {
             Command::Attach { name, access, client, line } => self.attach(name, access, client, line, responder),
             Command::Change(change) => self.queue_change(*change, responder),
             Command::Usage => _ = self.accept(Work::Usage, responder),
+            Command::IsUnchanged { volume, snapshot } => {
+                _ = self.accept(Work::IsUnchanged { volume, snapshot }, responder)
+            }
             Command::Settle => _ = self.accept(Work::Settle, responder),
             Command::Audit => _ = self.accept(Work::Audit, responder),
         }
@@ -324,7 +327,7 @@ impl Supervisor {
             }
             Work::Change { .. } => self.end_change(result, responder),
             Work::Close => (self.ending.is_saved, self.ending.result) = (result.is_ok(), Some(result.map(drop))),
-            Work::Settle | Work::Usage | Work::Audit => answer(responder, result),
+            Work::Settle | Work::Usage | Work::Audit | Work::IsUnchanged { .. } => answer(responder, result),
         }
     }
 
@@ -338,7 +341,9 @@ impl Supervisor {
     /// Takes no more requests. Those that only wait for background work are not waited for.
     fn drain(&mut self) {
         self.ending.is_draining = true;
-        let is_idle = |request: &Request| matches!(request.work, Work::Settle | Work::Usage | Work::Audit);
+        let is_idle = |request: &Request| {
+            matches!(request.work, Work::Settle | Work::Usage | Work::Audit | Work::Io(_, Io::Digest))
+        };
         self.requests.retain(|_, request| !is_idle(request));
     }
 

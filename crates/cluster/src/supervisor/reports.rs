@@ -67,6 +67,7 @@ impl Supervisor {
                 // A change may have been acknowledged since that report.
                 let used_bytes = |name: &str| Some(last.volumes.iter().find(|it| it.name == name)?.used_bytes);
                 status.volumes = directory.volumes(used_bytes);
+                status.replicas = directory.replicas(env.unix_seconds());
                 status.health = Health::Degraded;
                 status.problems = vec!["the managers are starting again".to_owned()];
                 status
@@ -107,7 +108,7 @@ impl Supervisor {
                 _ => (&mut stats.writes, write.edits.iter().map(written).sum()),
             },
             Io::Flush => (&mut stats.flushes, 0),
-            Io::Extents { .. } | Io::Diff { .. } => return,
+            Io::Extents { .. } | Io::Diff { .. } | Io::Digest => return,
         };
         traffic.record(succeeded.then_some(bytes), latency);
     }

@@ -7,7 +7,7 @@ use holdfast_format::{BLOCK, DeferredWrite, FamilyId, Key, Owner, Piece, Pointer
 
 use super::VolumeState;
 use super::committer::Committer;
-use super::lineage::{Entry, groups};
+use super::lineage::{Content, Entry, groups};
 use super::scan::{Scan, keys_of};
 use super::trims::set_entry;
 use crate::api::Result;
@@ -86,6 +86,12 @@ pub(super) async fn apply(committer: &mut Committer, pieces: &[(ViewId, Piece)])
     let mut budget = committer.step_entries();
     for (volume, piece) in pieces().filter(|(_, piece)| is_long_trim(piece)) {
         zero(committer, volume, piece.block..piece.end(), &mut budget).await?;
+    }
+    for (volume, piece) in pieces() {
+        // A receiver writes in order, and a checkpoint has a prefix of the writes.
+        if let Some(partial) = committer.state().catalog.partial_mut(volume.id) {
+            partial.done_blocks = partial.done_blocks.max(piece.end());
+        }
     }
     let most_ranges = (committer.journal_limit() / 256).max(4);
     for runs in by_volume() {
@@ -240,25 +246,24 @@ impl VolumeState {
         self.losses.overwritten(volume.id, blocks, lost_ranges);
     }
 
-    /// Sets a block of a volume, and yields the change in how many blocks of data the volume reads.
-    fn set(&mut self, volume: &Listing, block: u64, old: &[Entry], value: Value) -> i64 {
-        let mut new = self.resolve_trims(old);
-        let had_data = self.lineage.visible(&new, volume.layer).is_some_and(|index| new[index].1 != Value::ZERO);
-        set_entry(&mut new, Key::new(volume.family, block, volume.layer), value);
+    /// Sets a block of a volume, and yields the change in what the volume reads.
+    fn set(&mut self, volume: &Listing, block: u64, old: &[Entry], value: Value) -> Content {
+        let (mut new, key) = (self.resolve_trims(old), Key::new(volume.family, block, volume.layer));
+        let before = self.lineage.visible(&new, volume.layer).map(|index| new[index]);
+        set_entry(&mut new, key, value);
         self.regroup(old, new);
-        i64::from(value != Value::ZERO) - i64::from(had_data)
+        Content::of(Some((key, value))) - Content::of(before)
     }
 
     /// Sets blocks, given in order, that all lie within the scan.
     fn set_all(&mut self, volume: &Listing, scan: &Scan, values: impl Iterator<Item = (u64, Value)>) {
-        let (mut groups, mut change) = (groups(&scan.entries).peekable(), 0);
+        let (mut groups, mut change) = (groups(&scan.entries).peekable(), Content::default());
         for (block, value) in values {
             while groups.next_if(|group| group[0].0.block() < block).is_some() {}
             change +=
                 self.set(volume, block, groups.next_if(|group| group[0].0.block() == block).unwrap_or(&[]), value);
         }
         self.count_unmapped();
-        let head = &mut self.catalog.volumes.get_mut(&volume.name).expect("a listed volume exists").head;
-        head.mapped_blocks = head.mapped_blocks.checked_add_signed(change).expect("a block is unmapped once");
+        change.add_to(&mut self.catalog.volumes.get_mut(&volume.name).expect("a listed volume exists").head);
     }
 }

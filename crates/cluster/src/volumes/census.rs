@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use holdfast_format::{FamilyId, Key, LayerId, LayerSet, Owner, Page, Pointer, Tally, Value, ViewId};
 
-use super::lineage::{Entry, Group, groups};
+use super::lineage::{Content, Entry, Group, groups};
 use super::scan::Place;
 use super::{VolumeState, Volumes};
 use crate::api::{Error, Result};
@@ -19,8 +19,8 @@ pub(super) struct Census {
     tree_pages: u64,
     data_blocks: u64,
     entries: BTreeMap<LayerId, u64>,
-    /// Blocks of data that a view at each layer reads.
-    mapped: BTreeMap<LayerId, i64>,
+    /// What a view at each layer reads.
+    mapped: BTreeMap<LayerId, Content>,
     /// What each tally should say, as far as it has got.
     tallies: BTreeMap<ViewId, u64>,
     family_data: BTreeMap<FamilyId, u64>,
@@ -95,7 +95,7 @@ impl Census {
     fn add_group(&mut self, state: &VolumeState, group: &[Entry]) {
         let (family, block) = (group[0].0.family(), group[0].0.block());
         let record = state.catalog.families.get(&family);
-        for (&(_, value), (layer, change)) in group.iter().zip(state.lineage.mapped_changes(group)) {
+        for (&(_, value), (layer, change)) in group.iter().zip(state.lineage.content_changes(group)) {
             if let Some(pointer) = value.pointer() {
                 *self.segments.entry(pointer.address.segment()).or_default() += 1;
             }
@@ -134,7 +134,7 @@ pub(super) async fn take(volumes: &Volumes) -> Option<Census> {
         return None;
     }
     for (id, layer) in &volumes.state().catalog.layers {
-        let inherited = layer.parent.map_or(0, |parent| census.mapped[&parent]);
+        let inherited = layer.parent.map_or(Content::default(), |parent| census.mapped[&parent]);
         *census.mapped.entry(*id).or_default() += inherited;
     }
     Some(census)
@@ -147,7 +147,7 @@ pub(super) fn adopt(volumes: &Volumes, census: Census) {
         layer.entries = census.entries.get(id).copied().unwrap_or(0);
     }
     for view in state.catalog.views_mut() {
-        view.mapped_blocks = census.mapped[&view.layer] as u64;
+        view.mapped_blocks = census.mapped[&view.layer].blocks as u64;
     }
     for (id, Tally { blocks, .. }) in &mut state.catalog.tallies {
         *blocks = census.tallies.get(id).copied().unwrap_or(0);
@@ -187,7 +187,11 @@ pub(super) async fn audit(volumes: &Volumes) -> Result<Vec<String>> {
             compare(format!("blocks of {id:?}"), family.data.blocks, census.family_data.get(id).copied().unwrap_or(0));
         }
         for view in state.catalog.views() {
-            compare(format!("blocks of {:?}", view.id), view.mapped_blocks, census.mapped[&view.layer] as u64);
+            let Content { blocks, terms } = census.mapped[&view.layer];
+            compare(format!("blocks of {:?}", view.id), view.mapped_blocks, blocks as u64);
+            if view.digest.unknown.is_none() {
+                compare(format!("digest of {:?}", view.id), view.digest.sum, terms);
+            }
         }
     }
     findings.extend(volumes.parity.ask(|reply| Message::Audit(census.segments, reply)).await);

@@ -2,23 +2,24 @@
 
 use bytes::BytesMut;
 use holdfast_format::{
-    BLOCK_BYTES, Catalog, Family, FamilyId, Layer, LayerId, Piece, Tally, View, ViewId, VolumeRecord,
+    BLOCK_BYTES, Catalog, Digest, Family, FamilyId, Identity, Layer, LayerId, Piece, ScheduleMark, Tags, Tally, View,
+    ViewId, VolumeRecord,
 };
 use smallvec::smallvec;
 
 use super::cleaner::Amount;
 use super::committer::Committer;
-use super::{apply, cleaner, give_up, names, queries};
+use super::{VolumeState, apply, cleaner, give_up, holds, names, queries, replicas};
 use crate::api::{Change, Error, MAX_SNAPSHOTS, MAX_VOLUMES, Result, check_name, check_volume_size};
 use crate::protocol::disk::Link;
 use crate::protocol::parity::{Goal, MemberChange, Message, ReadFault, Verdict};
 use crate::protocol::volumes::Space;
 
-fn volume<'a>(catalog: &'a mut Catalog, name: &str) -> Result<&'a mut VolumeRecord> {
+pub(super) fn volume<'a>(catalog: &'a mut Catalog, name: &str) -> Result<&'a mut VolumeRecord> {
     catalog.volumes.get_mut(name).ok_or_else(|| Error::not_found(name))
 }
 
-fn snapshot(catalog: &mut Catalog, name: &str, snapshot: &str) -> Result<View> {
+pub(super) fn snapshot(catalog: &mut Catalog, name: &str, snapshot: &str) -> Result<View> {
     volume(catalog, name)?
         .snapshots
         .get(snapshot)
@@ -59,38 +60,39 @@ pub(super) async fn change(committer: &mut Committer, change: Change, link: Opti
         Change::CreateVolume { name, size, thin } => create_volume(committer, name, size, thin).map(|()| None)?,
         Change::ResizeVolume { name, size, .. } => Some(resize(committer, &name, size).await?),
         Change::CreateSnapshot { volume, snapshot } => {
-            create_snapshot(committer, &volume, snapshot).await.map(|()| None)?
+            create_snapshot(committer, &volume, snapshot, None).await.map(|()| None)?
         }
+        Change::CreateScheduledSnapshot { volume, snapshot, mark } => {
+            check_name("schedule", &mark.name)?;
+            create_snapshot(committer, &volume, snapshot, Some(mark)).await.map(|()| None)?
+        }
+        Change::Hold { volume, snapshot, tag } => {
+            holds::hold(&mut committer.state().catalog, &volume, &snapshot, tag).map(|()| None)?
+        }
+        Change::Release { volume, snapshot, tag } => {
+            holds::release(&mut committer.state().catalog, &volume, &snapshot, tag).map(|()| None)?
+        }
+        Change::Replicate { volume, step } => replicas::step(committer, &volume, step).await?,
         Change::Clone { volume, snapshot, name } => {
             clone_snapshot(committer, &volume, &snapshot, name).map(|()| None)?
         }
-        Change::DeleteVolume { name, .. } => {
+        Change::DeleteVolume { name, force } => {
             let state = &mut *committer.state();
-            let deleted = state.catalog.volumes.remove(&name).ok_or_else(|| Error::not_found(&name))?;
-            state.drop_deferred(deleted.head.id);
-            state.forget_views(deleted.head.id, &deleted.views().copied().collect::<Vec<_>>());
-            None
+            let snapshots: Vec<ViewId> =
+                volume(&mut state.catalog, &name)?.snapshots.values().map(|it| it.id).collect();
+            // The holds for replicas end with their volume.
+            if let Some(&held) = snapshots.iter().find(|&&id| !force && state.directory.tags(id).next().is_some()) {
+                state.check_not_held(held)?;
+            }
+            delete_volume(state, &name).map(|()| None)?
         }
-        Change::DeleteSnapshot { volume: name, snapshot: which, .. } => {
-            let state = &mut *committer.state();
-            let deleted = snapshot(&mut state.catalog, &name, &which)?;
-            volume(&mut state.catalog, &name)?.snapshots.remove(&which);
-            let head = volume(&mut state.catalog, &name)?.head;
-            state.forget_views(head.id, &[deleted]);
-            None
+        Change::DeleteSnapshot { volume, snapshot, force } => {
+            delete_snapshot(&mut committer.state(), &volume, &snapshot, force).map(|()| None)?
         }
-        Change::Rollback { volume: name, snapshot: which, .. } => {
-            let size = snapshot(&mut committer.state().catalog, &name, &which)?.size_bytes;
-            reserve_growth(committer, &name, size)?;
-            let state = &mut *committer.state();
-            let catalog = &mut state.catalog;
-            let (target, old) = (snapshot(catalog, &name, &which)?, volume(catalog, &name)?.head);
-            volume(catalog, &name)?.head = branch(catalog, target, old.id);
-            state.drop_deferred(old.id);
-            state.forget_views(old.id, &[old]);
-            state.catalog.tallies.insert(target.id, Tally::ZERO);
-            Some(old.id)
+        Change::Expire { volume, snapshot, .. } => {
+            delete_snapshot(&mut committer.state(), &volume, &snapshot, false).map(|()| None)?
         }
+        Change::Rollback { volume, snapshot, .. } => Some(rollback(committer, &volume, &snapshot)?),
         Change::RenameVolume { name, new } => {
             names::rename_volume(&mut committer.state().catalog, &name, new).map(|()| None)?
         }
@@ -102,6 +104,44 @@ pub(super) async fn change(committer: &mut Committer, change: Change, link: Opti
     };
     committer.state().reindex();
     Ok(touched)
+}
+
+pub(super) fn delete_volume(state: &mut VolumeState, name: &str) -> Result<()> {
+    let deleted = state.catalog.volumes.remove(name).ok_or_else(|| Error::not_found(name))?;
+    state.catalog.replication.remove(&deleted.head.id);
+    state.drop_deferred(deleted.head.id);
+    state.forget_views(deleted.head.id, &deleted.views().copied().collect::<Vec<_>>());
+    Ok(())
+}
+
+fn delete_snapshot(state: &mut VolumeState, name: &str, which: &str, force: bool) -> Result<()> {
+    let deleted = snapshot(&mut state.catalog, name, which)?;
+    let record = volume(&mut state.catalog, name)?;
+    let (head, is_only) = (record.head.id, record.snapshots.len() == 1);
+    if is_only && state.catalog.replica(head).is_some() {
+        return Err(Error::conflict(format!(
+            "`{name}@{which}` is held, as all that the replica has; delete the volume, or promote it first"
+        )));
+    }
+    if !force {
+        state.check_not_held(deleted.id)?;
+    }
+    volume(&mut state.catalog, name)?.snapshots.remove(which);
+    holds::release_for_replicas(&mut state.catalog, head, deleted.id);
+    state.forget_views(head, &[deleted]);
+    Ok(())
+}
+
+pub(super) fn rollback(committer: &Committer, name: &str, which: &str) -> Result<ViewId> {
+    let target = snapshot(&mut committer.state().catalog, name, which)?;
+    reserve_growth(committer, name, target.size_bytes)?;
+    let state = &mut *committer.state();
+    let old = volume(&mut state.catalog, name)?.head;
+    volume(&mut state.catalog, name)?.head = branch(&mut state.catalog, target, old.id);
+    state.drop_deferred(old.id);
+    state.forget_views(old.id, &[old]);
+    state.catalog.tallies.insert(target.id, Tally::ZERO);
+    Ok(old.id)
 }
 
 /// The coordinator asks again when more has been reclaimed, so that no writer waits for that.
@@ -128,7 +168,7 @@ fn reserve_growth(committer: &Committer, name: &str, size: u64) -> Result<()> {
     }
 }
 
-fn create_volume(committer: &Committer, name: String, size: u64, thin: bool) -> Result<()> {
+pub(super) fn create_volume(committer: &Committer, name: String, size: u64, thin: bool) -> Result<()> {
     check_new_volume(&committer.state().catalog, &name)?;
     check_volume_size(size)?;
     reserve(committer, if thin { 0 } else { size.div_ceil(BLOCK_BYTES) })?;
@@ -138,12 +178,12 @@ fn create_volume(committer: &Committer, name: String, size: u64, thin: bool) -> 
         .ok_or_else(|| Error::Unavailable("too many deleted volumes are being reclaimed; try again".to_owned()))?;
     catalog.families.insert(family, Family { data: Tally::ZERO, ..Family::default() });
     let (id, layer) = (ViewId(next_id(catalog)), new_layer(catalog, family, None));
-    let head = View { id, family, layer, size_bytes: size, mapped_blocks: 0 };
+    let head = View { id, family, layer, size_bytes: size, mapped_blocks: 0, digest: Digest::default() };
     catalog.volumes.insert(name, VolumeRecord { thin, head, snapshots: Default::default() });
     Ok(())
 }
 
-async fn resize(committer: &mut Committer, name: &str, size: u64) -> Result<ViewId> {
+pub(super) async fn resize(committer: &mut Committer, name: &str, size: u64) -> Result<ViewId> {
     let old = committer
         .state()
         .directory
@@ -189,7 +229,31 @@ async fn resize(committer: &mut Committer, name: &str, size: u64) -> Result<View
     Ok(old.id)
 }
 
-async fn create_snapshot(committer: &mut Committer, name: &str, which: String) -> Result<()> {
+async fn create_snapshot(
+    committer: &mut Committer,
+    name: &str,
+    which: String,
+    mark: Option<ScheduleMark>,
+) -> Result<()> {
+    let identity = {
+        let catalog = &mut committer.state().catalog;
+        let head = volume(catalog, name)?.head.id;
+        if catalog.replica(head).is_some() {
+            return Err(Error::is_replica(name));
+        }
+        names::new_identity(&committer.env, catalog)?
+    };
+    freeze(committer, name, which, identity, mark).await
+}
+
+/// Makes what a volume holds a snapshot with this identity.
+pub(super) async fn freeze(
+    committer: &mut Committer,
+    name: &str,
+    which: String,
+    identity: Identity,
+    schedule: Option<ScheduleMark>,
+) -> Result<()> {
     {
         let catalog = &mut committer.state().catalog;
         check_name("snapshot", &which)?;
@@ -212,10 +276,12 @@ async fn create_snapshot(committer: &mut Committer, name: &str, which: String) -
     }
     let catalog = &mut committer.state().catalog;
     let head = volume(catalog, name)?.head;
-    let identity = names::new_identity(&committer.env, catalog)?;
     let (frozen, head) = (View { id: ViewId(next_id(catalog)), ..head }, branch(catalog, head, head.id));
     catalog.tallies.insert(frozen.id, Tally::ZERO);
     catalog.identities.insert(frozen.id, identity);
+    if schedule.is_some() {
+        catalog.tags.insert(frozen.id, Tags { schedule, ..Tags::default() });
+    }
     let volume = volume(catalog, name)?;
     volume.snapshots.insert(which, frozen);
     volume.head = head;

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use holdfast_format::{BLOCK_BYTES, LayerSet, Value, ViewId};
+use holdfast_pool::planted;
 use smallvec::smallvec;
 
 use super::family::paths_between;
@@ -77,7 +78,8 @@ async fn differing_blocks(
                 false => entry.filter(|entry| entry.1 != Value::ZERO),
             }
         });
-        (first != second).then(|| (group[0].0.block(), second.is_none()))
+        let is_overlooked = planted("lost-trim") && second.is_none();
+        (first != second && !is_overlooked).then(|| (group[0].0.block(), second.is_none()))
     };
     let visited = volumes.visit_layers(family, blocks.clone(), &layers, compare).await;
     let ((found, end), state) = (visited.map_err(|fault| fault.fault)?, volumes.state());

@@ -110,10 +110,14 @@ async fn give_up_blocks(committer: &mut Committer, blocks: &[(Key, Pointer)]) ->
         if contents.contains(&Err(ReadFault::Outage)) {
             return Err(outage());
         }
-        let state = &mut *committer.state();
+        let (state, mut families) = (&mut *committer.state(), BTreeSet::new());
         for (&(key, pointer), _) in batch.iter().zip(contents).filter(|(_, content)| content.is_err()) {
             state.put(key, Some(pointer.into()), Some(Value::LOST));
             state.losses.note_block(LostBlock { key, address: Value::LOST.address() });
+            families.insert(key.family());
+        }
+        for family in families {
+            state.doubt_digests(family);
         }
     }
     committer.bound_changes().await
@@ -156,6 +160,9 @@ impl VolumeState {
             let blocks = under.start..size.unwrap_or(0).div_ceil(BLOCK_BYTES).clamp(under.start, under.end);
             unread.push((id, blocks.end..under.end));
             family.lost_ranges.extend((!blocks.is_empty()).then_some(LostRange { blocks, last_layer }));
+        }
+        for &(family, _) in unread.iter().filter(|(family, _)| !blocks_within(*family, &page.keys).is_empty()) {
+            self.doubt_digests(family);
         }
         unread
     }

@@ -3,14 +3,49 @@
 //! A *group* is all the entries of one block of one family, in order of layer.
 
 use std::collections::BTreeMap;
-use std::ops::{AddAssign, SubAssign};
+use std::ops::{AddAssign, Sub, SubAssign};
 
 pub(super) use holdfast_format::Entry;
-use holdfast_format::{Catalog, FamilyId, Layer, LayerId, Value, ViewId};
+use holdfast_format::{Catalog, Digest, FamilyId, Layer, LayerId, Value, View, ViewId};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 pub(super) type Group = SmallVec<[Entry; 4]>;
+
+/// What some blocks come to in a view's count of data and in its digest, or a change to that.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(super) struct Content {
+    pub blocks: i64,
+    pub terms: u64,
+}
+
+impl Content {
+    pub fn of(entry: Option<Entry>) -> Self {
+        entry.map_or(Self::default(), |(key, value)| Self {
+            blocks: i64::from(value != Value::ZERO),
+            terms: Digest::term_of(key.block(), value),
+        })
+    }
+
+    pub fn add_to(self, view: &mut View) {
+        view.mapped_blocks = view.mapped_blocks.checked_add_signed(self.blocks).expect("a block is unmapped once");
+        view.digest.add(self.terms);
+    }
+}
+
+impl AddAssign for Content {
+    fn add_assign(&mut self, other: Self) {
+        (self.blocks, self.terms) = (self.blocks + other.blocks, self.terms.wrapping_add(other.terms));
+    }
+}
+
+impl Sub for Content {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self { blocks: self.blocks - other.blocks, terms: self.terms.wrapping_sub(other.terms) }
+    }
+}
 
 /// Sums over some views, which tell whether those are one snapshot, or all of one volume.
 #[derive(Debug, Clone, Copy, Default)]
@@ -154,13 +189,12 @@ impl Lineage {
         hidden
     }
 
-    /// What each entry adds to the blocks of data that the views at or below its layer read.
-    pub fn mapped_changes(&self, group: &[Entry]) -> impl Iterator<Item = (LayerId, i64)> {
-        let is_data = |index: usize| i64::from(group[index].1 != Value::ZERO);
-        let change = move |(index, hidden): (usize, Option<usize>)| {
-            (group[index].0.layer(), is_data(index) - hidden.map_or(0, is_data))
+    /// What each entry adds to the contents of the views at or below its layer.
+    pub fn content_changes(&self, group: &[Entry]) -> impl Iterator<Item = (LayerId, Content)> {
+        let change = move |(&entry, hidden): (&Entry, Option<usize>)| {
+            (entry.0.layer(), Content::of(Some(entry)) - Content::of(hidden.map(|index| group[index])))
         };
-        self.hidden(group).into_iter().enumerate().map(change)
+        group.iter().zip(self.hidden(group)).map(change)
     }
 
     /// The views in whose tallies a group's blocks of data count, once for each such block.
@@ -213,7 +247,7 @@ impl Lineage {
 
 #[cfg(test)]
 mod tests {
-    use holdfast_format::{Address, Checksum, Key, Pointer, SegmentId, View, VolumeRecord};
+    use holdfast_format::{Address, Checksum, Key, Pointer, SegmentId, VolumeRecord};
 
     use super::*;
 
@@ -224,7 +258,14 @@ mod tests {
         let layers = [(1, 0), (2, 1), (3, 1), (4, 2)].map(|(id, parent)| (LayerId(id), layer(parent)));
         let volume = |&layer: &u64| {
             let (id, family) = (ViewId(10 + layer), FamilyId(0));
-            let head = View { id, family, layer: LayerId(layer), size_bytes: 512, mapped_blocks: 0 };
+            let head = View {
+                id,
+                family,
+                layer: LayerId(layer),
+                size_bytes: 512,
+                mapped_blocks: 0,
+                digest: Digest::default(),
+            };
             (layer.to_string(), VolumeRecord { thin: true, head, snapshots: BTreeMap::new() })
         };
         Lineage::new(&Catalog {

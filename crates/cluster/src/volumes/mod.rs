@@ -13,10 +13,12 @@ mod damage;
 mod deferred;
 mod defragment;
 mod diff;
+mod digest;
 mod effort;
 mod evacuation;
 mod family;
 mod give_up;
+mod holds;
 mod host;
 mod journal;
 mod lineage;
@@ -26,6 +28,7 @@ mod migration;
 mod names;
 mod queries;
 mod reclaim;
+mod replicas;
 mod scan;
 mod seek;
 mod state;
@@ -95,6 +98,12 @@ impl Service for Volumes {
             }
             Message::Diff { base, target, offset, reply } => {
                 scope.serve(self, reply, async move |it| diff::page(it, base, target, offset).await)
+            }
+            Message::Digest(view, scan, reply) => {
+                scope.serve(self, reply, async move |it| digest::step(it, view, scan).await)
+            }
+            Message::IsUnchanged { volume, snapshot, reply } => {
+                answer(reply, self.state().is_unchanged(&volume, &snapshot))
             }
             Message::Cost(view, pieces, reply) => {
                 scope.serve(self, reply, async move |it| queries::cost(it, view, pieces).await)

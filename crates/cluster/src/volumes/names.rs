@@ -1,7 +1,5 @@
 //! The names of volumes and snapshots, and the identities that snapshots keep under any name.
 
-use std::time::SystemTime;
-
 use holdfast_format::{Catalog, Identity};
 use rand::rngs::SysRng;
 use rand::{RngExt, SeedableRng};
@@ -28,17 +26,20 @@ pub(super) fn rename_snapshot(catalog: &mut Catalog, volume: &str, name: &str, n
     }
     let view = snapshots.remove(name).ok_or_else(|| Error::not_found(&format!("{volume}@{name}")))?;
     snapshots.insert(new, view);
+    // Whoever names a snapshot means to keep it.
+    if let Some(tags) = catalog.tags.get_mut(&view.id) {
+        tags.schedule = None;
+    }
     Ok(())
 }
 
-/// For the snapshot that is about to be taken. A seeded pool uses neither the system's random numbers nor its clock.
+/// For the snapshot that is about to be taken. A seeded pool does not use the system's random numbers.
 pub(super) fn new_identity(env: &Env, catalog: &Catalog) -> Result<Identity> {
-    if let Some(seed) = env.options.seed {
-        let mut rng = ChaCha12Rng::seed_from_u64(seed);
-        rng.set_stream(catalog.last_id + 1);
-        return Ok(Identity { id: rng.random(), created: Some(env.now().0.as_secs()) });
-    }
-    let mut rng = ChaCha12Rng::try_from_rng(&mut SysRng)
-        .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))?;
-    Ok(Identity { id: rng.random(), created: SystemTime::UNIX_EPOCH.elapsed().ok().map(|since| since.as_secs()) })
+    let mut rng = match env.options.seed {
+        Some(seed) => ChaCha12Rng::seed_from_u64(seed),
+        None => ChaCha12Rng::try_from_rng(&mut SysRng)
+            .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))?,
+    };
+    rng.set_stream(catalog.last_id + 1);
+    Ok(Identity { id: rng.random(), created: Some(env.unix_seconds()) })
 }

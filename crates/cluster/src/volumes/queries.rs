@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use holdfast_format::{BLOCK_BYTES, FamilyId, Key, Piece, Pointer, Value, ViewId, ZEROS};
+use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LostRange, Piece, Pointer, Value, ViewId, ZEROS};
 use smallvec::SmallVec;
 
 use super::lineage::groups;
@@ -11,7 +11,8 @@ use super::losses::{MOST_LISTED, blocks_within};
 use super::reclaim::Aim;
 use super::scan::{Scan, keys_of};
 use super::{VolumeState, Volumes};
-use crate::api::{Health, Status, Work};
+use crate::api::{Health, Receiving, Status, Work};
+use crate::protocol::Listing;
 use crate::protocol::parity::{Message, ReadFault};
 use crate::protocol::volumes::{Cost, Mapped, Runs, Shortcut, Space};
 
@@ -21,23 +22,30 @@ const COST_SCANS: usize = 4;
 type Found = SmallVec<[(Key, Pointer); 2]>;
 
 impl VolumeState {
+    /// Fails if a lost part of the map may have had entries for this view in a scan that began at block `from`.
+    #[inline]
+    pub(super) fn check_not_lost(&self, view: &Listing, from: u64, scan: &Scan) -> Result<(), ReadFault> {
+        let end = scan.end.block();
+        if self.damage.covers_any(view.family, &(from..end)) {
+            return Err(ReadFault::Corrupt);
+        }
+        for LostRange { blocks, .. } in self.lost_ranges(view.family) {
+            let visible = groups(&scan.entries).filter_map(|group| Some(self.visible(group, view.layer)?.0));
+            let mut keys = visible.skip_while(|key| key.block() < blocks.start).peekable();
+            let mut under = from.max(blocks.start)..end.min(blocks.end).min(view.size_bytes.div_ceil(BLOCK_BYTES));
+            if under.any(|block| self.is_in_lost_range(view, block, keys.next_if(|it| it.block() == block))) {
+                return Err(ReadFault::Corrupt);
+            }
+        }
+        Ok(())
+    }
+
     /// Appends the blocks of data that a view reads in a scan that began at block `from`.
     fn resolve(&self, view: ViewId, from: u64, scan: &Scan, found: &mut Found) -> Result<(), ReadFault> {
         let view =
             self.directory.get(view).filter(|_| self.uncertain_view != Some(view)).ok_or(ReadFault::Unreachable)?;
-        let visible = || groups(&scan.entries).filter_map(|group| self.visible(group, view.layer));
-        if self.damage.covers_any(view.family, &(from..scan.end.block())) {
-            return Err(ReadFault::Corrupt);
-        }
-        if !self.lost_ranges(view.family).is_empty() {
-            let mut keys = visible().map(|entry| entry.0).peekable();
-            if (from..scan.end.block())
-                .any(|block| self.is_in_lost_range(view, block, keys.next_if(|it| it.block() == block)))
-            {
-                return Err(ReadFault::Corrupt);
-            }
-        }
-        for (key, value) in visible() {
+        self.check_not_lost(view, from, scan)?;
+        for (key, value) in groups(&scan.entries).filter_map(|group| self.visible(group, view.layer)) {
             match value.pointer() {
                 Some(pointer) => found.push((key, pointer)),
                 None if value == Value::LOST => return Err(ReadFault::Corrupt),
@@ -210,6 +218,11 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
     status.available_bytes = status.capacity_bytes.saturating_sub(space.promised * BLOCK_BYTES);
     let used_bytes = |name: &str| Some(state.catalog.volumes.get(name)?.head.mapped_blocks * BLOCK_BYTES);
     status.volumes = state.directory.volumes(used_bytes);
+    for volume in status.volumes.iter_mut().filter(|volume| volume.receiving.is_some()) {
+        let partial = state.catalog.replica(ViewId(volume.id.0)).and_then(|replica| replica.partial.as_ref());
+        volume.receiving = partial.map(|partial| Receiving::of(partial, volume.size_bytes));
+    }
+    status.replicas = state.directory.replicas(volumes.env.unix_seconds());
     status.lost = state.lost();
     status.lost_is_partial = state.losses.is_full() || state.damage.is_any() || status.lost.len() == MOST_LISTED;
     if !status.lost.is_empty() {

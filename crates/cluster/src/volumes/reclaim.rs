@@ -75,6 +75,7 @@ impl VolumeState {
         self.reclaiming.searched.forget(family);
         for view in views {
             self.catalog.identities.remove(&view.id);
+            self.catalog.tags.remove(&view.id);
         }
     }
 

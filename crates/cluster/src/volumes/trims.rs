@@ -20,7 +20,7 @@ use super::VolumeState;
 use super::apply::scan_readable;
 use super::changes::branch;
 use super::committer::Committer;
-use super::lineage::{Entry, Group, groups};
+use super::lineage::{Content, Entry, Group, groups};
 use super::scan::SCAN_ENTRIES;
 use crate::api::Result;
 use crate::protocol::Listing;
@@ -55,10 +55,10 @@ impl Searched {
     }
 }
 
-/// What resolving has done to the blocks of data that the views at or below each layer read, and that their counts
+/// What resolving has done to the contents of the views at or below each layer, and that their counts
 /// do not show yet. It is gathered over a scan, so that the views are gone through once and not for each block.
 #[derive(Default)]
-pub(super) struct Unmapped(FxHashMap<LayerId, i64>);
+pub(super) struct Unmapped(FxHashMap<LayerId, Content>);
 
 /// Sets the entry for a key, which may be new to its group.
 pub(super) fn set_entry(group: &mut Group, key: Key, value: Value) {
@@ -96,10 +96,11 @@ impl VolumeState {
     /// The group to store in place of this one. [`Self::count_unmapped`] must follow before the next wait.
     pub(super) fn resolve_trims(&mut self, group: &[Entry]) -> Group {
         let Some(resolved) = self.with_trims(group) else { return Group::from_slice(group) };
-        for (group, sign) in [(group, -1), (&resolved, 1)] {
-            for (layer, change) in self.lineage.mapped_changes(group).filter(|&(_, change)| change != 0) {
-                *self.unmapped.0.entry(layer).or_default() += sign * change;
-            }
+        for (layer, change) in self.lineage.content_changes(group) {
+            *self.unmapped.0.entry(layer).or_default() += Content::default() - change;
+        }
+        for (layer, change) in self.lineage.content_changes(&resolved) {
+            *self.unmapped.0.entry(layer).or_default() += change;
         }
         resolved
     }
@@ -108,11 +109,13 @@ impl VolumeState {
         if self.unmapped.0.is_empty() {
             return;
         }
-        let changes: Vec<(LayerId, i64)> = self.unmapped.0.drain().filter(|&(_, change)| change != 0).collect();
+        let changes: Vec<_> = self.unmapped.0.drain().filter(|&(_, change)| change != Content::default()).collect();
         for view in self.catalog.views_mut() {
-            let above = changes.iter().filter(|&&(layer, _)| self.lineage.descends(view.layer, layer));
-            let change = above.map(|&(_, change)| change).sum();
-            view.mapped_blocks = view.mapped_blocks.checked_add_signed(change).expect("a block is unmapped once");
+            let (layer, mut sum) = (view.layer, Content::default());
+            for &(_, change) in changes.iter().filter(|(above, _)| self.lineage.descends(layer, *above)) {
+                sum += change;
+            }
+            sum.add_to(view);
         }
     }
 

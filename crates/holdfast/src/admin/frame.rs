@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::MAX_DATA_BYTES;
 
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 pub const MAX_REQUEST_BYTES: usize = MAX_DATA_BYTES + (1 << 20);
 /// Room for the lists of a pool that is at every limit.
 pub const MAX_REPLY_BYTES: usize = 64 << 20;

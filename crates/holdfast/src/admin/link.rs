@@ -1,23 +1,25 @@
 //! A caller's blocking connection to the host, which is this process or another.
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
 use bytes::Bytes;
 use holdfast_cluster::{Access, Change, DiffPage, Error, Stats, Status, Usage};
+use holdfast_replication::Progress;
 use holdfast_text::quoted;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::{Greeting, Reply, Request, frame};
+use super::{Greeting, Reply, Request, Transfer, Transferred, files, frame};
 use crate::failure::{Failure, Result};
 
 /// A host greets once its pool is open, which may take a few timeouts of silent disks.
 const GREETING_PATIENCE: Duration = Duration::from_secs(120);
 
-/// A request from within the host's process, and where its reply goes.
-pub type Call = (Request, SyncSender<Result<Reply>>);
+/// A request from within the host's process, its files, and where its reply goes.
+pub type Call = (Request, Vec<OwnedFd>, SyncSender<Result<Reply>>);
 
 /// Dropping it detaches its volume.
 pub enum Link {
@@ -38,15 +40,22 @@ impl Link {
     }
 
     pub fn call(&mut self, request: Request) -> Result<Reply> {
+        self.call_with(request, Vec::new())
+    }
+
+    fn call_with(&mut self, request: Request, files: Vec<OwnedFd>) -> Result<Reply> {
         match self {
             Self::Local(calls) => {
                 let (reply, replied) = sync_channel(1);
-                calls.send((request, reply)).map_err(|_| Failure::STOPPED)?;
+                calls.send((request, files, reply)).map_err(|_| Failure::STOPPED)?;
                 replied.recv().map_err(|_| Failure::STOPPED)?
             }
             Self::Remote(stream) => {
                 let frame = frame::encode(&request, frame::MAX_REQUEST_BYTES);
-                stream.write_all(&frame.map_err(|error| Error::Invalid(error.to_string()))?).map_err(broken)?;
+                let frame = frame.map_err(|error| Error::Invalid(error.to_string()))?;
+                let sent = if files.is_empty() { 0 } else { files::send(&*stream, &frame, &files).map_err(broken)? };
+                drop(files);
+                stream.write_all(&frame[sent..]).map_err(broken)?;
                 frame::read(stream, frame::MAX_REPLY_BYTES).map_err(broken)?
             }
         }
@@ -97,6 +106,22 @@ impl Link {
 
     pub fn diff_page(&mut self, request: Request) -> Result<DiffPage> {
         if let Reply::DiffPage(page) = self.call(request)? { Ok(page) } else { Err(unexpected()) }
+    }
+
+    /// Has the host run a transfer between an input and an output, and waits for its end.
+    pub fn transfer(
+        &mut self,
+        transfer: Transfer,
+        client: &str,
+        files: [OwnedFd; 2],
+        mut show: impl FnMut(Progress),
+    ) -> Result<Transferred> {
+        let mut reply = self.call_with(Request::Transfer { transfer, client: with_pid(client) }, files.into())?;
+        while let Reply::Progress(progress) = reply {
+            show(progress);
+            reply = self.call(Request::Progress)?;
+        }
+        if let Reply::Transferred(outcome) = reply { Ok(outcome) } else { Err(unexpected()) }
     }
 
     pub fn size(&mut self) -> Result<u64> {
@@ -150,6 +175,6 @@ fn broken(error: io::Error) -> Failure {
     }
 }
 
-fn unexpected() -> Failure {
+pub fn unexpected() -> Failure {
     Failure::Other("the cluster's reply does not fit the request".to_owned())
 }

@@ -6,6 +6,7 @@ use std::ffi::OsString;
 use bytes::Bytes;
 use holdfast_cluster::{Access, Change, Death, DiffPage, Edit, Stats, Status, Target, Usage};
 use holdfast_device::sim::Fault;
+use holdfast_replication::{Outcome, Plan, Progress};
 use serde::{Deserialize, Serialize};
 
 /// The most data in one request or reply.
@@ -47,6 +48,14 @@ pub enum Request {
     },
     /// The next page of the comparison on this connection.
     DiffPage,
+    /// Starts a transfer between the two files that come with the request: input and output. It is answered like
+    /// [`Self::Progress`], and is given up if the connection ends.
+    Transfer {
+        transfer: Transfer,
+        client: String,
+    },
+    /// Waits a moment for the transfer on this connection, and answers with its progress or its outcome.
+    Progress,
     /// The requests below go to the volume attached on their connection.
     Attach {
         name: String,
@@ -87,6 +96,30 @@ pub enum Reply {
     Data(Vec<Bytes>),
     Answer(bool),
     FsReport(holdfast_fs::Report),
+    Progress(Progress),
+    Transferred(Transferred),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Transfer {
+    Send {
+        snapshot: String,
+        base: Option<String>,
+    },
+    Receive {
+        name: String,
+    },
+    Replicate(Plan),
+    /// The other end of [`Self::Replicate`].
+    Serve,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Transferred {
+    Done,
+    /// The names of the snapshots.
+    Received(Vec<String>),
+    Replicated(Outcome),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

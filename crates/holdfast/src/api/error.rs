@@ -82,6 +82,6 @@ pub(super) fn public(failure: Failure) -> Error {
         Failure::Engine(Engine::Lost) => Error::Lost,
         Failure::Engine(Engine::Unavailable(_)) => Error::Unavailable(message),
         Failure::Engine(Engine::Stopped) => Error::Stopped,
-        Failure::Engine(_) | Failure::Other(_) => Error::Other(message),
+        Failure::Engine(_) | Failure::Transfer(_) | Failure::Other(_) => Error::Other(message),
     }
 }

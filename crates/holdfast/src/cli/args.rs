@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand, ValueHint};
 use tracing::level_filters::LevelFilter;
 
-use super::{chaos, disk, fs, init, pool, snapshot, status, up, volume, work};
+use super::{alert, chaos, disk, fs, init, pool, snapshot, status, transfer, up, volume, work};
 
 /// Checksummed, redundant, snapshotted volumes on unequal disks or files, served over NBD and FUSE
 #[derive(Parser)]
@@ -42,6 +42,11 @@ pub enum Command {
     Volume(volume::Command),
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    Send(transfer::SendArgs),
+    Receive(transfer::ReceiveArgs),
+    Replicate(transfer::ReplicateArgs),
+    #[command(subcommand)]
+    Alert(alert::Command),
     #[command(subcommand)]
     Disk(disk::Command),
     #[command(subcommand)]

@@ -3,6 +3,7 @@
 #[macro_use]
 mod terminal;
 
+mod alert;
 mod args;
 mod bytes;
 mod chaos;
@@ -16,6 +17,7 @@ mod parse;
 mod pool;
 mod snapshot;
 mod status;
+mod transfer;
 mod up;
 mod volume;
 mod work;
@@ -59,6 +61,10 @@ fn run(cli: Cli) -> Result<()> {
         Command::Status(args) => status::run(&globals, args),
         Command::Volume(command) => volume::run(&globals, command),
         Command::Snapshot(command) => snapshot::run(&globals, command),
+        Command::Send(args) => transfer::send(&globals, args),
+        Command::Receive(args) => transfer::receive(&globals, args),
+        Command::Replicate(args) => transfer::replicate(&globals, args),
+        Command::Alert(command) => alert::run(&globals, command),
         Command::Disk(command) => disk::run(&globals, command),
         Command::Pool(command) => pool::run(&globals, command),
         Command::Scrub(args) => work::scrub(&globals, args),
@@ -114,6 +120,11 @@ impl Globals {
 
     fn operate<T>(&self, work: impl FnOnce(&Host, &mut Link) -> Result<T>) -> Result<T> {
         self.with(Opening::new(Role::Command), work)
+    }
+
+    /// For a command that would be in the way of a declared volume, if opening the pool created that first.
+    fn operate_undeclared<T>(&self, work: impl FnOnce(&Host, &mut Link) -> Result<T>) -> Result<T> {
+        self.with(Opening { declare: false, ..Opening::new(Role::Command) }, work)
     }
 
     fn with<T>(&self, opening: Opening, work: impl FnOnce(&Host, &mut Link) -> Result<T>) -> Result<T> {

@@ -31,6 +31,10 @@ pub fn volume_name(text: &str) -> Result<String, String> {
     name("volume", text)
 }
 
+pub fn hold_name(text: &str) -> Result<String, String> {
+    name("hold", text)
+}
+
 pub fn snapshot_name(text: &str) -> Result<SnapshotName, String> {
     let (volume, snapshot) = text.split_once('@').ok_or("a snapshot is named VOL@SNAP, as in `vm@monday`")?;
     Ok(SnapshotName { volume: volume_name(volume)?, snapshot: name("snapshot", snapshot)? })

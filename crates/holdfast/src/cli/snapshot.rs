@@ -1,5 +1,7 @@
 //! `holdfast snapshot`.
 
+use std::collections::HashMap;
+
 use holdfast_cluster::{Change, Usage};
 use holdfast_text::format_size;
 use serde::Serialize;
@@ -12,7 +14,7 @@ use crate::admin::Link;
 use crate::failure::{Failure, Result};
 use crate::host::Host;
 
-/// Take, list, compare, rename, delete, roll back to and clone snapshots
+/// Take, list, compare, rename, hold, delete, roll back to and clone snapshots
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   holdfast snapshot create vm@monday
@@ -46,11 +48,27 @@ pub enum Command {
         #[arg(value_name = "VOL@NEW", value_parser = parse::snapshot_name)]
         new: SnapshotName,
     },
+    /// Keep a snapshot from being deleted, by a schedule or by anyone without --force
+    Hold {
+        #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
+        name: SnapshotName,
+        /// Tells this hold from others
+        #[arg(default_value = "keep", value_parser = parse::hold_name)]
+        tag: String,
+    },
+    /// End a hold on a snapshot
+    Release {
+        #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
+        name: SnapshotName,
+        /// The hold to end [default: all, with those for replicas in other pools]
+        #[arg(value_parser = parse::hold_name)]
+        tag: Option<String>,
+    },
     /// Delete a snapshot. Other snapshots and its clones stay
     Delete {
         #[arg(value_name = "VOL@SNAP", value_parser = parse::snapshot_name)]
         name: SnapshotName,
-        /// Disconnect its clients first
+        /// Disconnect its clients first, and override its holds
         #[arg(long)]
         force: bool,
     },
@@ -90,6 +108,16 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             apply(link, Change::RenameSnapshot { volume, snapshot, new: new.snapshot.clone() })?;
             say!("Renamed snapshot {old} to {new}.")
         }),
+        Command::Hold { name, tag } => globals.operate(|_, link| {
+            let SnapshotName { volume, snapshot } = name.clone();
+            apply(link, Change::Hold { volume, snapshot, tag })?;
+            say!("Holding snapshot {name}.")
+        }),
+        Command::Release { name, tag } => globals.operate(|_, link| {
+            let SnapshotName { volume, snapshot } = name.clone();
+            apply(link, Change::Release { volume, snapshot, tag })?;
+            say!("Released snapshot {name}.")
+        }),
         Command::Delete { name, force } => globals.operate(|_, link| {
             let SnapshotName { volume, snapshot } = existing(link, &name)?;
             globals.confirm(&format!("this destroys the snapshot `{name}`"))?;
@@ -121,6 +149,8 @@ struct Row {
     name: String,
     #[serde(flatten)]
     usage: Usage,
+    schedule: Option<String>,
+    holds: Vec<String>,
 }
 
 fn list(host: &Host, link: &mut Link, only: Option<String>, json: bool) -> Result<()> {
@@ -128,15 +158,23 @@ fn list(host: &Host, link: &mut Link, only: Option<String>, json: bool) -> Resul
         volume::find(link, name)?;
     }
     let wanted = link.usage()?.into_iter().filter(|usage| only.as_ref().is_none_or(|only| *only == usage.volume));
-    let row = |usage: Usage| Some(Row { name: format!("{}@{}", usage.volume, usage.snapshot.as_ref()?), usage });
+    let mut details = HashMap::new();
+    for volume in link.status()?.volumes {
+        details.extend(volume.snapshot_details.into_iter().map(|it| (format!("{}@{}", volume.name, it.name), it)));
+    }
+    let row = |usage: Usage| {
+        let name = format!("{}@{}", usage.volume, usage.snapshot.as_ref()?);
+        let (mark, holds) = details.remove(&name).map(|it| (it.schedule, it.holds)).unwrap_or_default();
+        Some(Row { name, usage, schedule: mark.map(|mark| mark.name), holds })
+    };
     let rows: Vec<Row> = wanted.filter_map(row).collect();
     if json {
         return say_json(&rows);
     }
     let is_counting = rows.iter().any(|row| row.usage.is_counting);
-    let cells = rows.into_iter().map(|Row { name, usage }| {
+    let cells = rows.iter().map(|Row { name, usage, .. }| {
         [
-            name,
+            name.clone(),
             format_size(usage.size_bytes),
             size_so_far(usage.used_bytes, usage.is_counting),
             size_so_far(usage.frees_bytes, usage.is_counting),
@@ -145,6 +183,9 @@ fn list(host: &Host, link: &mut Link, only: Option<String>, json: bool) -> Resul
         ]
     });
     say_table(1, ["SNAPSHOT", "SIZE", "USED", "DELETING FREES", "CREATED", "ID"], cells)?;
+    for Row { name, holds, .. } in rows.iter().filter(|row| !row.holds.is_empty()) {
+        say!("  {name} is held: {}", holds.join(", "))?;
+    }
     if is_counting {
         explain_marks(host);
     }

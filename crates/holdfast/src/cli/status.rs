@@ -1,7 +1,9 @@
 //! `holdfast status`.
 
-use holdfast_cluster::{DiskStatus, Error, Health, LostRange, Refusal, Status, Work};
-use holdfast_text::format_size;
+use std::time::Duration;
+
+use holdfast_cluster::{DiskStatus, Error, Health, LostRange, Refusal, ReplicaStatus, Status, Work};
+use holdfast_text::{format_duration, format_size};
 use serde::Serialize;
 
 use super::Globals;
@@ -112,6 +114,10 @@ fn say_report(Report { status, running, topology_differences }: &Report) -> Resu
         (true, false) => {}
     }
     say_work(status, *running)?;
+    match status.scrub.last_finished {
+        Some(time) => say!("The last scrub finished at {time}.")?,
+        None => say!("No scrub has finished yet.")?,
+    }
     say!("")?;
     let headings = ["DISK", "STATE", "PATH", "SIZE", "ALLOCATED", "ERRORS R/W/SUM", "REPAIRS"];
     say_table(3, headings, status.disks.iter().map(disk_row))?;
@@ -127,6 +133,10 @@ fn say_report(Report { status, running, topology_differences }: &Report) -> Resu
         });
         say_table(1, ["VOLUME", "SIZE", "USED", "SNAPSHOTS", "CLIENTS"], rows)?;
     }
+    if !status.replicas.is_empty() {
+        say!("")?;
+        say_table(4, ["REPLICA", "OF", "SNAPSHOT", "PARTIAL", "AGE"], status.replicas.iter().map(replica_row))?;
+    }
     if !status.lost.is_empty() {
         say!("")?;
         say_lost(&status.lost)?;
@@ -138,6 +148,16 @@ fn say_report(Report { status, running, topology_differences }: &Report) -> Resu
         }
     }
     topology_differences.iter().try_for_each(|difference| say!("\nNote: {difference}"))
+}
+
+fn replica_row(replica: &ReplicaStatus) -> [String; 5] {
+    let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".to_owned());
+    let (name, origin) = match &replica.target {
+        Some(target) => (format!("{}/{}", target.pool, target.volume), Some(replica.volume.clone())),
+        None => (replica.volume.clone(), None),
+    };
+    let age = replica.age_seconds.map(|seconds| format_duration(Duration::from_secs(seconds)));
+    [name, or_dash(origin), or_dash(replica.snapshot.clone()), or_dash(replica.partial.clone()), or_dash(age)]
 }
 
 fn disk_row(disk: &DiskStatus) -> [String; 7] {

@@ -5,7 +5,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 
 use clap::ValueHint;
-use holdfast_cluster::Status;
+use holdfast_cluster::{Error, Refusal, Status};
 use holdfast_nbd::{Address, Uri};
 
 use super::{Globals, parse, status, terminal};
@@ -13,7 +13,7 @@ use crate::admin::Role;
 use crate::failure::{Failure, Result};
 use crate::home::Home;
 use crate::host::Host;
-use crate::node::{Addresses, Opening};
+use crate::node::{Addresses, Opening, upkeep};
 use crate::topology::Endpoint;
 use crate::{shell, socket};
 
@@ -54,7 +54,18 @@ pub fn run(globals: &Globals, args: Args) -> Result<()> {
         return Err(Failure::Usage("two topologies were named; give either -c or the argument".to_owned()));
     }
     let opening = Opening { read_only, force, accept_loss, prefer, take_back, ..Opening::new(Role::Server) };
-    let (node, mut link) = Host::open(&home, opening)?;
+    let (node, mut link) = Host::open(&home, opening).inspect_err(|failure| {
+        let is_news = match failure {
+            Failure::Engine(Error::Refused { reason, .. }) => *reason != Refusal::OpenElsewhere,
+            failure => matches!(failure, Failure::Engine(_)),
+        };
+        if is_news
+            && !read_only
+            && let Err(error) = upkeep::tell_of_refusal(&home, failure)
+        {
+            terminal::note(error);
+        }
+    })?;
     super::flush_logs();
     // A signal may already have stopped the node, and a server is of use even if nobody can read its greeting.
     if let Ok(status) = link.status()

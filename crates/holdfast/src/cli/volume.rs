@@ -1,17 +1,16 @@
 //! `holdfast volume`.
 
-use holdfast_cluster::{Change, Error, VolumeStatus};
+use holdfast_cluster::{Change, Error, Replicate, VolumeStatus};
 use holdfast_text::{format_size, parse_size};
 use serde::Serialize;
 
 use super::terminal::{self, count, say_json, say_table};
 use super::{Globals, bytes, parse};
-use crate::admin::{Link, Role};
+use crate::admin::Link;
 use crate::failure::{Failure, Result};
 use crate::host::Host;
-use crate::node::Opening;
 
-/// Create, list, resize, rename, delete, read and write volumes
+/// Create, list, resize, rename, delete, promote, read and write volumes
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   holdfast volume create vm 20G
@@ -66,6 +65,22 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Make a replica writable, with the contents of its newest snapshot. It then receives no more
+    Promote {
+        #[arg(value_parser = parse::volume_name)]
+        name: String,
+        /// End a receive that is running
+        #[arg(long)]
+        force: bool,
+    },
+    /// Make a volume a read-only replica, so that it can receive. Its newest snapshot must hold all that it does
+    Demote {
+        #[arg(value_parser = parse::volume_name)]
+        name: String,
+        /// Disconnect its clients first
+        #[arg(long)]
+        force: bool,
+    },
     /// Copy a volume or snapshot to standard output
     Read {
         #[arg(value_name = "VOL[@SNAP]", value_parser = parse::volume_or_snapshot)]
@@ -89,13 +104,10 @@ pub enum Command {
 
 pub fn run(globals: &Globals, command: Command) -> Result<()> {
     match command {
-        Command::Create { name, size, thin } => {
-            // If it is declared, opening the pool must not create it first.
-            globals.with(Opening { declare: false, ..Opening::new(Role::Command) }, |_, link| {
-                apply(link, Change::CreateVolume { name: name.clone(), size, thin })?;
-                say!("Created volume {name} of {}.", format_size(size))
-            })
-        }
+        Command::Create { name, size, thin } => globals.operate_undeclared(|_, link| {
+            apply(link, Change::CreateVolume { name: name.clone(), size, thin })?;
+            say!("Created volume {name} of {}.", format_size(size))
+        }),
         Command::List { json } => globals.inspect(|host, link| list(host, link, json)),
         Command::Resize { name, size, force } => globals.operate(|_, link| {
             let old = find(link, &name)?.size_bytes;
@@ -105,20 +117,17 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             apply_forcible(link, Change::ResizeVolume { name: name.clone(), size, force })?;
             say!("Resized volume {name} from {} to {}.", format_size(old), format_size(size))
         }),
-        Command::Rename { old, new } => {
-            // If the topology has the new name already, opening the pool must not create a volume for it.
-            globals.with(Opening { declare: false, ..Opening::new(Role::Command) }, |_, link| {
-                let clients = find(link, &old)?.clients;
-                apply(link, Change::RenameVolume { name: old.clone(), new: new.clone() })?;
-                if !clients.is_empty() {
-                    terminal::note(format_args!(
-                        "still connected: {}. An NBD client that connects again must ask for `{new}`",
-                        clients.join(", ")
-                    ));
-                }
-                say!("Renamed volume {old} to {new}.")
-            })
-        }
+        Command::Rename { old, new } => globals.operate_undeclared(|_, link| {
+            let clients = find(link, &old)?.clients;
+            apply(link, Change::RenameVolume { name: old.clone(), new: new.clone() })?;
+            if !clients.is_empty() {
+                terminal::note(format_args!(
+                    "still connected: {}. An NBD client that connects again must ask for `{new}`",
+                    clients.join(", ")
+                ));
+            }
+            say!("Renamed volume {old} to {new}.")
+        }),
         Command::Delete { name, force } => globals.operate(|_, link| {
             let snapshots = match find(link, &name)?.snapshots.len() {
                 0 => String::new(),
@@ -128,8 +137,23 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             apply_forcible(link, Change::DeleteVolume { name: name.clone(), force })?;
             say!("Deleted volume {name}{snapshots}.")
         }),
+        Command::Promote { name, force } => globals.operate(|_, link| {
+            apply_forcible(link, Change::Replicate { volume: name.clone(), step: Replicate::Promote { force } })?;
+            say!("Promoted {name}, which can now be written.")
+        }),
+        Command::Demote { name, force } => globals.operate(|_, link| {
+            apply_forcible(link, Change::Replicate { volume: name.clone(), step: Replicate::Demote { force } })?;
+            say!("Demoted {name} to a replica.")
+        }),
         Command::Read { name, offset, length } => globals.operate(|_, link| bytes::read(link, &name, offset, length)),
-        Command::Write { name, offset } => globals.operate(|_, link| bytes::write(link, &name, offset)),
+        Command::Write { name, offset } => globals.operate(|_, link| {
+            if find(link, &name).is_ok_and(|volume| volume.replica) {
+                let why =
+                    format!("`{name}` is a read-only replica; `holdfast volume promote {name}` makes it writable");
+                return Err(Failure::Other(why));
+            }
+            bytes::write(link, &name, offset)
+        }),
     }
 }
 
@@ -185,7 +209,12 @@ fn list(host: &Host, link: &mut Link, json: bool) -> Result<()> {
     let cells = rows.iter().map(|Row { volume, frees_bytes, is_counting }| {
         [
             volume.name.clone(),
-            if volume.thin { "thin" } else { "reserved" }.to_owned(),
+            match (volume.replica, volume.thin) {
+                (true, _) => "replica",
+                (_, true) => "thin",
+                _ => "reserved",
+            }
+            .to_owned(),
             format_size(volume.size_bytes),
             size_so_far(volume.used_bytes, *is_counting),
             size_so_far(*frees_bytes, *is_counting),

@@ -1,10 +1,11 @@
 //! The host's end of the admin socket.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, spawn_local};
@@ -12,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::service::Service;
 use super::session::Session;
-use crate::admin::{Greeting, Reply, Request, frame};
+use crate::admin::{Greeting, Reply, Request, files, frame};
 use crate::failure::{Failure, Result};
 use crate::socket::Bound;
 
@@ -85,25 +86,24 @@ async fn accept(listener: UnixListener, greeting: Greeting, service: Rc<Service>
 }
 
 async fn converse(
-    stream: UnixStream,
+    mut stream: UnixStream,
     greeting: Result<Greeting>,
     mut session: Session,
     mut stopping: watch::Receiver<bool>,
 ) -> io::Result<()> {
-    let mut stream = BufReader::new(stream);
     stream
         .write_all(&[frame::preamble().into_bytes(), frame::encode(&greeting, frame::MAX_REPLY_BYTES)?].concat())
         .await?;
     while greeting.is_ok() {
-        let request = tokio::select! {
+        let (request, files) = tokio::select! {
             request = read_request(&mut stream) => request?,
             _ = stopping.wait_for(|stopping| *stopping) => break,
         };
         let reply: Result<Reply> = tokio::select! {
             biased;
-            reply = session.answer(request) => reply,
+            reply = session.answer(request, files) => reply,
             // A caller says nothing while it waits, so this is its end.
-            _ = stream.fill_buf() => break,
+            _ = stream.read_u8() => break,
         };
         let encoded = frame::encode(&reply, frame::MAX_REPLY_BYTES)
             .or_else(|error| frame::encode(&Err::<Reply, _>(Failure::from(error)), frame::MAX_REPLY_BYTES))?;
@@ -113,10 +113,11 @@ async fn converse(
     Ok(())
 }
 
-async fn read_request(stream: &mut BufReader<UnixStream>) -> io::Result<Request> {
+async fn read_request(stream: &mut UnixStream) -> io::Result<(Request, Vec<OwnedFd>)> {
     let mut header = [0; 4];
-    stream.read_exact(&mut header).await?;
+    let (length, files) = stream.async_io(Interest::READABLE, || files::receive(&*stream, &mut header)).await?;
+    stream.read_exact(&mut header[length..]).await?;
     let mut body = vec![0; frame::body_length(header, frame::MAX_REQUEST_BYTES)?];
     stream.read_exact(&mut body).await?;
-    frame::decode(&body)
+    Ok((frame::decode(&body)?, files))
 }

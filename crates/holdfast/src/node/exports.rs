@@ -5,9 +5,10 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
-use holdfast_cluster::{Access, Error, Volume};
-use holdfast_nbd::{Answer, Errno, Export, Exports, Extent};
+use holdfast_cluster::{Access, Cluster, Error, Volume};
+use holdfast_nbd::{Answer, Bitmap, Errno, Export, Exports, Extent};
 
+use super::bitmap::SnapshotBitmap;
 use super::service::Service;
 
 pub struct PoolExports(pub Rc<Service>);
@@ -30,6 +31,18 @@ impl Exports for PoolExports {
         let (service, name, client) = (self.0.clone(), name.to_owned(), client.to_owned());
         async move { open(&service, name, &client).await.map_err(|error| error.to_string()) }.boxed_local()
     }
+
+    /// A snapshot has one for each other snapshot of its volume.
+    fn bitmaps(&self, export: &str) -> LocalBoxFuture<'static, Vec<String>> {
+        let (cluster, export) = (self.0.cluster.clone(), export.to_owned());
+        let others = async move {
+            let (name, snapshot) = export.split_once('@')?;
+            let mut all = cluster.status().await.ok()?.volumes.into_iter().find(|it| it.name == name)?.snapshots;
+            all.remove(all.iter().position(|it| it == snapshot)?);
+            Some(all)
+        };
+        others.map(Option::unwrap_or_default).boxed_local()
+    }
 }
 
 async fn open(service: &Service, mut name: String, client: &str) -> Result<Box<dyn Export>, Error> {
@@ -46,13 +59,14 @@ async fn open(service: &Service, mut name: String, client: &str) -> Result<Box<d
         Err(Error::InUse { .. }) => service.cluster.attach(&name, Access::Read, client).await?,
         attached => attached?,
     };
+    let export = VolumeExport(volume, service.cluster.clone());
     match &service.chaos {
-        Some(chaos) => chaos.unflushed.watch(VolumeExport(volume)),
-        None => Ok(Box::new(VolumeExport(volume))),
+        Some(chaos) => chaos.unflushed.watch(export),
+        None => Ok(Box::new(export)),
     }
 }
 
-pub struct VolumeExport(pub Volume);
+pub struct VolumeExport(pub Volume, Cluster);
 
 impl Export for VolumeExport {
     fn size(&self) -> u64 {
@@ -96,6 +110,16 @@ impl Export for VolumeExport {
             .boxed_local()
     }
 
+    fn bitmap(&self, name: &str, client: &str) -> LocalBoxFuture<'static, Result<Box<dyn Bitmap>, String>> {
+        let (snapshot, cluster, client) = (self.0.clone(), self.1.clone(), client.to_owned());
+        let base = format!("{}@{name}", snapshot.name().split('@').next().unwrap_or_default());
+        async move {
+            let base = cluster.attach(&base, Access::Read, &client).await.map_err(|error| error.to_string())?;
+            Ok(Box::new(SnapshotBitmap::new(snapshot, base)) as Box<dyn Bitmap>)
+        }
+        .boxed_local()
+    }
+
     fn closed(&self) -> LocalBoxFuture<'static, ()> {
         let volume = self.0.clone();
         async move { volume.detached().await }.boxed_local()
@@ -106,7 +130,7 @@ impl Export for VolumeExport {
     }
 }
 
-fn errno(error: Error) -> Errno {
+pub fn errno(error: Error) -> Errno {
     match error {
         Error::NoSpace { .. } | Error::HostFull { .. } => Errno::NoSpace,
         Error::ReadOnly => Errno::Permission,

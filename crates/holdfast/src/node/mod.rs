@@ -1,6 +1,7 @@
 //! A pool opened from a topology, on a thread of its own: the engine's actors, the NBD server and the admin socket.
 
 mod admin_server;
+mod bitmap;
 mod exports;
 mod inject;
 mod listeners;
@@ -12,6 +13,8 @@ mod power_cut;
 mod run;
 mod service;
 mod session;
+mod transfer;
+pub mod upkeep;
 mod worker;
 mod write_back;
 

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, Shared};
 use holdfast_cluster::{Access, Cluster, Error, MAX_REQUEST_BYTES, Volume, VolumeId};
 use holdfast_device::sim::SECTOR;
-use holdfast_nbd::{Answer, Errno, Export, Extent};
+use holdfast_nbd::{Answer, Bitmap, Errno, Export, Extent};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -247,6 +247,10 @@ impl Export for Watched {
 
     fn extents(&self, offset: u64, length: u64) -> Answer<Vec<Extent>> {
         self.export.extents(offset, length)
+    }
+
+    fn bitmap(&self, name: &str, client: &str) -> LocalBoxFuture<'static, Result<Box<dyn Bitmap>, String>> {
+        self.export.bitmap(name, client)
     }
 
     fn closed(&self) -> LocalBoxFuture<'static, ()> {

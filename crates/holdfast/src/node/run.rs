@@ -16,6 +16,7 @@ use super::exports::PoolExports;
 use super::listeners::{Listening, Reserved};
 use super::service::Service;
 use super::session::Session;
+use super::upkeep::Upkeep;
 use super::{Addresses, Opening, migration, open};
 use crate::admin::{Call, Greeting, Role};
 use crate::failure::{Context, Failure, Result};
@@ -89,6 +90,8 @@ async fn serve(
     let admin = AdminServer::start(plan.admin.as_ref(), greeting, service.clone())?;
     let exports = Rc::new(PoolExports(service.clone()));
     let nbd = Server::start(exports, std::mem::take(&mut listening.nbd), Limits::default());
+    let start_upkeep = || Upkeep::start(&plan.home, &service.cluster, &service.duties, plan.topology.upkeep.clone());
+    let upkeep = (plan.opening.role == Role::Server && !plan.opening.read_only).then(start_upkeep).transpose()?;
     let _ = plan.ready.send(listening.addresses.clone());
 
     let until_closed = async {
@@ -105,6 +108,10 @@ async fn serve(
         () = service.write_back.keep_following() => Err(Failure::STOPPED),
     };
     tracing::info!("stopping");
+    // A schedule's `after` command may need the volumes.
+    if let Some(upkeep) = upkeep {
+        upkeep.stop().await;
+    }
     nbd.shutdown().await;
     admin.shutdown().await;
     ending

@@ -9,6 +9,7 @@ use tokio::sync::Mutex;
 use super::Opening;
 use super::inject::Chaos;
 use super::mounts::Mounts;
+use super::upkeep::Duties;
 use super::write_back::WriteBack;
 use crate::admin::Role;
 use crate::failure::{Failure, Result};
@@ -22,6 +23,7 @@ pub struct Service {
     pub role: Role,
     pub write_back: WriteBack,
     pub mounts: Mounts,
+    pub duties: Duties,
     /// The topology and the sockets, which a mount must not cover.
     pub own_files: Vec<PathBuf>,
     /// Present where the topology allows faults.
@@ -44,8 +46,8 @@ impl Service {
             Endpoint::Tcp(_) => None,
         });
         let own_files = sockets.chain([home.file.clone()]).collect();
-        let (mounts, changing) = Default::default();
-        Ok(Self { home, cluster, role: opening.role, write_back, mounts, own_files, chaos, changing })
+        let (mounts, duties, changing) = Default::default();
+        Ok(Self { home, cluster, role: opening.role, write_back, mounts, duties, own_files, chaos, changing })
     }
 
     /// Changes the pool and then the topology. Yields a warning if only the pool could be changed.

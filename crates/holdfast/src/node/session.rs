@@ -1,38 +1,49 @@
 //! One caller's requests, answered in turn.
 
+use std::os::fd::OwnedFd;
 use std::rc::Rc;
+use std::time::Duration;
 
 use holdfast_cluster::{Diff, Edit, Error, Pending, Volume};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::service::{Service, check_attached};
+use super::transfer::Running;
 use super::{inject, mounts};
 use crate::admin::{Call, MAX_DATA_BYTES, Reply, Request};
 use crate::failure::{Failure, Result};
+
+/// How long a question about a transfer waits for its end.
+const PROGRESS_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Session {
     service: Rc<Service>,
     attached: Option<Volume>,
     diff: Option<Diff>,
+    transfer: Option<Running>,
 }
 
 impl Session {
     pub fn new(service: Rc<Service>) -> Self {
-        Self { service, attached: None, diff: None }
+        Self { service, attached: None, diff: None, transfer: None }
     }
 
     pub async fn answer_calls(mut self, mut calls: UnboundedReceiver<Call>) {
-        while let Some((request, reply)) = calls.recv().await {
-            let _ = reply.send(self.answer(request).await);
+        while let Some((request, files, reply)) = calls.recv().await {
+            let _ = reply.send(self.answer(request, files).await);
         }
     }
 
     /// May be dropped half way, when the caller goes. Work of several steps is therefore run as a task of its own.
-    pub async fn answer(&mut self, request: Request) -> Result<Reply> {
+    pub async fn answer(&mut self, request: Request, files: Vec<OwnedFd>) -> Result<Reply> {
         let service = self.service.clone();
         let cluster = &self.service.cluster;
         match request {
-            Request::Status => Ok(Reply::Status(service.write_back.follow().await?.into())),
+            Request::Status => {
+                let mut status = service.write_back.follow().await?;
+                status.notes.extend(service.duties.troubles().into_iter().map(|(_, text)| text));
+                Ok(Reply::Status(status.into()))
+            }
             Request::Stats => Ok(Reply::Stats(cluster.stats().await?.into())),
             Request::Usage => Ok(Reply::Usage(cluster.usage().await?)),
             Request::Settle => {
@@ -50,6 +61,12 @@ impl Session {
                 self.diff_page().await
             }
             Request::DiffPage => self.diff_page().await,
+            Request::Transfer { transfer, client } => {
+                let files = files.try_into().map_err(|_| Error::Invalid("a transfer needs two files".to_owned()))?;
+                self.transfer = Some(Running::start(cluster.clone(), transfer, printable(&client), files)?);
+                self.progress().await
+            }
+            Request::Progress => self.progress().await,
             Request::Attach { name, access, client } => {
                 self.attached = Some(cluster.attach(&name, access, &printable(&client)).await?);
                 Ok(Reply::Done)
@@ -85,6 +102,14 @@ impl Session {
         let page = diff.next_page().await?;
         self.diff = (!page.is_last()).then_some(diff);
         Ok(Reply::DiffPage(page))
+    }
+
+    async fn progress(&mut self) -> Result<Reply> {
+        let mut transfer = self.transfer.take().ok_or(Error::Detached)?;
+        match tokio::time::timeout(PROGRESS_EVERY, transfer.outcome()).await {
+            Ok(outcome) => outcome.map(Reply::Transferred),
+            Err(_) => Ok(Reply::Progress(self.transfer.insert(transfer).progress())),
+        }
     }
 
     fn volume(&self) -> Result<&Volume> {

@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use holdfast_cluster::{Change, Cluster, Error, Health, Status, check_name};
+use holdfast_cluster::{Change, Cluster, Error, Health, Replicate, Status, check_name};
 use holdfast_text::exact_size;
 
 use super::worker::Worker;
@@ -100,7 +100,9 @@ impl WriteBack {
                 };
                 self.edit(unlist).await
             }
-            Change::ResizeVolume { name, .. } | Change::Rollback { volume: name, .. } => {
+            Change::ResizeVolume { name, .. }
+            | Change::Rollback { volume: name, .. }
+            | Change::Replicate { volume: name, step: Replicate::Promote { .. } } => {
                 let volumes = self.cluster.status().await?.volumes;
                 let Some(size) = volumes.iter().find(|it| it.name == name).map(|it| it.size_bytes) else {
                     return Ok(());

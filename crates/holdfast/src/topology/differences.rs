@@ -104,6 +104,7 @@ fn volumes(topology: &Topology, status: &Status, found: &mut Vec<String>) {
                 "volume `{name}` is declared but absent; `holdfast volume create {name} {size}{}` creates it",
                 if declared.thin { " --thin" } else { "" }
             ),
+            Some(volume) if volume.replica => continue,
             Some(volume) if volume.size_bytes != declared.size => format!(
                 "volume `{name}` holds {}, not the size in the topology; `holdfast volume resize {name} {size}` \
                  changes it",

@@ -62,6 +62,20 @@ impl<'a> Editor<'a> {
         set(pool, "copies", copies);
     }
 
+    /// Has the schedules that name a volume follow its rename.
+    pub fn rename_scheduled(&mut self, old: &str, new: &str) {
+        for index in 0..self.original.upkeep.schedules.len() {
+            let schedule = self.document.get_mut("schedule").and_then(|all| all.get_mut(index)?.as_table_like_mut());
+            let names: Vec<&mut Value> = match schedule.and_then(|it| it.get_mut("volumes")?.as_value_mut()) {
+                Some(Value::Array(names)) => names.iter_mut().collect(),
+                name => name.into_iter().collect(),
+            };
+            for name in names.into_iter().filter(|name| name.as_str() == Some(old)) {
+                replace(name, new.into());
+            }
+        }
+    }
+
     /// The position of the first entry whose `key` is a text that `matches`.
     pub fn find(&self, list: List, key: &str, matches: impl Fn(&str) -> bool) -> Option<usize> {
         let entries = self.document.get(list.key())?;
@@ -131,14 +145,16 @@ fn raw(text: Option<&RawString>) -> &str {
 fn set(table: &mut dyn TableLike, key: &str, value: Option<Value>) {
     match (table.get_mut(key).and_then(Item::as_value_mut), value) {
         (Some(old), Some(new)) if old.is_str() && old.as_str() == new.as_str() => {}
-        (Some(old), Some(mut new)) => {
-            *new.decor_mut() = old.decor().clone();
-            *old = new;
-        }
+        (Some(old), Some(new)) => replace(old, new),
         (None, Some(new)) => drop(table.insert(key, Item::Value(new))),
         (Some(_), None) => remove_key(table, key),
         (None, None) => {}
     }
+}
+
+fn replace(old: &mut Value, mut new: Value) {
+    *new.decor_mut() = old.decor().clone();
+    *old = new;
 }
 
 /// Removes a key, and leaves its comments under the line before it (or above the line after).

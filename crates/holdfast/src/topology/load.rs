@@ -9,7 +9,7 @@ use holdfast_text::{Size, TextFile, TimeSpan, parse_layout, unknown};
 
 use super::location::{self, Identity};
 use super::section::{self, Checked, Flaw, Section};
-use super::{DeclaredVolume, Topology, check_disk_size, check_volume_size, listen};
+use super::{DeclaredVolume, Topology, check_disk_size, check_volume_size, listen, upkeep};
 use crate::failure::{Failure, Result};
 use crate::home::Home;
 
@@ -32,7 +32,10 @@ pub fn read(home: &Home) -> Result<TextFile> {
 
 fn topology(text: &str, folder: &Path) -> Checked<Topology> {
     let document = section::parse(text)?;
-    let root = Section::root(&document, &["pool", "cache", "nbd", "http", "chaos", "disk", "volume"])?;
+    let root = Section::root(
+        &document,
+        &["pool", "cache", "nbd", "http", "chaos", "disk", "volume", "alerts", "scrub", "schedule"],
+    )?;
     let mut options = pool(&root)?;
     cache(&root, &mut options)?;
     options.disks = disks(&root, folder)?;
@@ -42,6 +45,7 @@ fn topology(text: &str, folder: &Path) -> Checked<Topology> {
         nbd: listen::nbd(&root, folder)?,
         http: listen::http(&root)?,
         chaos: root.table("chaos", &["enabled"])?.map_or(Ok(false), |chaos| chaos.flag("enabled"))?,
+        upkeep: upkeep::settings(&root)?,
     })
 }
 
@@ -116,7 +120,7 @@ fn volumes(root: &Section) -> Checked<Vec<DeclaredVolume>> {
     root.list("volume", &["name", "size", "thin"], MAX_VOLUMES)?.into_iter().map(volume).collect()
 }
 
-fn name(section: &Section, kind: &str, example: &str) -> Checked<String> {
+pub(super) fn name(section: &Section, kind: &str, example: &str) -> Checked<String> {
     let name = section.need("name", example, Section::text)?;
     section.check("name", check_name(kind, &name))?;
     Ok(name)

@@ -10,6 +10,7 @@ mod rename;
 mod section;
 #[cfg(test)]
 mod tests;
+pub mod upkeep;
 
 use holdfast_cluster::{MAX_VOLUME_BYTES, Options};
 use holdfast_text::format_size;
@@ -29,6 +30,7 @@ pub struct Topology {
     pub nbd: Vec<Endpoint>,
     pub http: Option<Http>,
     pub chaos: bool,
+    pub upkeep: upkeep::Settings,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

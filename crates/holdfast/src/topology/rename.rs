@@ -17,10 +17,12 @@ pub struct PendingRename {
 }
 
 impl PendingRename {
-    /// Comes before the change to the pool. Yields false, and records nothing, if the volume is not declared.
+    /// Comes before the change to the pool. Yields false, and records nothing, if the topology does not name the volume.
     pub fn begin(&self, home: &Home) -> Result<bool> {
         let Self { old, new } = self;
-        if !Topology::load(home)?.volumes.iter().any(|volume| volume.name == *old) {
+        let topology = Topology::load(home)?;
+        let scheduled = topology.upkeep.schedules.iter().flat_map(|schedule| schedule.volumes.iter().flatten());
+        if !topology.volumes.iter().map(|volume| &volume.name).chain(scheduled).any(|name| name == old) {
             return Ok(false);
         }
         home.replace(&home.pending_rename(), format!("{old} {new}\n").as_bytes()).map_err(|error| {
@@ -76,6 +78,7 @@ impl PendingRename {
                 (Some(index), Some(_)) => editor.remove(List::Volumes, index),
                 (None, _) => {}
             }
+            editor.rename_scheduled(&self.old, &self.new);
             editor.save()?;
         }
         let path = home.pending_rename();

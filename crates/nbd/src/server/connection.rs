@@ -211,7 +211,7 @@ impl Connection<'_> {
                 Intake::Ended => return Poll::Pending,
                 // qemu hands `ESHUTDOWN` to its guest as an I/O error, but sends a request again after a disconnection.
                 // It always asks for block status, and few other clients do.
-                Intake::Header | Intake::Admission { .. } if self.stopping && session.block_status => {
+                Intake::Header | Intake::Admission { .. } if self.stopping && session.has_block_status() => {
                     self.account.stop_waiting();
                     Intake::Ended
                 }

@@ -4,15 +4,12 @@ use std::future::ready;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 
 use super::budget::Charge;
-use crate::wire::{self, Header, Request, chunk, command, command_flag};
-use crate::{Answer, Errno, Export, Extent, MAX_PAYLOAD_BYTES};
-
-pub const ALLOCATION_CONTEXT_ID: u32 = 1;
-/// A block status reply stops after this many extents, and the client asks again.
-const MAX_EXTENTS: usize = 4096;
+use super::status::{self, MOST_CHUNK_BYTES, MetaContext, Runs};
+use crate::wire::{Header, Request, chunk, command, command_flag};
+use crate::{Answer, Errno, Export, MAX_PAYLOAD_BYTES};
 
 /// A longer read is worth sending from the export's own buffers.
 const MOST_READ_NOW_BYTES: usize = 16 << 10;
@@ -21,10 +18,14 @@ const MOST_READ_NOW_BYTES: usize = 16 << 10;
 pub struct Session {
     pub export: Box<dyn Export>,
     pub structured: bool,
-    pub block_status: bool,
+    pub contexts: Vec<MetaContext>,
 }
 
 impl Session {
+    pub fn has_block_status(&self) -> bool {
+        !self.contexts.is_empty()
+    }
+
     /// Yields the memory that the request will need, or the error that answers it.
     pub fn check(&self, request: &Request) -> Result<usize, Errno> {
         use command_flag::*;
@@ -34,7 +35,9 @@ impl Session {
             command::WRITE => (0, length),
             command::FLUSH | command::TRIM => (0, 0),
             command::WRITE_ZEROES => (NO_HOLE | FAST_ZERO, 0),
-            command::BLOCK_STATUS if self.block_status && length > 0 => (ONE_EXTENT, MAX_EXTENTS * 8),
+            command::BLOCK_STATUS if self.has_block_status() && length > 0 => {
+                (ONE_EXTENT, self.contexts.len() * MOST_CHUNK_BYTES)
+            }
             _ => return Err(Errno::Invalid),
         };
         let stores = matches!(request.command, command::WRITE | command::WRITE_ZEROES);
@@ -81,7 +84,7 @@ impl Session {
             _ if length == 0 => Work::Change(Box::pin(ready(Ok(())))),
             command::READ => Work::Read(export.read(offset, length as usize)),
             command::WRITE => Work::Change(export.write(offset, payload, fua)),
-            command::BLOCK_STATUS => Work::Extents(export.extents(offset, length)),
+            command::BLOCK_STATUS => Work::Status(status::query(&**export, &self.contexts, offset, length)),
             _ => Work::Change(export.zero(offset, length, fua)),
         };
         InFlight { request, structured: self.structured, work, charge }
@@ -96,7 +99,7 @@ impl Session {
 
 enum Work {
     Read(Answer<Vec<Bytes>>),
-    Extents(Answer<Vec<Extent>>),
+    Status(Answer<Vec<Runs>>),
     Change(Answer<()>),
 }
 
@@ -121,7 +124,7 @@ impl Future for InFlight {
         let (request, structured) = (self.request, self.structured);
         let outcome = std::task::ready!(match &mut self.work {
             Work::Read(answer) => answer.as_mut().poll(cx).map(|pieces| data_reply(&request, structured, pieces?)),
-            Work::Extents(answer) => answer.as_mut().poll(cx).map(|extents| extents_reply(&request, &extents?)),
+            Work::Status(answer) => answer.as_mut().poll(cx).map(|runs| status::reply(&request, &runs?)),
             Work::Change(answer) => answer.as_mut().poll(cx).map_ok(|()| (bare_reply(&request, structured, 0), vec![])),
         });
         let (header, payload) =
@@ -155,24 +158,4 @@ fn data_header(request: &Request, structured: bool) -> Header {
     } else {
         Header::simple_reply(request.cookie, 0)
     }
-}
-
-fn extents_reply(request: &Request, extents: &[Extent]) -> Result<(Header, Vec<Bytes>), Errno> {
-    let most = if request.has(command_flag::ONE_EXTENT) { 1 } else { MAX_EXTENTS };
-    let mut remaining = u64::from(request.length);
-    let mut descriptors = Vec::new();
-    for run in extents.chunk_by(|a, b| a.hole == b.hole).take(most) {
-        let length = run.iter().map(|extent| extent.length).fold(0, u64::saturating_add).min(remaining);
-        if length == 0 {
-            break;
-        }
-        remaining -= length;
-        descriptors.put_u32(length as u32);
-        descriptors.put_u32(if run[0].hole { wire::HOLE_OF_ZEROS } else { 0 });
-    }
-    if descriptors.is_empty() {
-        return Err(Errno::Io);
-    }
-    let header = Header::only_chunk(request.cookie, chunk::BLOCK_STATUS, 4 + descriptors.len() as u32);
-    Ok((header.with(ALLOCATION_CONTEXT_ID.to_be_bytes()), vec![descriptors.into()]))
 }

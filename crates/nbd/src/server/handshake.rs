@@ -6,7 +6,8 @@ use bytes::{Buf, BufMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Shared;
-use super::dispatch::{ALLOCATION_CONTEXT_ID, Session};
+use super::dispatch::Session;
+use super::status::{MOST_CONTEXTS, MetaContext};
 use crate::transport::Socket;
 use crate::wire::{self, export_flag, handshake_flag, info, option, option_reply, take_string, violation};
 use crate::{Export, MAX_PAYLOAD_BYTES};
@@ -29,7 +30,7 @@ pub async fn negotiate(shared: &Shared, socket: &mut Socket, peer: &str) -> io::
         return Err(violation("it set handshake flags that were not offered"));
     }
     let padded = flags & u32::from(handshake_flag::NO_ZEROES) == 0;
-    Handshake { shared, socket, peer, padded, option: 0, structured: false, allocation_of: None }.run().await
+    Handshake { shared, socket, peer, padded, option: 0, structured: false, chosen: None }.run().await
 }
 
 struct Handshake<'a> {
@@ -40,8 +41,8 @@ struct Handshake<'a> {
     /// The one being answered.
     option: u32,
     structured: bool,
-    /// The export for which block status was agreed.
-    allocation_of: Option<Vec<u8>>,
+    /// The export for which block status was agreed, and its contexts.
+    chosen: Option<(Vec<u8>, Vec<Vec<u8>>)>,
 }
 
 impl Handshake<'_> {
@@ -90,11 +91,11 @@ impl Handshake<'_> {
 
     /// The oldest way to choose an export. It has no way to refuse but hanging up.
     async fn export_name(&mut self, name: &[u8]) -> io::Result<Session> {
-        let export = self.open(name).await.map_err(io::Error::other)?;
-        let mut reply = self.describe(&*export);
+        let session = self.open(name).await.map_err(io::Error::other)?;
+        let mut reply = self.describe(&*session.export);
         reply.put_bytes(0, if self.padded { 124 } else { 0 });
         self.socket.write_all(&reply).await?;
-        Ok(self.session(name, export))
+        Ok(session)
     }
 
     async fn list(&mut self) -> io::Result<()> {
@@ -109,12 +110,12 @@ impl Handshake<'_> {
 
     async fn info_or_go(&mut self, data: &[u8]) -> io::Result<Option<Session>> {
         let Some(name) = parse_info_request(data) else { return self.malformed().await.map(|()| None) };
-        let export = match self.open(name).await {
-            Ok(export) => export,
+        let session = match self.open(name).await {
+            Ok(session) => session,
             Err(reason) => return self.decline(option_reply::UNKNOWN_EXPORT, &reason).await.map(|()| None),
         };
-        let description = [&info::EXPORT.to_be_bytes()[..], &self.describe(&*export)].concat();
-        let session = (self.option == option::GO).then_some(export).map(|export| self.session(name, export));
+        let description = [&info::EXPORT.to_be_bytes()[..], &self.describe(&*session.export)].concat();
+        let session = (self.option == option::GO).then_some(session);
         self.reply(option_reply::INFO, &description).await?;
 
         let mut sizes = info::BLOCK_SIZE.to_be_bytes().to_vec();
@@ -129,29 +130,49 @@ impl Handshake<'_> {
     async fn meta_context(&mut self, data: &[u8]) -> io::Result<()> {
         let setting = self.option == option::SET_META_CONTEXT;
         if setting {
-            self.allocation_of = None;
+            self.chosen = None;
             if !self.structured {
                 return self.decline(option_reply::INVALID, "ask for structured replies first").await;
             }
         }
         let Some((name, queries)) = parse_context_request(data) else { return self.malformed().await };
-        let listed = !setting && (queries.is_empty() || queries.contains(&&b"base:"[..]));
-        if listed || queries.contains(&wire::ALLOCATION_CONTEXT) {
-            let id = if setting { ALLOCATION_CONTEXT_ID } else { 0 };
-            self.reply(option_reply::META_CONTEXT, &[&id.to_be_bytes(), wire::ALLOCATION_CONTEXT].concat()).await?;
-            if setting {
-                self.allocation_of = Some(name.to_vec());
+        // Only a listing takes the start of a name, and with no query it lists all.
+        let is_asked = |context: &Vec<u8>| match setting {
+            true => queries.contains(&&context[..]),
+            false => {
+                queries.is_empty()
+                    || queries.iter().any(|it| it == context || (it.ends_with(b":") && context.starts_with(it)))
             }
+        };
+        let mut contexts = vec![wire::ALLOCATION_CONTEXT.to_vec()];
+        if let Ok(name) = checked(name)
+            && (queries.is_empty() || queries.iter().any(|query| query.starts_with(b"qemu:")))
+        {
+            let _turn = self.shared.listings.acquire().await.map_err(io::Error::other)?;
+            let bitmaps = self.shared.exports.bitmaps(name).await;
+            contexts.extend(bitmaps.iter().map(|bitmap| [wire::BITMAP_CONTEXT, bitmap.as_bytes()].concat()));
+        }
+        contexts.retain(is_asked);
+        contexts.truncate(if setting { MOST_CONTEXTS } else { usize::MAX });
+        for (id, context) in (1u32..).zip(&contexts) {
+            let id = if setting { id } else { 0 };
+            self.reply(option_reply::META_CONTEXT, &[&id.to_be_bytes(), &context[..]].concat()).await?;
+        }
+        if setting {
+            self.chosen = Some((name.to_vec(), contexts));
         }
         self.acknowledge().await
     }
 
-    async fn open(&self, name: &[u8]) -> Result<Box<dyn Export>, String> {
-        let name = str::from_utf8(name).map_err(|_| "the export's name is not UTF-8")?;
-        if name.contains(char::is_control) {
-            return Err("the export's name holds a control character".into());
+    async fn open(&self, name: &[u8]) -> Result<Session, String> {
+        let (export, mut contexts) = (self.shared.exports.open(checked(name)?, self.peer).await?, Vec::new());
+        for context in self.chosen.iter().filter(|(export, _)| export == name).flat_map(|(_, contexts)| contexts) {
+            contexts.push(match context.strip_prefix(wire::BITMAP_CONTEXT) {
+                Some(bitmap) => MetaContext::Bitmap(export.bitmap(checked(bitmap)?, self.peer).await?),
+                None => MetaContext::Allocation,
+            });
         }
-        self.shared.exports.open(name, self.peer).await
+        Ok(Session { export, structured: self.structured, contexts })
     }
 
     /// The size and the transmission flags.
@@ -160,10 +181,6 @@ impl Handshake<'_> {
         let changes = if export.read_only() { READ_ONLY } else { FUA | TRIM | WRITE_ZEROES | FAST_ZERO };
         let flags = HAS_FLAGS | FLUSH | MULTI_CONN | changes | if self.structured { DONT_FRAGMENT } else { 0 };
         [&export.size().to_be_bytes()[..], &flags.to_be_bytes()].concat()
-    }
-
-    fn session(&self, name: &[u8], export: Box<dyn Export>) -> Session {
-        Session { export, structured: self.structured, block_status: self.allocation_of.as_deref() == Some(name) }
     }
 
     async fn acknowledge(&mut self) -> io::Result<()> {
@@ -186,6 +203,14 @@ impl Handshake<'_> {
         wire::put_string(&mut message, data);
         self.socket.write_all(&message).await
     }
+}
+
+fn checked(name: &[u8]) -> Result<&str, String> {
+    let name = str::from_utf8(name).map_err(|_| "the export's name is not UTF-8")?;
+    if name.contains(char::is_control) {
+        return Err("the export's name holds a control character".into());
+    }
+    Ok(name)
 }
 
 /// Yields the export's name. The same information is sent whatever was asked for.

@@ -6,6 +6,7 @@ mod dispatch;
 mod handshake;
 mod linger;
 mod listener;
+mod status;
 mod watchdog;
 
 use std::cell::Cell;

@@ -10,13 +10,16 @@ import { graphs, record } from "./graph.js";
  *   fast: boolean, slow: boolean}} Disk
  * @typedef {{name: string, id: string | null, created: string | null}} Snapshot
  * @typedef {{name: string, size_bytes: number, used_bytes: number, thin: boolean, snapshots: string[],
- *   snapshot_details: Snapshot[], clients: string[]}} Volume
+ *   snapshot_details: Snapshot[], clients: string[], replica: boolean}} Volume
+ * @typedef {{volume: string, target: {pool: string, volume: string} | null, snapshot: string | null,
+ *   age_seconds: number | null, partial: string | null}} Replica
  * @typedef {{kind: string, done_bytes: number, total_bytes: number}} Work
  * @typedef {{volume: string, offset: number, length: number}} Lost
  * @typedef {{at_ms: number, text: string}} PoolEvent
  * @typedef {{name: string, layout: string, redundancy: number, health: string, problems: string[], read_only: boolean,
  *   capacity_bytes: number, used_bytes: number, available_bytes: number, disks: Disk[], volumes: Volume[],
- *   lost: Lost[], work: Work[], events: PoolEvent[]}} Status
+ *   lost: Lost[], work: Work[], events: PoolEvent[], replicas: Replica[],
+ *   scrub: {last_finished: string | null}}} Status
  */
 
 const MAX_ROWS = 200;
@@ -91,10 +94,18 @@ function diskRow(disk, stats) {
 
 /** @type {(volume: Volume) => HTMLElement[]} */
 const volumeRow = (volume) => [
-  cell(element("b", "", volume.name), element("span", "quiet", volume.thin ? " thin" : "")),
+  cell(element("b", "", volume.name), element("span", "quiet", volume.replica ? " replica" : volume.thin ? " thin" : "")),
   gauge(volume.used_bytes, volume.size_bytes),
   tags(volume.snapshots),
   tags(volume.clients),
+];
+
+/** @type {(replica: Replica) => HTMLElement[]} */
+const replicaRow = ({ volume, target, snapshot, age_seconds: age, partial }) => [
+  cell(element("b", "", target ? `${target.pool}/${target.volume}` : volume),
+    element("span", "quiet", target ? ` of ${volume}` : " in this pool")),
+  cell(snapshot ?? "none", element("span", "quiet", partial ? ` and part of ${partial}` : "")),
+  figure(age === null ? "–" : period(age)),
 ];
 
 /** @type {(time: number | string) => string} */
@@ -141,6 +152,7 @@ function render(status, stats) {
   const facts = [status.layout, counted(status.disks.length, "disk")];
   if (status.health === "healthy") facts.push(protection);
   if (status.read_only) facts.push("read-only");
+  if (status.scrub.last_finished) facts.push(`scrubbed ${localTime(status.scrub.last_finished)}`);
   facts.push(`up ${period(stats.uptime_seconds)}`);
 
   document.title = `${status.name}: ${status.health} · Holdfast`;
@@ -156,6 +168,8 @@ function render(status, stats) {
   fill("graphs", graphs(stats.uptime_seconds));
   fill("disks", rows(status.disks, (disk, index) => diskRow(disk, current ? stats.disks[index] : null)));
   fill("volumes", rows(status.volumes, volumeRow));
+  place("replicas-card").hidden = !status.replicas.length;
+  fill("replicas", rows(status.replicas, replicaRow));
   place("snapshots-card").hidden = !status.volumes.some((volume) => volume.snapshots.length);
   fill("snapshots", snapshotRows(status.volumes));
   fill("events", status.events.length ? status.events.map(eventRow).reverse() : [element("li", "quiet", "None")]);

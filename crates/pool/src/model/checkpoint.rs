@@ -41,7 +41,9 @@ pub fn begin(pool: &mut Pool, now: Uptime) -> Option<(MemberId, LinkId)> {
     successor
 }
 
-pub fn manifest(pool: &mut Pool) -> Manifest {
+/// `unix_seconds` is the time of day.
+pub fn manifest(pool: &mut Pool, unix_seconds: u64) -> Manifest {
+    let scrub_times = pool.scrub.stamp(unix_seconds);
     (pool.outbox.is_commit_due, pool.outbox.has_uncommitted_repairs) = (false, false);
     (pool.outbox.is_manifest_outdated, pool.outbox.newly_stale) = Default::default();
     pool.segments.seal_emptied(&mut pool.members);
@@ -57,6 +59,7 @@ pub fn manifest(pool: &mut Pool) -> Manifest {
         stripes,
         scrub,
         scrub_missed,
+        scrub_times,
         unverified: logging::unverified(pool),
     }
 }

@@ -152,7 +152,8 @@ impl Pool {
     /// Takes in the manifest, and says whether it agrees with itself and with the members.
     pub fn load(&mut self, manifest: Manifest, pages: ManifestPages) -> bool {
         (self.sizing.manifest_blocks, self.manifest) = (pages.blocks().count() as u64, pages);
-        (self.segments.stripes, self.scrub) = (manifest.stripes, Scrub::resume(manifest.scrub, manifest.scrub_missed));
+        (self.segments.stripes, self.scrub) =
+            (manifest.stripes, Scrub::resume(manifest.scrub, manifest.scrub_missed, manifest.scrub_times));
         for member in self.members.iter().filter(|member| member.is_online()) {
             self.scrub.member_returned(member.id());
         }

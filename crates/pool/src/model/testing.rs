@@ -103,7 +103,7 @@ impl Rig {
     pub fn commit(&mut self) {
         let pool = &mut self.pool;
         checkpoint::begin(pool, self.now);
-        checkpoint::manifest(pool);
+        checkpoint::manifest(pool, 0);
         pool.segments.begin_sync();
         pool.terms.root.commit += 1;
         while let (_, recipients, _) = checkpoint::next_root(pool)

@@ -85,7 +85,9 @@ fn heals(space: Space) -> Vec<Heal> {
         if let Some((index, spare)) = spare {
             slabs[index] = spare.usable_slabs();
         }
-        let fits = space.limits_of(space.sizing.layout, &slabs).capacity >= space.sizing.promised_blocks.max(1);
+        // The two counts may be of different moments, and a heal is called off once the used blocks do not fit.
+        let needed = space.sizing.promised_blocks.max(space.sizing.used_blocks).max(1);
+        let fits = space.limits_of(space.sizing.layout, &slabs).capacity >= needed;
         let away_since = member.away_since().filter(|_| !member.record.failed);
         let is_silent = matches!(member.presence, Presence::Away { is_silent: true, .. });
         fits.then(|| Heal { member: member.id(), spare: spare.map(|(_, spare)| spare.id()), away_since, is_silent })

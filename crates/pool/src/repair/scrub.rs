@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use holdfast_format::{MemberId, SegmentId};
+use holdfast_format::{MemberId, ScrubTimes, SegmentId};
 
 /// Tells a check that began before the scrub last went back from one that began after.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -17,12 +17,29 @@ pub struct Scrub {
     round: ScrubRound,
     /// For each member that is away, the first segment that was checked without it.
     missed: BTreeMap<MemberId, SegmentId>,
+    times: ScrubTimes,
+    /// One has ended since the times were brought up to date, with or without every disk.
+    ending: Option<bool>,
 }
 
 impl Scrub {
     /// Goes on from the place that the manifest records.
-    pub fn resume(next: Option<SegmentId>, missed: Vec<(MemberId, SegmentId)>) -> Self {
-        Self { next, missed: missed.into_iter().collect(), ..Self::default() }
+    pub fn resume(next: Option<SegmentId>, missed: Vec<(MemberId, SegmentId)>, times: ScrubTimes) -> Self {
+        Self { next, missed: missed.into_iter().collect(), times, ..Self::default() }
+    }
+
+    /// The times, if the clock now says this many seconds since 1970.
+    pub fn times(&self, now: u64) -> ScrubTimes {
+        ScrubTimes {
+            ended: self.times.ended.filter(|_| self.ending.is_none()).or(Some(now)),
+            finished: if self.ending == Some(true) { Some(now) } else { self.times.finished },
+        }
+    }
+
+    /// Fixes the times for a manifest.
+    pub fn stamp(&mut self, now: u64) -> ScrubTimes {
+        (self.times, self.ending) = (self.times(now), None);
+        self.times
     }
 
     /// The members that have yet to be checked, each from a segment on.
@@ -67,7 +84,7 @@ impl Scrub {
 
     /// There are no more segments. Yields the members that were away for some of them.
     pub fn finish(&mut self) -> Vec<MemberId> {
-        self.next = None;
+        (self.next, self.ending) = (None, self.ending.max(Some(self.missed.is_empty())));
         self.missed.keys().copied().collect()
     }
 }

@@ -71,7 +71,7 @@ async fn open(image: &Attachment, trail: &RefCell<Trail>) -> Option<(FileSystem,
         |why| image.scene.fail(Promise::RightBytes, format!("the file system on `{}` is wrong: {why}", image.name));
     let state = state.map_err(complain).ok()?;
     let blocks: u64 = state.nodes.values().map(|node| (node.content.len() as u64).div_ceil(BLOCK)).sum();
-    image.scene.file_blocks_verified.update(|verified| verified + blocks);
+    image.scene.other_blocks_verified.update(|verified| verified + blocks);
     Some((fs, state))
 }
 

@@ -41,7 +41,7 @@ fn every_key_is_read() {
         disk = [{ name = "a", path = "dé jà/a.img", size = "1.5 gib", spare = true }]
         volume = [{ name = "v", size = "1P", thin = true }]"#,
     );
-    let Topology { options, volumes, nbd, http, chaos } = Topology::load(&home).unwrap();
+    let Topology { options, volumes, nbd, http, chaos, .. } = Topology::load(&home).unwrap();
     assert_eq!((options.name.as_str(), options.layout), ("p", Layout::Mirror { copies: 3 }));
     assert_eq!((options.io_timeout, options.heal_after), (Duration::from_millis(250), Duration::from_secs(3600)));
     assert_eq!((options.cache_bytes, options.write_through, chaos), (0, true, true));
@@ -51,6 +51,12 @@ fn every_key_is_read() {
     let tcp = |text: &str| Endpoint::Tcp(text.parse().unwrap());
     assert_eq!(nbd, [Endpoint::Unix(home.folder.join("my socket")), tcp("127.0.0.1:10809"), tcp("[::1]:0")]);
     assert_eq!(http.unwrap().address.port(), 80);
+}
+
+#[test]
+fn a_pool_is_scrubbed_monthly_unless_it_says_never() {
+    let every = |table: &str| Topology::load(&home(format!("{SMALL}{table}")).1).unwrap().upkeep.scrub_every;
+    assert_eq!([every(""), every("[scrub]\nevery = 'never'")], [Some(Duration::from_secs(30 * 86_400)), None]);
 }
 
 #[test]
@@ -87,6 +93,17 @@ fn a_wrong_line_is_named_with_its_fix() {
         ("512", "512\n[cache]\nmode = \"write-thru\"", "line 18: `mode` in [cache]: unknown mode"),
         ("512", "512\n[nbd]\nlisten = 10809", "line 18: `listen` in [nbd]: write text"),
         ("512", "512\n[nbd]\nlisten = \"nbd.sock\"", "`unix:nbd.sock`"),
+        ("512", "512\n[alerts]\nremind = '1h'", "line 17: `command` in [alerts]: it is missing"),
+        ("512", "512\n[alerts]\ncommand = 'mail -s pool root'", "line 18: `command` in [alerts]: no shell splits"),
+        ("512", "512\n[scrub]\nevery = '10ms'", "line 18: `every` in [scrub]: give it 1s at least"),
+        ("512", "512\n[[schedule]]\nname = 'a'", "`every` in [[schedule]]: it is missing"),
+        (
+            "512",
+            "512\n[[schedule]]\nname = 'a'\nevery = '1h'\nkeep = {}",
+            "line 20: `keep` in [[schedule]]: this keeps",
+        ),
+        ("512", "512\n[[schedule]]\nname = 'a'\nevery = '1h'\nkeep = { dialy = 7 }", "did you mean `daily`?"),
+        ("512", "512\n[[schedule]]\nname = 'a'\nevery = '1h'\nvolumes = []", "the list is empty"),
     ];
     for (old, new, expected) in cases {
         let message = refusal(&SMALL.replacen(old, new, 1));

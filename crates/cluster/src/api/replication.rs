@@ -1,0 +1,74 @@
+//! What the engine is told about replicas, and what it says of them.
+
+pub use holdfast_format::ScheduleMark;
+use serde::{Deserialize, Serialize};
+
+use super::{PoolId, SnapshotId, Timestamp, VolumeId};
+
+/// A snapshot of another pool.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Incoming {
+    pub name: String,
+    pub id: SnapshotId,
+    pub created: Option<Timestamp>,
+    pub schedule: Option<ScheduleMark>,
+    pub size_bytes: u64,
+    /// The snapshot over which it is written. With none, it is written over zeros.
+    pub base: Option<SnapshotId>,
+}
+
+/// A volume of some pool.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Peer {
+    pub pool: String,
+    pub pool_id: PoolId,
+    pub volume: String,
+    pub volume_id: VolumeId,
+}
+
+/// A step of replication. Each is whole or absent after a crash.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Replicate {
+    /// Makes the volume ready for [`super::Access::Receive`], and creates it if there is no base. It goes on with the
+    /// same partial receive, drops any other, and detaches whoever was receiving.
+    Begin { incoming: Incoming, sender: Option<Peer> },
+    /// Makes the snapshot appear, if the volume has come to this [`crate::Volume::digest`].
+    Finish { id: SnapshotId, digest: u64 },
+    /// Drops the partial receive, and the volume too if it has no snapshot.
+    Drop { force: bool },
+    /// Makes a replica writable, with the contents of its newest snapshot.
+    Promote { force: bool },
+    /// Makes a volume a replica, if its newest snapshot has all that it holds.
+    Demote { force: bool },
+    /// Records how far a replica of this volume has got, and holds those snapshots in place of any earlier ones.
+    Note { replica: Peer, base: Option<SnapshotId>, sending: Option<SnapshotId> },
+}
+
+/// A snapshot that has been received in part.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Receiving {
+    pub snapshot: String,
+    pub id: SnapshotId,
+    pub base: Option<SnapshotId>,
+    /// The offset that it has reached, out of its size.
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+}
+
+/// A replica in this pool, or one that a volume of this pool has elsewhere.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReplicaStatus {
+    /// The volume of this pool.
+    pub volume: String,
+    /// Where its replica is. `None` if it is the replica itself.
+    pub target: Option<Peer>,
+    /// The newest snapshot that the replica is known to have.
+    pub snapshot: Option<String>,
+    pub created: Option<Timestamp>,
+    /// The time since that snapshot was taken.
+    pub age_seconds: Option<u64>,
+    /// A later snapshot is on its way, or was cut short.
+    pub partial: Option<String>,
+}

@@ -1,0 +1,115 @@
+//! The replica's side of `replicate`.
+
+use std::collections::HashMap;
+
+use holdfast_cluster::{Change, MAX_SNAPSHOTS, Peer, SnapshotId, Status, VolumeStatus, check_name};
+
+use crate::channel::{Channel, Mode, out_of_place};
+use crate::message::{Found, Message, Named, Resumption};
+use crate::receive::{Receiver, peer, vacate};
+use crate::{BLOCK_BYTES, Error, Job, Kind, Result, Wire, find_volume, prune};
+
+/// Does what the sender asks until it hangs up.
+pub async fn serve(job: Job<'_>, wire: &mut impl Wire) -> Result<()> {
+    let channel = &mut Channel::new(wire, Mode::Conversation);
+    let outcome = converse(job, channel).await;
+    channel.confess(outcome).await
+}
+
+async fn converse(job: Job<'_>, channel: &mut Channel<'_, impl Wire>) -> Result<()> {
+    let mut theirs: Vec<Named> = Vec::new();
+    let (sender, name) = loop {
+        match channel.expect().await?.0 {
+            Message::Snapshots(more) if theirs.len() + more.len() <= MAX_SNAPSHOTS => {
+                more.iter().try_for_each(|snapshot| check_name("snapshot", &snapshot.name))?;
+                theirs.extend(more);
+            }
+            Message::Open { sender, name } => break (sender, name),
+            _ => return Err(out_of_place()),
+        }
+    };
+    let (name, found) = channel.meanwhile(open(job, &sender, name, &theirs)).await??;
+    channel.say(Message::Opened(found)).await?;
+    while let Some((message, _)) = channel.read_frame().await? {
+        let answer = match message {
+            Message::Begin(header) => {
+                let receiver = channel.meanwhile(Receiver::begin(job, &name, &header, Some(sender.clone()))).await??;
+                channel.say(Message::Accepted(receiver.replica.clone())).await?;
+                receiver.apply(channel).await.map(|()| Message::Received)?
+            }
+            Message::Prune(retention) => {
+                let status = job.cluster.status().await?;
+                let replica = Some(find_volume(&status, &name)?).filter(|it| it.replica).ok_or_else(out_of_place)?;
+                Message::Pruned { snapshots: channel.meanwhile(prune(job.cluster, replica, &retention)).await?? }
+            }
+            _ => return Err(out_of_place()),
+        };
+        channel.say(answer).await?;
+    }
+    Ok(())
+}
+
+fn has(volume: &VolumeStatus) -> HashMap<u128, &str> {
+    volume.snapshot_details.iter().filter_map(|it| Some((it.id?.0, &*it.name))).collect()
+}
+
+/// Finds the replica, has it follow the sender's renames, and says what it has.
+async fn open(job: Job<'_>, sender: &Peer, asked: Option<String>, theirs: &[Named]) -> Result<(String, Found)> {
+    let name = asked.clone().unwrap_or_else(|| sender.volume.clone());
+    check_name("volume", &name)?;
+    let mut status = job.cluster.status().await?;
+    if asked.is_none()
+        && let Some(old) = under_former_name(&status, &name, theirs)
+    {
+        job.cluster.change(Change::RenameVolume { name: old.name.clone(), new: name.clone() }).await?;
+        status = job.cluster.status().await?;
+    }
+    let Ok(volume) = find_volume(&status, &name) else {
+        return Ok((name, Found { replica: None, base: None, partial: None }));
+    };
+    let ours = has(volume);
+    let base = theirs.iter().rev().map(|it| it.id).find(|id| ours.contains_key(id));
+    if base.is_none() && !ours.is_empty() {
+        let why = format!(
+            "`{name}` has no snapshot in common with the sender, so it has diverged or is another volume. Nothing was \
+             overwritten; start a new replica with `--as NEW`, or delete `{name}`"
+        );
+        return Err(Error::new(Kind::Refused, why));
+    }
+    if !volume.replica && !ours.is_empty() {
+        let why = format!(
+            "`{name}` is not a replica, so it may have diverged. Nothing was overwritten; start a new replica with \
+             `--as NEW`, or make it a replica with `holdfast volume demote {name}`"
+        );
+        return Err(Error::new(Kind::Refused, why));
+    }
+    for Named { name: new, id } in theirs.iter().filter(|it| ours.get(&it.id).is_some_and(|name| *name != it.name)) {
+        follow_rename(job, &name, SnapshotId(*id), new).await?;
+    }
+    let partial = volume.receiving.as_ref().map(|it| Resumption {
+        snapshot: it.id.0,
+        base: it.base.map(|base| base.0),
+        first_block: it.done_bytes.div_ceil(BLOCK_BYTES),
+    });
+    Ok((name.clone(), Found { replica: Some(peer(&status, volume)), base, partial }))
+}
+
+/// A replica that went by the name of its origin goes on doing so.
+fn under_former_name<'a>(status: &'a Status, name: &str, theirs: &[Named]) -> Option<&'a VolumeStatus> {
+    let is_ours = |volume: &&VolumeStatus| {
+        let ours = has(volume);
+        volume.origin.as_ref() == Some(&volume.name) && theirs.iter().any(|it| ours.contains_key(&it.id))
+    };
+    status.volumes.iter().filter(|_| find_volume(status, name).is_err()).find(is_ours)
+}
+
+async fn follow_rename(job: Job<'_>, volume: &str, id: SnapshotId, new: &str) -> Result<()> {
+    let status = job.cluster.status().await?;
+    let volume = find_volume(&status, volume)?;
+    let Some(old) = volume.snapshot_details.iter().find(|it| it.id == Some(id) && it.name != new) else {
+        return Ok(());
+    };
+    vacate(job, volume, new).await?;
+    let (volume, snapshot) = (volume.name.clone(), old.name.clone());
+    Ok(job.cluster.change(Change::RenameSnapshot { volume, snapshot, new: new.to_owned() }).await?)
+}
