@@ -88,12 +88,13 @@ fn a_command_that_hangs_or_fails_is_tried_again_and_the_pool_serves_meanwhile() 
 }
 
 #[test]
-fn a_pool_that_cannot_be_opened_is_told() {
+fn a_pool_that_cannot_be_opened_is_told_once() {
     let mut pool = listening(small("raid5", 3).table(ALERTS));
     pool.up();
     pool.stop();
     (0..2).for_each(|index| std::fs::remove_file(pool.disk(index)).unwrap());
-    pool.try_up(&[]).unwrap_err();
+    (0..3).for_each(|_| drop(pool.try_up(&[]).unwrap_err()));
+    assert_eq!(heard(&pool).len(), 1);
     assert_eq!(expect(&pool, "health", "raised")["health"], "failed");
 }
 

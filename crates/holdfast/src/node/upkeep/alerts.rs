@@ -24,6 +24,8 @@ use crate::topology::upkeep::Alerts;
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// A pool that gives no status for this long counts as failed.
 const STATUS_PATIENCE: Duration = Duration::from_secs(120);
+/// A service manager starts a pool that is refused again and again.
+const REFUSAL_EVERY: Duration = Duration::from_secs(3600);
 
 /// What the command reads.
 #[derive(Serialize)]
@@ -171,8 +173,14 @@ pub fn tell_of_refusal(home: &Home, why: &Failure) -> Result<()> {
     let Ok(topology) = Topology::load(home) else { return Ok(()) };
     let Some(settings) = &topology.upkeep.alerts else { return Ok(()) };
     let condition = Condition::failed(format!("the pool cannot be opened: {why}"));
+    let (memory, now) = (Memory::load(home, Worker::start("upkeep note")?), Timestamp::now());
+    let is_recent = |then: Timestamp| then.unix_seconds().abs_diff(now.unix_seconds()) < REFUSAL_EVERY.as_secs();
+    if memory.facts().refusal_told.is_some_and(is_recent) && memory.facts().told.contains(&condition) {
+        return Ok(());
+    }
     send_once(home, &topology, settings, &condition)?;
-    runtime()?.block_on(Memory::load(home, Worker::start("upkeep note")?).change(|facts| {
+    runtime()?.block_on(memory.change(|facts| {
+        facts.refusal_told = Some(now);
         facts.told.retain(|told| told.topic != condition.topic);
         facts.told.push(condition);
     }));

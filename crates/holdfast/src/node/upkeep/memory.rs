@@ -4,6 +4,7 @@ use std::cell::{Ref, RefCell};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use holdfast_cluster::Timestamp;
 use holdfast_text::TextFile;
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +18,8 @@ const WRITE_PATIENCE: Duration = Duration::from_secs(5);
 pub struct Facts {
     /// What the user has been told of, and has not heard the end of.
     pub told: Vec<Condition>,
+    /// When the user was last told that the pool cannot be opened.
+    pub refusal_told: Option<Timestamp>,
     /// The schedules whose `before` has been started, and whose `after` has not succeeded since.
     pub owing_after: BTreeSet<String>,
 }
