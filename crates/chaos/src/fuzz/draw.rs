@@ -57,9 +57,6 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     let mut draft = Draft { volume_operations, reshaping, snapshots, ..Draft::new(rng) };
     let mut pool = draft.pool(files);
     let mut volumes = draft.volumes(files, every_op);
-    if family == Family::Replication {
-        draft.size_for_replication(&mut volumes);
-    }
     if long && !every_op {
         draft.vary_room_to_heal(&mut pool, &mut volumes);
     }
@@ -69,7 +66,7 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     let workload = draft.workload(every_op);
     let mut backup = None;
     if family == Family::Replication {
-        backup = Some(draft.replications(every_op));
+        backup = Some(draft.replications(&mut volumes, every_op));
     } else if every_op {
         draft.cut_everywhere();
     } else if family == Family::Outages {

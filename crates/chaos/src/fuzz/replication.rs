@@ -16,18 +16,15 @@ fn on(verb: &str, name: &str) -> Step {
 }
 
 impl Draft {
-    /// A run costs as much as its snapshots' data. Some volumes still take more than one frame of a stream.
-    pub fn size_for_replication(&mut self, volumes: &mut [VolumeSpec]) {
-        for volume in volumes.iter_mut().filter(|volume| matches!(volume.size, Amount::Percent(_))) {
-            (volume.size, volume.thin) = (Amount::Bytes(self.within(260..=600) * 4096), true);
-        }
-    }
-
     /// Yields the backup pool.
-    pub fn replications(&mut self, every_op: bool) -> Pool {
+    pub fn replications(&mut self, volumes: &mut [VolumeSpec], every_op: bool) -> Pool {
         let mut backup = Self { reshaping: self.one_in(4), ..Self::new(ChaCha8Rng::seed_from_u64(self.rng.random())) };
         let mut pool = backup.pool(false);
-        backup.perhaps_deepen_map(&mut pool, &[]);
+        backup.perhaps_deepen_map(&mut pool, volumes);
+        // A run costs as much as its snapshots' data. These volumes still take more than one frame of a stream.
+        for volume in volumes.iter_mut().filter(|volume| matches!(volume.size, Amount::Percent(_))) {
+            (volume.size, volume.thin) = (Amount::Bytes(self.within(260..=400) * 4096), true);
+        }
         (backup.io_timeout, self.reshaping) = (pool.io_timeout(), self.one_in(6));
         if every_op {
             self.cut_a_replication(&mut backup);

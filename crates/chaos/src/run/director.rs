@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use bytes::Bytes;
 use holdfast_cluster::{Cluster, DiskSpec, LastSeen, Layout, SnapshotId, Status};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -72,6 +73,8 @@ pub struct Director<'a> {
     pub trails: BTreeMap<String, Rc<RefCell<Trail>>>,
     /// The snapshots that a step has held for certain.
     pub held: BTreeSet<SnapshotId>,
+    /// The contents of the snapshots that have been offered to the backup.
+    pub originals: BTreeMap<SnapshotId, Bytes>,
     pub backup: Option<Rc<Backup<'a>>>,
     /// Present in the director of a backup pool, which has no other model.
     pub replicas: Option<Replicas>,
@@ -126,6 +129,7 @@ impl<'a> Director<'a> {
             unsettled: None,
             trails: BTreeMap::new(),
             held: BTreeSet::new(),
+            originals: BTreeMap::new(),
             backup: None,
             replicas: None,
         }

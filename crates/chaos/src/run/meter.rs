@@ -48,6 +48,8 @@ pub struct Meter {
     sizes: Cell<Option<Sizes>>,
     /// The lengths of the requests that are open.
     open_blocks: Rc<Cell<u64>>,
+    /// The lengths of all transfers that have begun.
+    transferred_blocks: Cell<u64>,
     /// How many recoveries the running process is known to have begun.
     pub recoveries: Cell<u64>,
     /// Giving data up reads the whole map while writers wait, which is a stated limit.
@@ -58,6 +60,7 @@ pub struct Meter {
 pub struct Measurement {
     before: Traffic,
     recoveries_before: u64,
+    transferred_before: u64,
     own_blocks: u64,
     /// Its own length, and those of the requests that it may have to wait for.
     queued_blocks: u64,
@@ -100,10 +103,17 @@ impl Meter {
         Measurement {
             before: self.total.get(),
             recoveries_before: self.recoveries.get(),
+            transferred_before: self.transferred_blocks.get(),
             own_blocks,
             queued_blocks: self.open_blocks.get(),
             open_blocks: self.open_blocks.clone(),
         }
+    }
+
+    /// A transfer reads at full speed beside the other requests, so it also counts for those that are open already.
+    pub fn begin_transfer(&self, length: u64) -> Measurement {
+        self.transferred_blocks.update(|blocks| blocks + length.div_ceil(BLOCK));
+        self.begin(length)
     }
 
     pub fn spent(&self, request: &Measurement) -> Traffic {
@@ -115,7 +125,8 @@ impl Meter {
     pub fn check(&self, request: &Measurement, spent: Traffic) -> Result<(), String> {
         let Some(Sizes { batch, checkpoint, segment }) = self.sizes.get() else { return Ok(()) };
         let attempts = 1 + self.recoveries.get().saturating_sub(request.recoveries_before);
-        let blocks = CHECKPOINTS * checkpoint + request.queued_blocks * checkpoint / batch + SEGMENTS * segment;
+        let queued_blocks = request.queued_blocks + self.transferred_blocks.get() - request.transferred_before;
+        let blocks = CHECKPOINTS * checkpoint + queued_blocks * checkpoint / batch + SEGMENTS * segment;
         let bound = Traffic {
             operations: attempts * (blocks * OPERATIONS_PER_BLOCK + STEP_PAGES),
             bytes: attempts * (blocks * BYTES_PER_BLOCK + STEP_PAGES * BLOCK),

@@ -55,8 +55,7 @@ impl Director<'_> {
                 .keep
                 .map(|last| Retention { schedule: SCHEDULE.to_owned(), keep: Keep { last, ..Keep::default() } });
             let plan = Plan { volume: order.volume.clone(), name: order.name.clone(), retention };
-            // Other requests may have to wait for its reads.
-            let _open = this.scene.meter.begin(bytes);
+            let _open = this.scene.meter.begin_transfer(bytes);
             *sent_to = Some(this.transfer(async |job| replicate(job, &plan, &mut near).await).await);
             *link_failed_to = near.has_failed();
             Ok(())
@@ -99,7 +98,7 @@ impl Director<'_> {
         }
     }
 
-    /// The checker has passed whatever can be read of them.
+    /// The checker passes whatever can be read of them. Each is read once, so later transfers meet colder caches.
     async fn read_originals(&mut self, name: &str) -> Flow<Option<(VolumeStatus, Originals)>> {
         let is_settled = self.settle_doubt().await?;
         let Some(volume) = self.status().await?.volumes.into_iter().find(|it| is_settled && it.name == name) else {
@@ -108,9 +107,13 @@ impl Director<'_> {
         let mut originals = Vec::new();
         for snapshot in &volume.snapshot_details {
             let image = format!("{name}@{}", snapshot.name);
-            self.clients.read(&image).await;
-            let contents = self.contents(&image).await;
-            originals.extend(snapshot.id.map(|id| (id, contents)));
+            let Some(id) = snapshot.id else { continue };
+            if !self.originals.contains_key(&id) {
+                self.clients.read(&image).await;
+                let contents = self.contents(&image).await;
+                self.originals.extend(contents.map(|contents| (id, contents)));
+            }
+            originals.push((id, self.originals.get(&id).cloned()));
         }
         Ok(Some((volume, originals)))
     }
