@@ -46,6 +46,7 @@ fn each_benchmark_gives_its_figures_and_cleans_up() {
         "idle --settle 100ms --time 100ms",
         "kernels --time 100ms",
         "snapshots --sizes 64M --count 2 --time 100ms",
+        "replicate --sizes 64M --rounds 1",
         "rebuild --size 64M --time 100ms",
     ] {
         let findings: Value = serde_json::from_str(&succeed(bench(folder.path(), words).arg("--json"))).unwrap();

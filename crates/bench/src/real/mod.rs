@@ -11,6 +11,7 @@ mod pool;
 mod process;
 mod race;
 mod rebuild;
+mod replicate;
 mod scale;
 mod scratch;
 mod snapshots;
@@ -47,6 +48,8 @@ pub(crate) enum Benchmark {
     Kernels(kernels::Kernels),
     /// The cost of snapshots, rollback and clones
     Snapshots(InScratch<snapshots::Snapshots>),
+    /// A full send and receive, perhaps beside btrfs's, and increments of small and large volumes
+    Replicate(InScratch<replicate::Replicate>),
     /// The time to rebuild a disk, and what clients get meanwhile
     Rebuild(InScratch<rebuild::Rebuild>),
 }
@@ -86,6 +89,7 @@ impl Benchmark {
             Self::Idle(idle) => idle.run(),
             Self::Kernels(kernels) => kernels.run(),
             Self::Snapshots(snapshots) => snapshots.run(),
+            Self::Replicate(replicate) => replicate.run(),
             Self::Rebuild(rebuild) => rebuild.run(),
         }
     }

@@ -154,7 +154,7 @@ impl Pool {
             .to(format!("read {command}"))
     }
 
-    fn command(&self) -> Command {
+    pub fn command(&self) -> Command {
         let mut command = Command::new(&self.program);
         command.env("HOLDFAST_RUNTIME_DIR", self.runtime.path()).current_dir(self.folder());
         command

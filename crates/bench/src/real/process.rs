@@ -24,10 +24,19 @@ pub(super) struct Process {
 
 impl Process {
     pub fn start(command: &mut Command) -> Result<Self> {
+        Self::start_between(command, Stdio::null(), None)
+    }
+
+    /// Its output is kept, unless it has a `sink`.
+    fn start_between(command: &mut Command, source: Stdio, sink: Option<Stdio>) -> Result<Self> {
         let name = Path::new(command.get_program()).file_name().unwrap_or_default().to_string_lossy().into_owned();
-        let mut start = || {
+        let start = || {
             let (output, errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
-            let child = command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(errors.try_clone()?).spawn()?;
+            let child = command
+                .stdin(source)
+                .stdout(sink.unwrap_or(output.try_clone()?.into()))
+                .stderr(errors.try_clone()?)
+                .spawn()?;
             std::io::Result::Ok(Self { name: name.clone(), child, output, errors })
         };
         start().to(format!("start {name}"))
@@ -124,6 +133,17 @@ impl Drop for Process {
 /// Runs a command to its end and yields its standard output.
 pub(super) async fn run(command: &mut Command) -> Result<String> {
     Process::start(command)?.finish().await
+}
+
+/// Runs one command into another, and tells how long both took.
+pub(super) async fn pipe(mut from: Command, mut to: Command) -> Result<Duration> {
+    let ((source, sink), began) = (std::io::pipe().to("make a pipe")?, Instant::now());
+    let writer = Process::start_between(&mut from, Stdio::null(), Some(sink.into()))?;
+    let reader = Process::start_between(&mut to, source.into(), None)?;
+    // They hold the pipe's ends too.
+    drop((from, to));
+    reader.finish().await?;
+    writer.finish().await.map(|_| began.elapsed())
 }
 
 /// Checks that a program is on the PATH, and otherwise says how to get it or do without.

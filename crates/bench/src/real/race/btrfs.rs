@@ -13,9 +13,9 @@ use crate::real::pool::DISKS;
 use crate::real::process::{Process, require, run};
 use crate::real::scratch::{Scratch, evict, sparse_file};
 
-const WITHOUT: &str = ", or leave btrfs out with `--against nbdkit`";
+const WITHOUT: &str = ", or leave btrfs out (see --help)";
 
-pub(super) struct Btrfs {
+pub(in crate::real) struct Btrfs {
     server: Option<Process>,
     /// In the order of btrfs's device ids.
     loops: Vec<String>,
@@ -46,7 +46,7 @@ impl Btrfs {
         Ok(btrfs)
     }
 
-    fn mount_point(&self) -> PathBuf {
+    pub fn mount_point(&self) -> PathBuf {
         self.folder.path().join("mount")
     }
 

@@ -12,7 +12,7 @@ use crate::real::pool::{Pool, VOLUME};
 use crate::real::process::Process;
 use crate::real::scratch::{Scratch, evict, sparse_file};
 
-pub(super) trait Contender {
+pub(in crate::real) trait Contender {
     fn uri(&self) -> Uri;
 
     /// Starts or restarts the server with nothing cached.

@@ -1,7 +1,7 @@
 //! The same fio jobs over NBD against holdfast and its peers.
 
-mod btrfs;
-mod contender;
+pub(super) mod btrfs;
+pub(super) mod contender;
 mod fio;
 
 use std::time::Duration;
