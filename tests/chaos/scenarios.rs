@@ -88,6 +88,7 @@ scenarios! {
     raid6_two_disks_die,
     rebuild_past_a_lost_row,
     renames,
+    replication,
     replacement_dies_half_way,
     replacement_fails_at_the_end,
     reshape_that_cannot_fit,

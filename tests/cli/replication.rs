@@ -145,6 +145,42 @@ fn replicate_overwrites_no_other_volume_and_names_a_command_that_fails() {
 }
 
 #[test]
+fn a_copy_that_shares_a_snapshot_takes_over_no_replica_and_one_that_is_behind_is_refused() {
+    let (home, backup) = (Pool::started(&small("mirror", 2)), Pool::started(&empty()));
+    take(&home, "vm@a", 1);
+    take(&home, "vm@b", 2);
+    home.ok(&replicate("vm", &backup));
+    assert_exit(&home.feed("receive trial", &send(&backup, "vm@a")), 0, &[]);
+    home.ok("volume promote trial");
+    home.ok(&replicate("trial", &backup));
+    assert_eq!([snapshots_of(&backup, "vm"), snapshots_of(&backup, "trial")], [&["a", "b"][..], &["a"]]);
+
+    home.fails(&replicate("trial --as vm --accept-diverged", &backup), 1, &["has diverged", "take a new snapshot"]);
+    take(&home, "trial@c", 3);
+    home.fails(&replicate("trial --as vm", &backup), 1, &["`b`", "--accept-diverged"]);
+    home.ok(&replicate("trial --as vm --accept-diverged", &backup));
+    assert!(backup.read("vm") == home.read("trial") && backup.read("vm@b") == home.read("vm@b"));
+    backup.fails("snapshot delete vm@b --yes", 1, &["held (diverged)"]);
+}
+
+#[test]
+fn a_first_transfer_is_not_dropped_for_another_pool_with_the_same_volume_name() {
+    let ([first, second], backup) = ([(); 2].map(|()| Pool::started(&small("mirror", 2))), Pool::started(&empty()));
+    first.write("vm", &pattern(1, 4 * MIB));
+    first.ok("snapshot create vm@a");
+    take(&second, "vm@a", 2);
+    crate::script(
+        &first,
+        "link",
+        &format!("dd bs=4096 count=400 status=none | {} \"$@\"", backup.launcher().join(" ")),
+    );
+    first.fails("replicate vm -- sh link", 1, &["goes on where it stopped"]);
+    second.fails(&replicate("vm", &backup), 1, &["another pool", "receive vm --abort"]);
+    first.ok(&replicate("vm", &backup));
+    assert!(backup.read("vm") == first.read("vm"));
+}
+
+#[test]
 fn a_held_snapshot_is_deleted_only_by_force() {
     let pool = Pool::started(&small("mirror", 2));
     for line in ["create vm@a", "hold vm@a", "hold vm@a audit", "release vm@a keep"] {

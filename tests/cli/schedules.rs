@@ -57,19 +57,42 @@ fn after_runs_whenever_before_did() {
     assert_eq!((lines(&pool, "ran"), snapshots_of(&pool, "vm").len()), (vec!["before".into(), "after".into()], 0));
     pool.stop();
 
-    script(&pool, "before", "echo before >> ran; while [ -e before ] && [ ! -e go ]; do sleep 0.1; done");
+    script(
+        &pool,
+        "before",
+        "echo before >> ran; while [ -e before ] && [ ! -e go ]; do sleep 0.1; done; echo late >> ran",
+    );
     pool.up();
     assert!(eventually(|| lines(&pool, "ran").len() == 3));
     pool.stop();
     assert_eq!(lines(&pool, "ran")[3], "after");
+    let memory = pool.path(".holdfast-cluster.toml.upkeep");
+    let is_on_record = || std::fs::read_to_string(&memory).unwrap().contains("started_at");
     pool.up();
-    assert!(eventually(|| lines(&pool, "ran").len() == 5));
+    assert!(eventually(|| lines(&pool, "ran").len() == 5 && is_on_record()));
     pool.kill();
-    script(&pool, "go", "");
     pool.up();
+    assert!(eventually(|| lines(&pool, "ran").len() == 7));
+    script(&pool, "go", "");
     expect(&pool, "snapshot", "resolved");
-    assert_eq!(lines(&pool, "ran")[4..], ["before", "after", "before", "after"]);
+    assert_eq!(lines(&pool, "ran")[4..], ["before", "after", "before", "late", "after"]);
     assert_eq!(snapshots_of(&pool, "vm").len(), 1);
+}
+
+#[test]
+fn neither_a_restart_nor_an_idle_volume_brings_an_extra_snapshot() {
+    let mut pool = scheduled("1h", "keep = { last = 1 }\nreplicate = ['sh', 'link']");
+    script(&pool, "link", "echo tried >> ran; exit 1");
+    pool.up();
+    assert!(eventually(|| snapshots_of(&pool, "vm").len() == 1));
+    let first = snapshots_of(&pool, "vm");
+    pool.ok("volume create idle 1M");
+    pool.write("vm", b"changed");
+    pool.stop();
+    let tries = lines(&pool, "ran").len();
+    pool.up();
+    assert!(eventually(|| lines(&pool, "ran").len() >= tries + 2));
+    assert_eq!(snapshots_of(&pool, "vm"), first);
 }
 
 #[test]
@@ -83,12 +106,14 @@ fn a_schedule_follows_its_topology_and_the_rename_of_its_volume() {
     assert!(pool.topology().contains("volumes = [\"web\"] # not declared"), "{}", pool.topology());
     expect(&pool, "snapshot", "resolved");
     assert_eq!((snapshots_of(&pool, "web").len(), snapshots_of(&pool, "vm").len()), (1, 0));
+    pool.edit_topology("every", "evry");
+    assert!(expect(&pool, "topology", "raised")["text"].as_str().unwrap().contains("`evry`"));
 }
 
 #[test]
 fn a_schedule_replicates_prunes_the_replica_and_tells_when_it_cannot() {
     let backup = Pool::started(&Topology::new("linear").files(&[32]));
-    let keep = "keep = { last = 1 }\nkeep_replica = { last = 2 }";
+    let keep = "keep = { last = 1 }\nkeep_replica = { last = 2 }\nreplica_prefix = 'home-'";
     let mut pool = scheduled("1s", &format!("{keep}\nreplicate = ['sh', 'link']\n{HOOKS}"));
     script(&pool, "link", "echo no route to the host >&2; exit 255");
     pool.up();
@@ -97,9 +122,9 @@ fn a_schedule_replicates_prunes_the_replica_and_tells_when_it_cannot() {
     expect(&pool, "replication", "resolved");
     for byte in 1..=3 {
         pool.write("vm", &[byte]);
-        assert!(eventually(|| backup.read("vm --length 1") == [byte]));
+        assert!(eventually(|| backup.read("home-vm --length 1") == [byte]));
     }
-    assert!(eventually(|| (snapshots_of(&pool, "vm").len(), snapshots_of(&backup, "vm").len()) == (1, 2)));
+    assert!(eventually(|| (snapshots_of(&pool, "vm").len(), snapshots_of(&backup, "home-vm").len()) == (1, 2)));
 }
 
 #[test]

@@ -72,6 +72,9 @@ fn a_snapshot_keeps_its_identity_and_time_and_leaves_them_to_no_successor() {
     pool.ok("snapshot create vm@a");
     pool.kill();
     let details = &pool.status()["volumes"][0]["snapshot_details"];
-    assert_eq!(details[0], json!({ "name": "b", "id": id, "created": first["created"] }));
+    assert_eq!(
+        details[0],
+        json!({ "name": "b", "id": id, "created": first["created"], "schedule": null, "holds": [] })
+    );
     assert!(details[1]["id"].is_string() && details[1]["id"] != id);
 }

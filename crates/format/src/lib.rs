@@ -39,7 +39,7 @@ pub use map_state::{DeferredWrite, JournalBlock, LostBlock, MapState, Migration}
 pub use page::{Branch, Child, LEAF_ENTRIES, PAGE_MAGIC, Page};
 pub use pointer::{Address, Checksum, DittoPointer, Pointer, Value, checksum};
 pub use records::{Changes, RecordKey, RecordKind, Records};
-pub use replication::{Partial, RemoteReplica, Replica, Replication, ScheduleMark, Tags};
+pub use replication::{Origin, Partial, RemoteReplica, Replica, Replication, ScheduleMark, Tags};
 pub use root::{Errors, Member, PastTerm, Role, Root, Suspicion};
 pub use summary::{BAND_BLOCKS, Owner, Summary};
 

@@ -1,12 +1,10 @@
 //! The log: clients' writes as they were made, to be made again after a crash, and checkpoints between two roots.
 
-use std::collections::BTreeSet;
-
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::envelope::{seal, unseal};
-use crate::{BLOCK, BLOCK_BYTES, DecodeError, Key, Lsn, ManifestRoot, Root, Segment, SegmentId, ViewId};
+use crate::{BLOCK, BLOCK_BYTES, DecodeError, Key, Lsn, ManifestRoot, Root, Segment, ViewId};
 
 /// A run of whole blocks.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,8 +83,6 @@ pub struct LoggedCheckpoint {
     pub lsn: Lsn,
     pub manifest: ManifestRoot,
     pub manifest_segments: Vec<Segment>,
-    /// The segments that have grown since that root. No root shows whether a member still has those rows.
-    pub grown: BTreeSet<SegmentId>,
 }
 
 impl LoggedCheckpoint {
@@ -101,9 +97,7 @@ impl LoggedCheckpoint {
         if checkpoint.lsn.0 < 1 << 62 { Ok(checkpoint) } else { Err(DecodeError::Damaged) }
     }
 
-    /// Yields the segments that have grown.
-    pub fn apply_to(self, root: &mut Root) -> BTreeSet<SegmentId> {
+    pub fn apply_to(self, root: &mut Root) {
         (root.lsn, root.manifest, root.manifest_segments) = (self.lsn, self.manifest, self.manifest_segments);
-        self.grown
     }
 }

@@ -55,7 +55,9 @@ pub struct Manifest {
     /// For each member that a scrub has passed over, the first such segment.
     pub scrub_missed: Vec<(MemberId, SegmentId)>,
     pub scrub_times: ScrubTimes,
-    /// Segments that grew in logged checkpoints, and that some member has yet to show that it still has.
+    /// The segments that have grown since the root before this checkpoint. Only a root after it shows who has those rows.
+    pub recent: BTreeSet<SegmentId>,
+    /// Segments that were recent at a crash or when a member left, and have not been checked on every member since.
     pub unverified: BTreeSet<SegmentId>,
 }
 
@@ -67,8 +69,8 @@ impl Manifest {
         {
             records.put(Kind::Retired, [retired.member.0.into(), retired.first.0, 0], &retired);
         }
-        for id in self.unverified {
-            records.put(Kind::Unverified, [id.0.into(), 0, 0], &id);
+        for (kind, ids) in [(Kind::Recent, self.recent), (Kind::Unverified, self.unverified)] {
+            ids.iter().for_each(|id| records.put(kind, [id.0.into(), 0, 0], id));
         }
         // Scattered writes change the counts of many segments at once, so those lie together in few pages.
         let counts: Vec<_> = self.segments.iter().map(|segment| (segment.id, (segment.rows, segment.live))).collect();
@@ -90,8 +92,9 @@ impl Manifest {
             let (rows, live) = counts.get(&id).copied().unwrap_or_default();
             Segment { rows, live, ..segment }
         });
-        let unverified = records.of_kind(Kind::Unverified)?.into_iter().map(|(_, id)| id).collect();
-        Ok(Self { segments: segments.collect(), retired, stripes, scrub, scrub_missed, scrub_times, unverified })
+        let ids = |kind| Ok::<_, DecodeError>(records.of_kind(kind)?.into_iter().map(|(_, id)| id).collect());
+        let (recent, unverified, segments) = (ids(Kind::Recent)?, ids(Kind::Unverified)?, segments.collect());
+        Ok(Self { segments, retired, stripes, scrub, scrub_missed, scrub_times, recent, unverified })
     }
 }
 

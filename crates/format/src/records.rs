@@ -34,6 +34,7 @@ pub enum RecordKind {
     Unverified,
     Segment,
     SegmentUse,
+    Recent,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -31,9 +31,17 @@ pub struct Replication {
 /// A volume that only receives. Clients read its newest snapshot, and its own view is where the next is put together.
 #[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize)]
 pub struct Replica {
-    /// What the sender last called its volume.
-    pub origin: Option<String>,
+    pub origin: Option<Origin>,
     pub partial: Option<Partial>,
+}
+
+/// The volume that last replicated to a replica.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    pub pool: PoolId,
+    pub pool_name: String,
+    pub volume: ViewId,
+    pub name: String,
 }
 
 /// A snapshot that is being received.

@@ -34,6 +34,9 @@ pub struct Root {
     pub manifest: ManifestRoot,
     /// The segments that hold the manifest. They replace its own entries for them.
     pub manifest_segments: Vec<Segment>,
+    /// Some member may lack the rows of the manifest's recent segments. An opening sets it, in the root that it writes
+    /// again, and it stands until a checkpoint lists those as unverified.
+    pub doubts_recent: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -137,6 +140,7 @@ impl Root {
             change_token: 0,
             manifest: ManifestRoot::Paged { index: Vec::new(), changes: Vec::new() },
             manifest_segments: Vec::new(),
+            doubts_recent: false,
         }
     }
 

@@ -189,6 +189,7 @@ pub(crate) fn root(payload: &[u8]) -> Result<crate::Root, DecodeError> {
         change_token: old.change_token,
         manifest: old.manifest.map_or(first.manifest, ManifestRoot::Unmigrated),
         manifest_segments: old.manifest_segments.into_iter().map(Into::into).collect(),
+        doubts_recent: false,
         ..first
     })
 }

@@ -105,6 +105,7 @@ fn root() -> Root {
         change_token: 12,
         manifest: ManifestRoot::Paged { index: vec![ditto()], changes: vec![(RecordKey::MIN, Some(vec![1].into()))] },
         manifest_segments: vec![segment()],
+        doubts_recent: true,
     }
 }
 
@@ -130,7 +131,10 @@ fn map_state() -> MapState {
     let (identity, schedule) =
         (Identity { id: 7, created: None }, Some(ScheduleMark { name: "auto".into(), clock: 1 }));
     let partial = Partial { name: "t".into(), identity, schedule: schedule.clone(), base: Some(8), done_blocks: 2 };
-    let replica = Some(Replica { origin: Some("vm".into()), partial: Some(partial) });
+    let replica = Some(Replica {
+        origin: Some(Origin { pool: PoolId(3), pool_name: "home".into(), volume: ViewId(1), name: "vm".into() }),
+        partial: Some(partial),
+    });
     let (pool, base) = (PoolId(4), Some(snapshot.id));
     let copy =
         RemoteReplica { pool, pool_name: "far".into(), volume: ViewId(9), name: "vm".into(), base, sending: None };
@@ -168,6 +172,7 @@ fn manifest() -> Manifest {
         scrub: Some(SegmentId(1)),
         scrub_missed,
         scrub_times: ScrubTimes { ended: Some(9), finished: None },
+        recent: [SegmentId(3)].into(),
         unverified: [SegmentId(4)].into(),
     }
 }

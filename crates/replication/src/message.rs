@@ -26,6 +26,7 @@ pub enum Message {
     Open {
         sender: Peer,
         name: Option<String>,
+        accept_diverged: bool,
     },
     Opened(Found),
     /// Answers [`Self::Begin`].

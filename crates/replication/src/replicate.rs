@@ -25,6 +25,8 @@ pub struct Plan {
     pub name: Option<String>,
     /// What to keep of the replica's snapshots afterwards.
     pub retention: Option<Retention>,
+    /// Go on although the replica has later snapshots that the volume lacks. They stay, and are held.
+    pub accept_diverged: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,7 +67,13 @@ async fn converse(job: Job<'_>, plan: &Plan, channel: &mut Channel<'_, impl Wire
         let named = some.iter().filter_map(|it| Some(Named { name: it.name.clone(), id: it.id?.0 }));
         channel.say(Message::Snapshots(named.collect())).await?;
     }
-    channel.say(Message::Open { sender: peer(&status, volume), name: plan.name.clone() }).await?;
+    channel
+        .say(Message::Open {
+            sender: peer(&status, volume),
+            name: plan.name.clone(),
+            accept_diverged: plan.accept_diverged,
+        })
+        .await?;
     let Message::Opened(found) = channel.expect().await?.0 else { return Err(out_of_place()) };
 
     let changed =
@@ -82,6 +90,8 @@ async fn converse(job: Job<'_>, plan: &Plan, channel: &mut Channel<'_, impl Wire
         Some(newest) => Some(Source::attach(job, name, newest).await?.ok_or_else(changed)?),
         None => None,
     };
+    // A replica that is full may have room once it is pruned.
+    let mut pruned_snapshots = if push.base.is_some() && !missing.is_empty() { prune(channel, plan).await? } else { 0 };
     for snapshot in missing {
         push.send(channel, snapshot).await?;
     }
@@ -89,15 +99,16 @@ async fn converse(job: Job<'_>, plan: &Plan, channel: &mut Channel<'_, impl Wire
     if push.sent_snapshots > 0 || !is_noted(&status, name, &replica, newest) {
         channel.meanwhile(push.hold(replica.clone(), None)).await??;
     }
-    let mut pruned_snapshots = 0;
-    if let Some(retention) = &plan.retention {
-        channel.say(Message::Prune(retention.clone())).await?;
-        let Message::Pruned { snapshots } = channel.expect().await?.0 else { return Err(out_of_place()) };
-        pruned_snapshots = snapshots;
-    }
+    pruned_snapshots += prune(channel, plan).await?;
     let (Push { sent_snapshots, sent_bytes, .. }, snapshot) = (&push, newest.named.name.clone());
     let (sent_snapshots, sent_bytes) = (*sent_snapshots, *sent_bytes);
     Ok(Outcome { pool: replica.pool, replica: replica.volume, snapshot, sent_snapshots, sent_bytes, pruned_snapshots })
+}
+
+async fn prune(channel: &mut Channel<'_, impl Wire>, plan: &Plan) -> Result<u64> {
+    let Some(retention) = &plan.retention else { return Ok(0) };
+    channel.say(Message::Prune(retention.clone())).await?;
+    if let Message::Pruned { snapshots } = channel.expect().await?.0 { Ok(snapshots) } else { Err(out_of_place()) }
 }
 
 /// Whether the pool knows all this already, so that its disks may sleep on.

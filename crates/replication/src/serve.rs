@@ -9,6 +9,9 @@ use crate::message::{Found, Message, Named, Resumption};
 use crate::receive::{Receiver, peer, vacate};
 use crate::{BLOCK_BYTES, Error, Job, Kind, Result, Wire, find_volume, prune};
 
+/// The hold on a snapshot that the replica had gone on to, and the sender had not.
+const DIVERGED: &str = "diverged";
+
 /// Does what the sender asks until it hangs up.
 pub async fn serve(job: Job<'_>, wire: &mut impl Wire) -> Result<()> {
     let channel = &mut Channel::new(wire, Mode::Conversation);
@@ -18,17 +21,17 @@ pub async fn serve(job: Job<'_>, wire: &mut impl Wire) -> Result<()> {
 
 async fn converse(job: Job<'_>, channel: &mut Channel<'_, impl Wire>) -> Result<()> {
     let mut theirs: Vec<Named> = Vec::new();
-    let (sender, name) = loop {
+    let (sender, name, accept_diverged) = loop {
         match channel.expect().await?.0 {
             Message::Snapshots(more) if theirs.len() + more.len() <= MAX_SNAPSHOTS => {
                 more.iter().try_for_each(|snapshot| check_name("snapshot", &snapshot.name))?;
                 theirs.extend(more);
             }
-            Message::Open { sender, name } => break (sender, name),
+            Message::Open { sender, name, accept_diverged } => break (sender, name, accept_diverged),
             _ => return Err(out_of_place()),
         }
     };
-    let (name, found) = channel.meanwhile(open(job, &sender, name, &theirs)).await??;
+    let (name, found) = channel.meanwhile(open(job, &sender, name, &theirs, accept_diverged)).await??;
     channel.say(Message::Opened(found)).await?;
     while let Some((message, _)) = channel.read_frame().await? {
         let answer = match message {
@@ -54,12 +57,18 @@ fn has(volume: &VolumeStatus) -> HashMap<u128, &str> {
 }
 
 /// Finds the replica, has it follow the sender's renames, and says what it has.
-async fn open(job: Job<'_>, sender: &Peer, asked: Option<String>, theirs: &[Named]) -> Result<(String, Found)> {
+async fn open(
+    job: Job<'_>,
+    sender: &Peer,
+    asked: Option<String>,
+    theirs: &[Named],
+    accept_diverged: bool,
+) -> Result<(String, Found)> {
     let name = asked.clone().unwrap_or_else(|| sender.volume.clone());
     check_name("volume", &name)?;
     let mut status = job.cluster.status().await?;
     if asked.is_none()
-        && let Some(old) = under_former_name(&status, &name, theirs)
+        && let Some(old) = under_former_name(&status, sender)
     {
         job.cluster.change(Change::RenameVolume { name: old.name.clone(), new: name.clone() }).await?;
         status = job.cluster.status().await?;
@@ -70,9 +79,12 @@ async fn open(job: Job<'_>, sender: &Peer, asked: Option<String>, theirs: &[Name
     let ours = has(volume);
     let base = theirs.iter().rev().map(|it| it.id).find(|id| ours.contains_key(id));
     if base.is_none() && !ours.is_empty() {
+        let whose =
+            volume.origin.as_ref().map(|it| format!(" (a replica of `{}` in the pool `{}`)", it.volume, it.pool));
         let why = format!(
-            "`{name}` has no snapshot in common with the sender, so it has diverged or is another volume. Nothing was \
-             overwritten; start a new replica with `--as NEW`, or delete `{name}`"
+            "`{name}`{} has no snapshot in common with the sender, so it has diverged or is another volume. Nothing was \
+             overwritten; start a new replica with `--as NEW`",
+            whose.unwrap_or_default()
         );
         return Err(Error::new(Kind::Refused, why));
     }
@@ -82,6 +94,9 @@ async fn open(job: Job<'_>, sender: &Peer, asked: Option<String>, theirs: &[Name
              `--as NEW`, or make it a replica with `holdfast volume demote {name}`"
         );
         return Err(Error::new(Kind::Refused, why));
+    }
+    if let Some(base) = base {
+        keep_diverged(job, volume, base, theirs, accept_diverged).await?;
     }
     for Named { name: new, id } in theirs.iter().filter(|it| ours.get(&it.id).is_some_and(|name| *name != it.name)) {
         follow_rename(job, &name, SnapshotId(*id), new).await?;
@@ -94,13 +109,42 @@ async fn open(job: Job<'_>, sender: &Peer, asked: Option<String>, theirs: &[Name
     Ok((name.clone(), Found { replica: Some(peer(&status, volume)), base, partial }))
 }
 
-/// A replica that went by the name of its origin goes on doing so.
-fn under_former_name<'a>(status: &'a Status, name: &str, theirs: &[Named]) -> Option<&'a VolumeStatus> {
-    let is_ours = |volume: &&VolumeStatus| {
-        let ours = has(volume);
-        volume.origin.as_ref() == Some(&volume.name) && theirs.iter().any(|it| ours.contains_key(&it.id))
+/// Snapshots after the base may be the only copies of later data. Going on would hide them, and let retention take them.
+async fn keep_diverged(
+    job: Job<'_>,
+    volume: &VolumeStatus,
+    base: u128,
+    theirs: &[Named],
+    is_accepted: bool,
+) -> Result<()> {
+    let later: Vec<_> = volume.snapshot_details.iter().rev().take_while(|it| it.id != Some(SnapshotId(base))).collect();
+    let Some(newest) = later.first() else { return Ok(()) };
+    let free: Vec<_> = later.iter().filter(|it| !it.holds.iter().any(|hold| hold == DIVERGED)).collect();
+    let has_news = theirs.last().is_some_and(|it| it.id != base);
+    if !has_news || !(is_accepted || free.is_empty()) {
+        let (name, first) = (&volume.name, if has_news { "" } else { "take a new snapshot and " });
+        let why = format!(
+            "`{name}` has diverged: its newest snapshot, `{}`, is later than any that it shares with the sender. Nothing \
+             was overwritten; to restore that, replicate the other way. To keep it and go on, {first}run `holdfast \
+             replicate` with --accept-diverged",
+            newest.name
+        );
+        return Err(Error::new(Kind::Refused, why));
+    }
+    for snapshot in free {
+        let (volume, snapshot) = (volume.name.clone(), snapshot.name.clone());
+        job.cluster.change(Change::Hold { volume, snapshot, tag: DIVERGED.to_owned() }).await?;
+    }
+    Ok(())
+}
+
+/// A replica that went by the name of its origin goes on doing so. A shared snapshot would not prove a rename.
+fn under_former_name<'a>(status: &'a Status, sender: &Peer) -> Option<&'a VolumeStatus> {
+    let is_ours = |it: &&VolumeStatus| {
+        let ids = |peer: &Peer| (peer.pool_id, peer.volume_id);
+        it.origin.as_ref().is_some_and(|origin| origin.volume == it.name && ids(origin) == ids(sender))
     };
-    status.volumes.iter().filter(|_| find_volume(status, name).is_err()).find(is_ours)
+    status.volumes.iter().filter(|_| find_volume(status, &sender.volume).is_err()).find(is_ours)
 }
 
 async fn follow_rename(job: Job<'_>, volume: &str, id: SnapshotId, new: &str) -> Result<()> {

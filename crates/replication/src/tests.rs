@@ -244,6 +244,7 @@ fn promoting_drops_a_partial_receive() {
     simulate(async {
         let (source, target, stream) = pair().await;
         target.receive(&stream[..stream.len() - 1]).await.unwrap_err();
+        target.0.settle().await.unwrap();
         assert!(target.0.status().await.unwrap().volumes[0].receiving.as_ref().unwrap().done_bytes > 0);
         target
             .0

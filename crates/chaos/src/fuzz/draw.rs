@@ -66,7 +66,7 @@ pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
     let workload = draft.workload(every_op);
     let mut backup = None;
     if family == Family::Replication {
-        backup = Some(draft.replications(&mut volumes, every_op));
+        backup = Some(draft.replications(&mut pool, &mut volumes, every_op));
     } else if every_op {
         draft.cut_everywhere();
     } else if family == Family::Outages {

@@ -17,10 +17,14 @@ fn on(verb: &str, name: &str) -> Step {
 
 impl Draft {
     /// Yields the backup pool.
-    pub fn replications(&mut self, volumes: &mut [VolumeSpec], every_op: bool) -> Pool {
+    pub fn replications(&mut self, source: &mut Pool, volumes: &mut [VolumeSpec], every_op: bool) -> Pool {
         let mut backup = Self { reshaping: self.one_in(4), ..Self::new(ChaCha8Rng::seed_from_u64(self.rng.random())) };
         let mut pool = backup.pool(false);
         backup.perhaps_deepen_map(&mut pool, volumes);
+        // A map of small pages is larger than its data, and cannot be cleaned in a pool that snapshots have filled.
+        for deep in [source, &mut pool].into_iter().filter(|pool| pool.map_page_entries.is_some()) {
+            deep.disks.iter_mut().for_each(|size| size.0 += 4 << 20);
+        }
         // A run costs as much as its snapshots' data. These volumes still take more than one frame of a stream.
         for volume in volumes.iter_mut().filter(|volume| matches!(volume.size, Amount::Percent(_))) {
             (volume.size, volume.thin) = (Amount::Bytes(self.within(260..=400) * 4096), true);
@@ -88,7 +92,8 @@ impl Draft {
             let (cut_after, flip_at) = (place(self, 4), place(self, 12));
             let keep = self.one_in(4).then(|| self.within(1..=3));
             let name = self.one_in(16).then(|| "copy".to_owned());
-            self.steps.push(Step { cut_after, flip_at, keep, name, ..on("replicate", &volume) });
+            let accept_diverged = self.one_in(2).then_some(true);
+            self.steps.push(Step { cut_after, flip_at, keep, name, accept_diverged, ..on("replicate", &volume) });
         }
         let older = self.any(&self.block_images(true));
         match self.within(0..=19) {

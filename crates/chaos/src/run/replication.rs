@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use holdfast_cluster::{SnapshotId, Status, VolumeStatus};
+use holdfast_cluster::{SnapshotId, SnapshotStatus, Status, VolumeStatus};
 use holdfast_replication::{Error, Job, Keep, Kind, Outcome, Plan, Retention, replicate, serve};
 
 use super::director::{Director, Flow, broken};
@@ -54,7 +54,12 @@ impl Director<'_> {
             let retention = order
                 .keep
                 .map(|last| Retention { schedule: SCHEDULE.to_owned(), keep: Keep { last, ..Keep::default() } });
-            let plan = Plan { volume: order.volume.clone(), name: order.name.clone(), retention };
+            let plan = Plan {
+                volume: order.volume.clone(),
+                name: order.name.clone(),
+                retention,
+                accept_diverged: order.accept_diverged,
+            };
             let _open = this.scene.meter.begin_transfer(bytes);
             *sent_to = Some(this.transfer(async |job| replicate(job, &plan, &mut near).await).await);
             *link_failed_to = near.has_failed();
@@ -186,6 +191,20 @@ impl Attempt<'_> {
         self.volume.snapshots.is_empty() || self.replica(self.before).is_some_and(has_diverged)
     }
 
+    /// The snapshots that a replica of the sender's had after their last in common.
+    fn diverged(&self) -> impl Iterator<Item = &SnapshotStatus> {
+        let place = |it: &SnapshotStatus| self.volume.snapshot_details.iter().position(|ours| ours.id == it.id);
+        // The replica may still have the volume's former name.
+        let is_former = |it: &&VolumeStatus| {
+            self.order.name.is_none()
+                && it.origin.as_ref().is_some_and(|of| of.volume_id == self.volume.id && of.volume == it.name)
+        };
+        let replica = self.replica(self.before).or(self.before.volumes.iter().find(is_former));
+        let all = replica.map_or(&[][..], |it| &it.snapshot_details);
+        let base = all.iter().filter_map(place).max();
+        all.iter().rev().take_while(move |it| base.is_none() || place(it) != base)
+    }
+
     fn judge(
         &self,
         sent: Option<&Ending<Outcome>>,
@@ -196,23 +215,33 @@ impl Attempt<'_> {
         if let Some(error) = errors.iter().flatten().find(|error| error.kind == Kind::Mismatch) {
             return Err((Promise::RightBytes, format!("the stream was wrong: {error}")));
         }
+        let kept = snapshots_in(self.after);
+        if let Some(gone) = self.diverged().find(|it| kept.iter().all(|&(_, id)| Some(id) != it.id)) {
+            return Err((Promise::NoLoss, format!("`{}` was only on the replica, and has been pruned", gone.name)));
+        }
         let (Some(sent), Some(served)) = (sent, served) else { return Ok(()) };
         let Err(error) = &sent.result else {
             let newest = self.volume.snapshot_details.last().map(|it| it.id);
             let has_newest =
-                self.replica(self.after).is_some_and(|it| it.snapshot_details.iter().any(|it| Some(it.id) == newest));
+                self.replica(self.after).is_some_and(|it| it.snapshot_details.last().map(|it| it.id) == newest);
             return match (self.must_be_refused(), has_newest) {
                 (true, _) => {
                     Err((Promise::NoLoss, "a volume that is no replica of the sender's was overwritten".into()))
                 }
-                (_, false) => Err((Promise::NoLoss, "the replica lacks the snapshot that it was said to have".into())),
+                (_, false) => {
+                    Err((Promise::NoLoss, "the replica does not end with the snapshot that it was said to have".into()))
+                }
                 _ => Ok(()),
             };
         };
         let (near, far) = (sent.allowance, served.allowance);
         let excuse = near.excuse.max(far.excuse);
         let is_excused = match error.kind {
-            Kind::Refused => self.must_be_refused() || self.replica(self.before).is_some_and(|it| !it.replica),
+            Kind::Refused => {
+                self.must_be_refused()
+                    || self.diverged().next().is_some()
+                    || self.replica(self.before).is_some_and(|it| !it.replica)
+            }
             Kind::NoSpace => near.is_crowded || far.is_crowded || excuse > Excuse::Nothing,
             Kind::Lost => excuse == Excuse::Unreadable,
             Kind::Unavailable => excuse > Excuse::Nothing,

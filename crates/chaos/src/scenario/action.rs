@@ -124,6 +124,7 @@ pub struct Replication {
     pub flip_at: Option<u64>,
     /// How many snapshots the replica keeps.
     pub keep: Option<u64>,
+    pub accept_diverged: bool,
     pub refused: bool,
 }
 
@@ -243,6 +244,7 @@ impl Step {
                 cut_after: self.cut_after.take().map(|size| size.0),
                 flip_at: self.flip_at.take().map(|size| size.0),
                 keep: self.keep.take(),
+                accept_diverged: self.accept_diverged.take() == Some(true),
                 refused: self.refused.take() == Some(true),
             }),
             "promote" => self.take_replica_change(ReplicaChange::Promote)?,

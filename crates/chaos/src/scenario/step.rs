@@ -49,6 +49,7 @@ pub struct Step {
     pub within: Option<TimeSpan>,
     pub cut_after: Option<Size>,
     pub flip_at: Option<Size>,
+    pub accept_diverged: Option<bool>,
     pub keep: Option<u64>,
 }
 

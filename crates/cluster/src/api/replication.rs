@@ -1,5 +1,6 @@
 //! What the engine is told about replicas, and what it says of them.
 
+use holdfast_format::Origin;
 pub use holdfast_format::ScheduleMark;
 use serde::{Deserialize, Serialize};
 
@@ -26,11 +27,23 @@ pub struct Peer {
     pub volume_id: VolumeId,
 }
 
+impl From<Origin> for Peer {
+    fn from(Origin { pool, pool_name, volume, name }: Origin) -> Self {
+        Self { pool: pool_name, pool_id: PoolId(pool.0), volume: name, volume_id: VolumeId(volume.0) }
+    }
+}
+
+impl From<Peer> for Origin {
+    fn from(Peer { pool: pool_name, pool_id, volume: name, volume_id }: Peer) -> Self {
+        Self { pool: holdfast_format::PoolId(pool_id.0), pool_name, volume: holdfast_format::ViewId(volume_id.0), name }
+    }
+}
+
 /// A step of replication. Each is whole or absent after a crash.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Replicate {
     /// Makes the volume ready for [`super::Access::Receive`], and creates it if there is no base. It goes on with the
-    /// same partial receive, drops any other, and detaches whoever was receiving.
+    /// same partial receive, drops any other but another pool's first, and detaches whoever was receiving.
     Begin { incoming: Incoming, sender: Option<Peer> },
     /// Makes the snapshot appear, if the volume has come to this [`crate::Volume::digest`].
     Finish { id: SnapshotId, digest: u64 },

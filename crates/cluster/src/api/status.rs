@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{PoolId, Receiving, ReplicaStatus, ScheduleMark, SnapshotId, Timestamp, VolumeId};
+use super::{Peer, PoolId, Receiving, ReplicaStatus, ScheduleMark, SnapshotId, Timestamp, VolumeId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -135,8 +135,8 @@ pub struct VolumeStatus {
     /// It only receives, and reads as its newest snapshot.
     #[serde(default)]
     pub replica: bool,
-    /// What the sender to a replica last called its volume.
-    pub origin: Option<String>,
+    /// The volume that last replicated to it.
+    pub origin: Option<Peer>,
     pub receiving: Option<Receiving>,
 }
 
@@ -175,7 +175,7 @@ pub struct LostRange {
 /// Background work under way.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Work {
-    /// `rebuild`, `replace`, `reshape`, `scrub`, `reclaim` or `migrate`.
+    /// `rebuild`, `replace`, `reshape`, `verify`, `scrub`, `reclaim` or `migrate`.
     pub kind: String,
     pub done_bytes: u64,
     pub total_bytes: u64,

@@ -99,6 +99,8 @@ pub(super) fn status(pool: &Pool, halted: Option<&Error>, paths: &PathReports, p
     }));
     if let exposed @ 1.. = live_bytes(pool.segments.occupied().filter(|entry| is_exposed(pool, entry))) {
         problems.push(format!("{} MiB of data lack their full redundancy", exposed.div_ceil(1 << 20)));
+    } else if problems.is_empty() && halted.is_none() && logging::doubts_a_member(pool) {
+        problems.push("the latest writes are being verified, on a disk that was away".to_owned());
     } else if problems.is_empty() && halted.is_none() && !are_records_whole(pool) {
         problems.push("the pool's own records are being brought up to date".to_owned());
     }
@@ -272,6 +274,7 @@ fn work(pool: &Pool, progress: &mut Progress) -> Vec<Work> {
         ("rebuild", if is_replacing { 0 } else { repairing } + if is_rebuilding { moving } else { 0 }),
         ("replace", if is_replacing { repairing.max(1) } else { 0 }),
         ("reshape", if is_rebuilding { 0 } else { moving }.max(is_leaving.into())),
+        ("verify", live_bytes(pool.segments.occupied().filter(|entry| entry.health().is_unverified()))),
         ("scrub", pool.scrub.next().map_or(0, |next| live_bytes(pool.segments.occupied_from(next)).max(1))),
     ];
     let work = outstanding.into_iter().filter_map(|(kind, left)| {

@@ -169,7 +169,7 @@ impl Directory {
             used_bytes: used_bytes(&head.name).unwrap_or(0),
             id: VolumeId(head.id.0),
             replica: self.replica(head.id).is_some(),
-            origin: self.replica(head.id).and_then(|it| it.origin.clone()),
+            origin: self.replica(head.id).and_then(|it| it.origin.clone()).map(Peer::from),
             receiving: self.replica(head.id).and_then(|it| Some(Receiving::of(it.partial.as_ref()?, head.size_bytes))),
             ..VolumeStatus::default()
         };

@@ -4,13 +4,14 @@ use std::rc::Rc;
 
 use holdfast_format::Record;
 use holdfast_pool::members::MemberState;
-use holdfast_pool::model::{Pool, Settings, logging, quorum};
+use holdfast_pool::model::{Pool, Settings, quorum};
 
 use super::load::load;
 use super::matching::{Disks, labels_of, match_members};
 use super::survey::{Election, Probed, check_usable, elect, identify, survey, take_back_hint};
 use super::{Attempt, replay};
 use crate::api::{Error, Refusal, Result};
+use crate::labels::Copies;
 use crate::parity::Parity;
 use crate::volumes::VolumeState;
 
@@ -51,8 +52,12 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
         true => Some(replay::read_log(&root, written_as, &members, &disks).await),
         false => None,
     };
-    let logged = log.as_mut().and_then(|log| log.checkpoint.take());
-    let unverified = logged.map(|checkpoint| checkpoint.apply_to(&mut root)).unwrap_or_default();
+    let has_root = |(_, copies): &&(_, Box<Copies>)| copies.newest().is_some_and(|it| it.commit >= root.commit);
+    root.doubts_recent |= disks.members.iter().filter(has_root).count() < root.members.len();
+    if let Some(checkpoint) = log.as_mut().and_then(|log| log.checkpoint.take()) {
+        checkpoint.apply_to(&mut root);
+        root.doubts_recent = true;
+    }
     if root.lsn < handover.lsn {
         return Err(lacks_last_checkpoint());
     }
@@ -74,7 +79,6 @@ pub(crate) async fn inspect(attempt: &Attempt) -> Result<Inspected> {
         attempt.breakpoints.clone(),
     );
     let stored = load(&parity).await;
-    parity.update(|pool| logging::verify(pool, unverified));
     let is_damaged = stored.as_ref().is_some_and(|stored| stored.damage.is_any());
     let volumes = stored.and_then(|stored| VolumeState::new(&env.options, stored, &parity.pool().terms.root));
     let is_partly_readable = is_damaged && volumes.is_some();

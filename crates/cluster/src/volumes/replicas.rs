@@ -95,9 +95,27 @@ fn check_incoming(state: &VolumeState, name: &str, incoming: &Incoming) -> Resul
     Err(Error::conflict(why))
 }
 
+/// A first transfer may take weeks, and until it ends no snapshot shows whose replica this is.
+fn check_not_claimed(state: &VolumeState, name: &str, incoming: &Incoming, sender: Option<&Peer>) -> Result<()> {
+    let bare = state.catalog.volumes.get(name).filter(|record| record.snapshots.is_empty());
+    match bare.and_then(|record| state.catalog.replica(record.head.id)) {
+        Some(Replica { origin: Some(origin), partial: Some(partial) })
+            if partial.identity.id != incoming.id.0 && sender.is_none_or(|it| it.pool_id.0 != origin.pool.0) =>
+        {
+            Err(Error::conflict(format!(
+                "`{name}` has part of its first snapshot from `{}` of another pool, `{}`, and nothing was overwritten; \
+                 receive under another name, or drop that with `holdfast receive {name} --abort`",
+                origin.name, origin.pool_name
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
 async fn begin(committer: &mut Committer, name: &str, incoming: Incoming, sender: Option<Peer>) -> Result<ViewId> {
-    sender.as_ref().map_or(Ok(()), |sender| check_name("volume", &sender.volume))?;
+    sender.as_ref().map_or(Ok(()), |it| check_name("pool", &it.pool).and(check_name("volume", &it.volume)))?;
     let base = check_incoming(&committer.state(), name, &incoming)?;
+    check_not_claimed(&committer.state(), name, &incoming, sender.as_ref())?;
     let Incoming { name: snapshot, id, created, schedule, size_bytes, base: base_id } = incoming;
     let identity = Identity { id: id.0, created: created.map(|time| time.unix_seconds()) };
     let mut partial = Partial { name: snapshot, identity, schedule, base: base_id.map(|id| id.0), done_blocks: 0 };
@@ -120,7 +138,7 @@ async fn begin(committer: &mut Committer, name: &str, incoming: Incoming, sender
     let replica = state.replica_mut(head);
     replica.partial = Some(partial);
     if let Some(sender) = sender {
-        replica.origin = Some(sender.volume);
+        replica.origin = Some(sender.clone().into());
         // A copy that was once sent to that pool was a restore.
         state.catalog.replication.entry(head).or_default().copies.retain(|copy| copy.pool.0 != sender.pool_id.0);
     }

@@ -129,3 +129,35 @@ fn a_disk_that_leaves_in_a_stream_and_returns_older_is_made_whole_after_a_restar
         });
     }
 }
+
+#[test]
+fn a_disk_that_went_back_is_made_whole_however_soon_the_next_opening_is_killed() {
+    for (is_streamed, killed_after_ms) in (0..400).step_by(10).flat_map(|ms| [(true, ms), (false, ms)]) {
+        simulate(async |rack| {
+            let cluster = start(&rack, Layout::Raid5, &DISKS).await;
+            let volume = create(&cluster, "v", 4 * MIB).await;
+            tokio::time::sleep(Duration::from_secs(if is_streamed { 0 } else { 10 })).await;
+            let image = rack.with_medium("b", |medium| medium.clone()).unwrap();
+            if is_streamed {
+                fill(&volume, 1).await.unwrap();
+            } else {
+                // This makes one root, which cannot say who has it.
+                volume.write(0, vec![1; 64 << 10].into(), false).await.unwrap();
+                tokio::time::sleep(Duration::from_secs(10)).await;
+            }
+            cluster.abort().await.unwrap();
+            rack.insert("b", image);
+            let open = async {
+                let _cluster = start(&rack, Layout::Raid5, &DISKS).await;
+                std::future::pending::<()>().await;
+            };
+            let _ = tokio::time::timeout(Duration::from_millis(200 + killed_after_ms), open).await;
+            let media = DISKS.map(|disk| rack.with_medium(disk, |medium| medium.clone()).unwrap());
+            let rack = Rack::new(1);
+            DISKS.into_iter().zip(media).for_each(|(disk, medium)| rack.insert(disk, medium));
+            let cluster = start(&rack, Layout::Raid5, &DISKS).await;
+            tokio::time::sleep(Duration::from_secs(60)).await;
+            assert_in_order(&cluster).await;
+        });
+    }
+}

@@ -70,6 +70,9 @@ pub struct ReplicateArgs {
     /// The replica's name [default: VOL]
     #[arg(long = "as", value_name = "NAME", value_parser = parse::volume_name)]
     name: Option<String>,
+    /// Go on although the replica has later snapshots that the volume lacks. They stay, and are held
+    #[arg(long)]
+    accept_diverged: bool,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -111,7 +114,7 @@ pub fn receive(globals: &Globals, args: ReceiveArgs) -> Result<()> {
         // The sender reports what goes wrong in the conversation.
         None => match link.transfer(Transfer::Serve, "replicate", standard_files()?, drop) {
             Ok(_) | Err(Failure::Transfer(_)) => Ok(()),
-            Err(failure) => Err(failure),
+            Err(failure) => Err(failure).context("on the receiving side"),
         },
         Some(name) if args.abort => {
             let step = Replicate::Drop { force: args.force };
@@ -127,7 +130,10 @@ pub fn receive(globals: &Globals, args: ReceiveArgs) -> Result<()> {
     })
 }
 
-pub fn replicate(globals: &Globals, ReplicateArgs { volume, name, json, command }: ReplicateArgs) -> Result<()> {
+pub fn replicate(
+    globals: &Globals,
+    ReplicateArgs { volume, name, accept_diverged, json, command }: ReplicateArgs,
+) -> Result<()> {
     globals.operate_undeclared(|_, link| {
         volume::find(link, &volume)?;
         let (program, ((its_input, output), (input, its_output))) = (command[0].display(), (io::pipe()?, io::pipe()?));
@@ -138,7 +144,7 @@ pub fn replicate(globals: &Globals, ReplicateArgs { volume, name, json, command 
             .stdout(its_output)
             .spawn();
         let child = spawned.context(format_args!("cannot run `{program}`"))?;
-        let transfer = Transfer::Replicate(Plan { volume, name, retention: None });
+        let transfer = Transfer::Replicate(Plan { volume, name, retention: None, accept_diverged });
         match (run_with_progress(link, transfer, "replicate", [input.into(), output.into()]), end(child)?) {
             (Ok(Transferred::Replicated(outcome)), _) if json => say_json(&outcome),
             (Ok(Transferred::Replicated(outcome)), _) => say_outcome(&outcome),

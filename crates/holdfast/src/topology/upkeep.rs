@@ -50,6 +50,8 @@ pub struct Schedule {
     /// For each of those two.
     pub timeout: Duration,
     pub replicate: Option<Words>,
+    /// Comes before a volume's name in its replica's.
+    pub replica_prefix: Option<String>,
 }
 
 pub(super) fn settings(root: &Section) -> Checked<Settings> {
@@ -58,7 +60,18 @@ pub(super) fn settings(root: &Section) -> Checked<Settings> {
         Some(scrub) => period_or_never(&scrub, "every", Some(30 * DAY))?,
         None => Some(30 * DAY),
     };
-    let keys = ["name", "volumes", "every", "keep", "keep_replica", "before", "after", "timeout", "replicate"];
+    let keys = [
+        "name",
+        "volumes",
+        "every",
+        "keep",
+        "keep_replica",
+        "before",
+        "after",
+        "timeout",
+        "replicate",
+        "replica_prefix",
+    ];
     let mut schedules: Vec<Schedule> = Vec::new();
     for entry in root.list("schedule", &keys, MOST_SCHEDULES)? {
         let new = schedule(&entry)?;
@@ -97,8 +110,12 @@ fn schedule(entry: &Section) -> Checked<Schedule> {
     entry.check("volumes", volumes.iter().flatten().try_for_each(|volume| check_name("volume", volume)))?;
     let (kept, keep_replica, replicate) =
         (keep(entry, "keep")?, keep(entry, "keep_replica")?, words(entry, "replicate")?);
-    if keep_replica.is_some() && replicate.is_none() {
-        return Err(entry.flaw("keep_replica", "this schedule has no `replicate` command"));
+    let replica_prefix = entry.text("replica_prefix")?;
+    entry.check("replica_prefix", replica_prefix.iter().try_for_each(|prefix| check_name("volume", prefix)))?;
+    for (key, is_set) in [("keep_replica", keep_replica.is_some()), ("replica_prefix", replica_prefix.is_some())] {
+        if is_set && replicate.is_none() {
+            return Err(entry.flaw(key, "this schedule has no `replicate` command"));
+        }
     }
     Ok(Schedule {
         name,
@@ -111,6 +128,7 @@ fn schedule(entry: &Section) -> Checked<Schedule> {
         after: words(entry, "after")?,
         timeout: period(entry, "timeout")?.unwrap_or(5 * MINUTE),
         replicate,
+        replica_prefix,
     })
 }
 

@@ -33,7 +33,7 @@ pub struct MemberState {
     pub slabs: Slabs,
     pub health: DiskHealth,
     pub speed: Speed,
-    /// The segments that had grown in logged checkpoints when it went away.
+    /// The segments that had grown in logged checkpoints when it last went away, or were being verified without it.
     pub unverified: BTreeSet<SegmentId>,
     /// It takes its space from a host as it is written, so it keeps a reserve there.
     pub is_sparse: bool,

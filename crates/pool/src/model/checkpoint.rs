@@ -60,6 +60,7 @@ pub fn manifest(pool: &mut Pool, unix_seconds: u64) -> Manifest {
         scrub,
         scrub_missed,
         scrub_times,
+        recent: logging::recent(pool),
         unverified: logging::unverified(pool),
     }
 }
@@ -83,7 +84,7 @@ pub fn advance_root(pool: &mut Pool, changes: Changes, contents: Contents) {
     pool.sizing.manifest_blocks = pool.manifest.blocks().count() as u64;
     let (fresh_log_id, segments, root) = (pool.nonce(), manifest_segments(pool), &mut pool.terms.root);
     root.manifest = ManifestRoot::Paged { index: pool.manifest.index().to_vec(), changes };
-    root.manifest_segments = segments;
+    (root.manifest_segments, root.doubts_recent) = (segments, false);
     (root.lsn, root.change_token) = (contents.lsn, contents.change_token);
     root.commit += 1;
     root.log_id = pool.log.id_after(contents.lsn, root.log_id, fresh_log_id);

@@ -152,6 +152,7 @@ fn evacuated(pool: &mut Pool, Victim { id, nonce, .. }: Victim) {
 fn lose(pool: &mut Pool, link: LinkId, why: &str, how: Departure, now: Uptime) {
     let Some(member) = pool.members.iter_mut().find(|member| member.link() == Some(link)) else { return };
     member.presence = Presence::Away { since: now, is_silent: how.is_silent() };
+    member.unverified.retain(|&id| pool.segments.get(id).is_some_and(|entry| entry.health().is_unverified()));
     member.unverified.extend(&pool.cadence.grown);
     match how {
         Departure::FailedSync => member.health.note_failed_sync(now),
@@ -179,7 +180,7 @@ fn take_back(pool: &mut Pool, Return { member: id, link, path, newest, first_cop
     // Until a manifest has the marks below, this flag in the root stands for them.
     member.record.distrusted |= went_back;
     let how = if went_back { "with older contents, and is rebuilt whole" } else { "and catches up" };
-    let (text, unverified) = (format!("{} is back {how}", member.title()), std::mem::take(&mut member.unverified));
+    let (text, unverified) = (format!("{} is back {how}", member.title()), member.unverified.clone());
     super::logging::verify(pool, unverified);
     pool.report(Severity::Info, text);
     pool.memory.locations.found(id, &path);

@@ -5,7 +5,8 @@
 //! last root stays whole beneath those that follow it.
 //!
 //! Only roots show that a member has gone back in time. So the root that ends a stream is written twice, the second time
-//! to say who got the first. After a stream that no root has ended, the segments that it wrote are verified.
+//! to say who got the first. Each manifest lists the segments that have grown since the root before it. Those are
+//! verified if an opening finds that manifest in the log, or cannot see its root on every member.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -92,7 +93,6 @@ pub fn checkpoint_record(pool: &Pool, changes: &Changes, lsn: Lsn) -> Option<Log
         lsn,
         manifest: ManifestRoot::Paged { index: pool.manifest.index().to_vec(), changes: changes.clone() },
         manifest_segments: checkpoint::manifest_segments(pool),
-        grown: pool.segments.grown().map(|entry| entry.id).chain(pool.cadence.grown.iter().copied()).collect(),
     })
 }
 
@@ -121,10 +121,11 @@ pub fn place_checkpoint(pool: &mut Pool, length: u64) -> Option<Placement> {
 /// The checkpoint's record has reached all its holders.
 pub fn checkpoint_logged(pool: &mut Pool, record: LoggedCheckpoint, position: Position, now: Uptime) {
     pool.log.checkpointed(record.lsn, Some(position));
+    pool.cadence.grown = recent(pool);
     pool.segments.committed();
     pool.sizing.manifest_blocks = pool.manifest.blocks().count() as u64;
     (pool.memory.lsn, pool.cadence.any) = (record.lsn, Some(now));
-    pool.cadence.grown = record.apply_to(&mut pool.terms.root);
+    record.apply_to(&mut pool.terms.root);
     pool.act(Action::HandOver);
     pool.act(Action::Wake);
 }
@@ -134,14 +135,20 @@ pub fn roots_due_at(pool: &Pool) -> Option<Uptime> {
     pool.cadence.any.filter(|_| pool.log.has_checkpoint()).map(|at| at + 2 * STREAM_GAP)
 }
 
+/// The segments that have grown since the last root.
+pub(super) fn recent(pool: &Pool) -> BTreeSet<SegmentId> {
+    pool.segments.grown().map(|entry| entry.id).chain(pool.cadence.grown.iter().copied()).collect()
+}
+
 /// The segments that are still to be checked, now or when a member returns.
 pub(super) fn unverified(pool: &Pool) -> BTreeSet<SegmentId> {
     let due = pool.segments.iter().filter(|entry| entry.health().is_unverified()).map(|entry| entry.id);
-    due.chain(pool.members.iter().flat_map(|member| member.unverified.iter().copied())).collect()
+    let away = pool.members.iter().filter(|member| !member.is_online());
+    due.chain(away.flat_map(|member| member.unverified.iter().copied())).collect()
 }
 
 /// Has the repair worker check these segments, and again for each member that is away now.
-pub fn verify(pool: &mut Pool, segments: BTreeSet<SegmentId>) {
+pub(super) fn verify(pool: &mut Pool, segments: BTreeSet<SegmentId>) {
     for member in pool.members.iter_mut().filter(|member| !member.is_online()) {
         member.unverified.extend(&segments);
     }
@@ -150,4 +157,10 @@ pub fn verify(pool: &mut Pool, segments: BTreeSet<SegmentId>) {
             entry.note(Finding::Unverified);
         }
     }
+}
+
+/// Whether segments are being verified for a member that has returned. After a crash alone, that is only a precaution.
+pub fn doubts_a_member(pool: &Pool) -> bool {
+    let is_due = |id: &SegmentId| pool.segments.get(*id).is_some_and(|it| it.live > 0 && it.health().is_unverified());
+    pool.members.iter().any(|member| member.unverified.iter().any(is_due))
 }

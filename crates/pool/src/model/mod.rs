@@ -177,6 +177,9 @@ impl Pool {
         }
         self.measure_long_segments();
         logging::verify(self, manifest.unverified);
+        if self.terms.root.doubts_recent {
+            logging::verify(self, manifest.recent);
+        }
         true
     }
 

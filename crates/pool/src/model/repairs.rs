@@ -195,6 +195,9 @@ pub fn finish(pool: &mut Pool, Pass { segment, targets, links, scrub }: Pass, ou
             _ => {}
         }
     }
+    let was_read = |id| pool.members.by_id(id).and_then(|it| it.link()).is_some_and(|link| links.contains(&link));
+    let absent: Vec<_> = segment.columns.iter().map(|column| column.member).filter(|&id| !was_read(id)).collect();
+    let has_newcomer = absent.iter().any(|&member| pool.members.is_online(member));
     let entry = pool.segments.get_mut(id).expect("a segment is not freed under a repair");
     entry.is_being_repaired = false;
     match outcome {
@@ -204,15 +207,18 @@ pub fn finish(pool: &mut Pool, Pass { segment, targets, links, scrub }: Pass, ou
         Outcome::Solved if scrub.is_some() && !entry.damaged => {}
         Outcome::Solved => {
             pool.outbox.retries += u64::from(entry.damaged);
+            // A member that has returned during the pass has shown nothing.
+            let stays_unverified = has_newcomer && entry.health().is_unverified();
             entry.note(Finding::Repaired);
+            if stays_unverified {
+                entry.note(Finding::Unverified);
+            }
         }
         Outcome::Unsolved => faults::note_damage(pool, id, Finding::RowUnsolved),
         Outcome::Interrupted if scrub.is_some() => {}
         Outcome::Interrupted => entry.note(Finding::RepairFailed),
     }
     if let Some(round) = scrub.filter(|_| outcome != Outcome::Interrupted) {
-        let was_read = |id| pool.members.by_id(id).and_then(|it| it.link()).is_some_and(|link| links.contains(&link));
-        let absent: Vec<_> = segment.columns.iter().map(|column| column.member).filter(|&id| !was_read(id)).collect();
         pool.scrub.checked(id, round, absent.iter().copied());
         for member in absent.into_iter().filter(|&member| pool.members.is_online(member)) {
             pool.scrub.member_returned(member);

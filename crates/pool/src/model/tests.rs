@@ -9,7 +9,7 @@ use super::changes::{self, NewDisk, Refusal};
 use super::faults::Event;
 use super::repairs::{self, Outcome};
 use super::testing::{HOUR, Rig, label};
-use super::{Action, Severity, quorum};
+use super::{Action, Severity, logging, quorum};
 use crate::members::{Candidate, LinkId, elect};
 use crate::segments::{Goal, Stream};
 
@@ -42,6 +42,19 @@ fn a_rebuild_finishes_all_but_an_unsolved_segment_which_waits_for_its_disk_for_a
     rig.bring_back("a");
     rig.run(Duration::from_secs(1), |_| false);
     assert!(rig.is_whole());
+}
+
+#[test]
+fn a_pass_verifies_nothing_for_a_member_that_returns_during_it() {
+    let mut rig = Rig::new(Layout::Raid6, &["a", "b", "c", "d"], 3);
+    rig.lose("d");
+    logging::verify(&mut rig.pool, [BAD].into());
+    let pass = repairs::begin(&mut rig.pool, BAD, false).unwrap();
+    rig.bring_back("d");
+    repairs::finish(&mut rig.pool, pass, Outcome::Solved);
+    assert!(logging::doubts_a_member(&rig.pool));
+    rig.run(Duration::from_secs(1), |_| false);
+    assert!(!logging::doubts_a_member(&rig.pool) && logging::unverified(&rig.pool).is_empty());
 }
 
 #[test]

@@ -68,13 +68,13 @@ impl Watcher<'_> {
     }
 
     async fn watch(&self) {
-        let (mut hosts, mut last_health) = (Hosts::default(), None);
+        let (mut hosts, mut last_health, began) = (Hosts::default(), None, clock::now());
         loop {
             if let Some(settings) = self.settings() {
                 let (health, mut found) = match timeout(STATUS_PATIENCE, self.context.cluster.status()).await {
                     Ok(Ok(status)) => {
                         hosts.look(&self.context.home, &status, settings.full_percent).await;
-                        (status.health, conditions::of_pool(&status, &settings))
+                        (status.health, conditions::of_pool(&status, &settings, clock::now() - began))
                     }
                     Ok(Err(_)) => return,
                     Err(_) => (Health::Failed, vec![Condition::failed("the pool does not answer".to_owned())]),

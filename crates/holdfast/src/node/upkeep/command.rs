@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use holdfast_text::format_duration;
 use rustix::process::{Pid, Signal, kill_process_group};
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStderr, Command};
 use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
@@ -62,6 +63,30 @@ impl Drop for Process {
     }
 }
 
+/// A process group, with what tells its leader from any later process of the same id.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Group {
+    id: i32,
+    boot: String,
+    started_at: String,
+}
+
+impl Group {
+    fn led_by(id: i32) -> Option<Self> {
+        let [stat, boot] =
+            [&format!("/proc/{id}/stat"), "/proc/sys/kernel/random/boot_id"].map(std::fs::read_to_string);
+        let started_at = stat.ok()?.rsplit_once(')')?.1.split_whitespace().nth(19)?.to_owned();
+        Some(Self { id, boot: boot.ok()?, started_at })
+    }
+
+    /// Does nothing if its leader has ended.
+    pub fn kill(&self) {
+        if let Some(group) = Pid::from_raw(self.id).filter(|_| Self::led_by(self.id).as_ref() == Some(self)) {
+            let _ = kill_process_group(group, Signal::KILL);
+        }
+    }
+}
+
 async fn listen(mut stderr: ChildStderr, complaint: Rc<RefCell<Vec<u8>>>) {
     let mut buffer = vec![0; 16 << 10];
     while let Ok(length @ 1..) = stderr.read(&mut buffer).await {
@@ -74,10 +99,22 @@ async fn listen(mut stderr: ChildStderr, complaint: Rc<RefCell<Vec<u8>>>) {
 
 /// Runs a command to its end, with `input` on its standard input. It need not read that.
 pub async fn run(words: &[String], folder: &Path, input: &[u8], limit: Duration) -> Result<(), String> {
+    run_known(words, folder, input, limit, async |_| {}).await
+}
+
+/// As [`run`], and tells `note` of its processes once it has started.
+pub async fn run_known(
+    words: &[String],
+    folder: &Path,
+    input: &[u8],
+    limit: Duration,
+    note: impl AsyncFnOnce(Option<Group>),
+) -> Result<(), String> {
     let work = async {
         let mut process = Process::start(words, folder, Stdio::piped(), Stdio::null()).await?;
         let (mut stdin, input) = (process.child.stdin.take().expect("it is piped"), input.to_vec());
         spawn_local(async move { timeout(limit, stdin.write_all(&input)).await });
+        note(process.child.id().and_then(|id| Group::led_by(id.try_into().ok()?))).await;
         process.finish().await
     };
     let late = |_| Err(format!("`{}` did not end within {}, and was killed", words[0], format_duration(limit)));

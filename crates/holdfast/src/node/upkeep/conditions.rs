@@ -24,6 +24,7 @@ pub enum Kind {
     Snapshot,
     Replication,
     ReplicaAge,
+    Topology,
     Test,
 }
 
@@ -62,6 +63,7 @@ impl Condition {
     pub fn of_duty(duty: &Duty, health: Health, text: String) -> Option<Self> {
         match duty {
             Duty::Alert => None,
+            Duty::Topology => Some(Self::new(Kind::Topology, "", health, text)),
             Duty::Scrub => Some(Self::new(Kind::Scrub, "", health, text)),
             Duty::Snapshot(schedule) => Some(Self::new(Kind::Snapshot, schedule, health, text)),
             Duty::Replication(schedule) => Some(Self::new(Kind::Replication, schedule, health, text)),
@@ -81,12 +83,14 @@ impl Topic {
             Kind::Snapshot => format!("the schedule `{subject}` no longer fails"),
             Kind::Replication => format!("the replication of the schedule `{subject}` no longer fails"),
             Kind::ReplicaAge => format!("the replica `{subject}` is no longer behind"),
+            Kind::Topology => "the topology can be read again".to_owned(),
             Kind::DiskErrors | Kind::Test => String::new(),
         }
     }
 }
 
-pub fn of_pool(status: &Status, settings: &Alerts) -> Vec<Condition> {
+/// A replica that has no dated snapshot counts as `uptime` old.
+pub fn of_pool(status: &Status, settings: &Alerts, uptime: Duration) -> Vec<Condition> {
     let new = |kind, subject: &str, text| Condition::new(kind, subject, status.health, text);
     let mut found: Vec<Condition> = health(status).into_iter().chain(fullness(status, settings.full_percent)).collect();
     if let Some(first) = status.lost.first() {
@@ -105,9 +109,10 @@ pub fn of_pool(status: &Status, settings: &Alerts) -> Vec<Condition> {
         }
     }
     for replica in status.replicas.iter().filter(|replica| replica.target.is_none()) {
-        let age = replica.age_seconds.map(Duration::from_secs);
-        if let Some((age, _)) = age.zip(settings.replica_age).filter(|(age, limit)| age > limit) {
-            let text = format!("the replica `{}` is {} old", replica.volume, format_duration(age));
+        let age = replica.age_seconds.map_or(uptime, Duration::from_secs);
+        if settings.replica_age.is_some_and(|limit| age > limit) {
+            let age = format_duration(Duration::from_secs(age.as_secs()));
+            let text = format!("the replica `{}` has no snapshot of the last {age}", replica.volume);
             found.push(new(Kind::ReplicaAge, &replica.volume, text));
         }
     }

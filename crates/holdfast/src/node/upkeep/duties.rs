@@ -11,6 +11,8 @@ use super::clock;
 pub enum Duty {
     /// Running the alert command.
     Alert,
+    /// Reading it again after an edit.
+    Topology,
     Scrub,
     Snapshot(String),
     Replication(String),
@@ -31,6 +33,7 @@ impl Duty {
     fn title(&self) -> String {
         match self {
             Self::Alert => "the alert command".to_owned(),
+            Self::Topology => "reading the edited topology, which the next start needs,".to_owned(),
             Self::Scrub => "the scheduled scrub".to_owned(),
             Self::Snapshot(schedule) => format!("the schedule `{schedule}`"),
             Self::Replication(schedule) => format!("the replication of the schedule `{schedule}`"),

@@ -1,7 +1,7 @@
 //! What upkeep remembers across a restart, in a file beside the topology. It works without that file too.
 
 use std::cell::{Ref, RefCell};
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use holdfast_cluster::Timestamp;
@@ -9,6 +9,7 @@ use holdfast_text::TextFile;
 use serde::{Deserialize, Serialize};
 
 use super::conditions::Condition;
+use super::hooks::OwedAfter;
 use crate::home::Home;
 use crate::node::worker::Worker;
 
@@ -21,7 +22,7 @@ pub struct Facts {
     /// When the user was last told that the pool cannot be opened.
     pub refusal_told: Option<Timestamp>,
     /// The schedules whose `before` has been started, and whose `after` has not succeeded since.
-    pub owing_after: BTreeSet<String>,
+    pub owing_after: BTreeMap<String, OwedAfter>,
 }
 
 pub struct Memory {

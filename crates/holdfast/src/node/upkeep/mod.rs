@@ -8,6 +8,7 @@ mod clock;
 mod command;
 mod conditions;
 mod duties;
+mod hooks;
 mod memory;
 mod replicas;
 mod scrubs;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 pub use alerts::{tell_of_refusal, test_alert};
 pub use duties::Duties;
+use duties::Duty;
 use holdfast_cluster::Cluster;
 use memory::Memory;
 use tokio::sync::{oneshot, watch};
@@ -83,6 +85,8 @@ async fn run(context: Rc<Context>, mut stop: oneshot::Receiver<()>) {
     spawn_local(follow_topology(context.clone(), changed));
     spawn_local(alerts::run(context.clone()));
     spawn_local(scrubs::run(context.clone()));
+    let former = context.clone();
+    spawn_local(async move { hooks::settle_former(&former).await });
     let mut tasks: Vec<Task> = Vec::new();
     loop {
         let wanted = context.settings.borrow().schedules.clone();
@@ -125,14 +129,12 @@ async fn follow_topology(context: Rc<Context>, changed: watch::Sender<()>) {
         if std::mem::replace(&mut seen, version) != version || std::mem::replace(&mut read, version) == version {
             continue;
         }
-        match spawn_blocking(move || Topology::load(&home)).await {
-            Ok(Ok(topology)) if topology.upkeep != *context.settings.borrow() => {
-                tracing::info!("following the new alerts and schedules in {}", context.home.shown);
-                context.settings.replace(topology.upkeep);
-                changed.send_replace(());
-            }
-            Ok(Err(error)) => tracing::warn!("keeping the alerts and schedules as they were: {error}"),
-            _ => {}
+        let Ok(loaded) = spawn_blocking(move || Topology::load(&home)).await else { continue };
+        context.duties.report(&Duty::Topology, loaded.as_ref().map(drop).map_err(ToString::to_string));
+        if let Some(topology) = loaded.ok().filter(|topology| topology.upkeep != *context.settings.borrow()) {
+            tracing::info!("following the new alerts and schedules in {}", context.home.shown);
+            context.settings.replace(topology.upkeep);
+            changed.send_replace(());
         }
     }
 }

@@ -57,7 +57,8 @@ async fn replicate_all(
             continue;
         }
         let retention = schedule.keep_replica.map(|keep| Retention { schedule: schedule.name.clone(), keep });
-        let plan = Plan { volume: volume.name.clone(), name: None, retention };
+        let name = schedule.replica_prefix.as_ref().map(|prefix| format!("{prefix}{}", volume.name));
+        let plan = Plan { volume: volume.name.clone(), name, retention, accept_diverged: false };
         match replicate(context, format!("the schedule `{}`", schedule.name), command, plan).await {
             Ok(()) => _ = confirmed.insert(volume.id, (newest.id, clock::now())),
             Err(why) => outcome = outcome.and(Err(format!("for `{}`, {why}", volume.name))),

@@ -3,7 +3,7 @@
 //! Runs are timed by a clock that nobody can set. The time of day only names the snapshots, and says at the start when
 //! the last was taken.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -12,12 +12,12 @@ use holdfast_replication::{Retention, prune};
 use tokio::sync::{Notify, watch};
 
 use super::duties::Duty;
-use super::{Context, clock, command, replicas};
-use crate::topology::upkeep::{Schedule, Words};
+use super::{Context, clock, hooks, replicas};
+use crate::topology::upkeep::Schedule;
 
-/// A run that has failed is tried again after this, unless the next comes sooner.
+/// What has failed in a run is tried again after this, unless the next comes sooner.
 const RETRY_AFTER: Duration = Duration::from_secs(300);
-/// A run is overdue this long after its commands would both have timed out.
+/// A run is overdue this long after all its steps would have timed out.
 const GRACE: Duration = Duration::from_secs(600);
 /// The time of day has jumped if it has gained or lost this much between two snapshots.
 const JUMP_SECONDS: u64 = 300;
@@ -25,13 +25,14 @@ const JUMP_SECONDS: u64 = 300;
 /// Ends once the sender of `stop` has gone, and `after` has run if it is owed.
 pub async fn run(context: Rc<Context>, schedule: Schedule, mut stop: watch::Receiver<()>) {
     let (taken, duty) = (Notify::new(), Duty::Snapshot(schedule.name.clone()));
-    let mut runner = Runner { context: &context, schedule: &schedule, clock_offsets: HashMap::new() };
+    let mut runner =
+        Runner { context: &context, schedule: &schedule, clock_offsets: HashMap::new(), done: HashSet::new() };
     tokio::select! {
         () = runner.repeat(&duty, &taken) => {}
         () = replicas::run(&context, &schedule, &taken) => {}
         _ = stop.changed() => {}
     }
-    if let Err(why) = runner.settle_after().await {
+    if let Err(why) = hooks::run_after(&context, &schedule.name).await {
         tracing::error!("the schedule `{}` is stopping, and {why}", schedule.name);
     }
     context.duties.forget(&duty);
@@ -39,7 +40,7 @@ pub async fn run(context: Rc<Context>, schedule: Schedule, mut stop: watch::Rece
 }
 
 /// The volumes that a schedule covers. It covers a replica only by name.
-pub fn covered<'a>(schedule: &'a Schedule, status: &'a Status) -> impl Iterator<Item = &'a VolumeStatus> {
+pub fn covered<'a>(schedule: &Schedule, status: &'a Status) -> impl Iterator<Item = &'a VolumeStatus> {
     status.volumes.iter().filter(|it| schedule.volumes.as_ref().map_or(!it.replica, |names| names.contains(&it.name)))
 }
 
@@ -48,24 +49,34 @@ struct Runner<'a> {
     schedule: &'a Schedule,
     /// How far the time of day was ahead of [`clock::now`] at each volume's last snapshot since the start.
     clock_offsets: HashMap<VolumeId, i64>,
+    /// The volumes that have had their turn in this period. An extra snapshot would push an older one out.
+    done: HashSet<VolumeId>,
 }
 
 impl Runner<'_> {
     async fn repeat(&mut self, duty: &Duty, taken: &Notify) {
         let (duties, every) = (&self.context.duties, self.schedule.every);
-        let settled = self.settle_after().await;
+        let settled = hooks::run_after(self.context, &self.schedule.name).await;
         let Ok(status) = self.context.cluster.status().await else { return };
-        let mut due = clock::now() + if settled.is_ok() { self.first_wait(&status) } else { Duration::ZERO };
+        let (mut due, mut has_failed) = (clock::now() + self.first_wait(&status), settled.is_err());
+        self.done = status.volumes.iter().map(|volume| volume.id).collect();
+        if has_failed {
+            duties.report(duty, settled);
+        }
         taken.notify_one();
         loop {
-            duties.expect(duty, due.saturating_sub(clock::now()) + 2 * self.schedule.timeout + GRACE);
-            clock::sleep_until(due).await;
-            // Runs that were missed are made up by this one.
-            let began = if clock::now() >= due + every / 2 { clock::now() } else { due };
+            let next = if has_failed { due.min(clock::now() + RETRY_AFTER) } else { due };
+            duties.expect(duty, next.saturating_sub(clock::now()) + 3 * self.schedule.timeout + GRACE);
+            clock::sleep_until(next).await;
+            if clock::now() >= due {
+                // Runs that were missed are made up by this one.
+                due = if clock::now() >= due + every / 2 { clock::now() } else { due } + every;
+                self.done.clear();
+            }
             let outcome = self.take_all().await;
             taken.notify_one();
             let outcome = outcome.and(self.prune_all().await);
-            due = if outcome.is_ok() { began + every } else { clock::now() + every.min(RETRY_AFTER) };
+            has_failed = outcome.is_err();
             duties.report(duty, outcome);
         }
     }
@@ -79,55 +90,47 @@ impl Runner<'_> {
         volume.snapshot_details.iter().rfind(is_own)
     }
 
+    /// The newest snapshot of any volume tells when the last run was. An idle volume's says nothing.
     fn first_wait(&self, status: &Status) -> Duration {
         let age =
             |volume| Timestamp::now().unix_seconds().checked_sub(self.newest_own(volume)?.created?.unix_seconds());
-        let wait = |volume| Some(self.schedule.every.saturating_sub(Duration::from_secs(age(volume)?)));
-        self.writable(status).map(wait).min().flatten().unwrap_or_default()
+        let youngest = self.writable(status).filter_map(age).min();
+        youngest.map_or(Duration::ZERO, |age| self.schedule.every.saturating_sub(Duration::from_secs(age)))
     }
 
-    async fn hook(&self, key: &str, words: &Option<Words>) -> Result<(), String> {
-        let Some(words) = words else { return Ok(()) };
-        let outcome = command::run(words, &self.context.home.folder, &[], self.schedule.timeout).await;
-        outcome.map_err(|why| format!("in `{key}`, {why}"))
-    }
-
-    /// Runs `after` if a run has been begun and has not got through it.
-    async fn settle_after(&self) -> Result<(), String> {
-        let (memory, name) = (&self.context.memory, &self.schedule.name);
-        if memory.facts().owing_after.contains(name) {
-            self.hook("after", &self.schedule.after).await?;
-            memory.change(|facts| _ = facts.owing_after.remove(name)).await;
-        }
-        Ok(())
+    fn pending<'s>(&self, status: &'s Status) -> Vec<&'s VolumeStatus> {
+        covered(self.schedule, status).filter(|volume| !volume.replica && !self.done.contains(&volume.id)).collect()
     }
 
     async fn take_all(&mut self) -> Result<(), String> {
-        if self.schedule.after.is_some() {
-            self.context.memory.change(|facts| _ = facts.owing_after.insert(self.schedule.name.clone())).await;
+        let (context, schedule) = (self.context, self.schedule);
+        let status = context.cluster.status().await.map_err(|error| error.to_string())?;
+        let mut taken = Ok(());
+        if !self.pending(&status).is_empty() {
+            // What `before` has frozen must not stay so for as long as a pool may take.
+            let late = |_| Err("the pool did not take the snapshots within the schedule's `timeout`".to_owned());
+            taken = match hooks::run_before(context, schedule).await {
+                Ok(()) => tokio::time::timeout(schedule.timeout, self.take_each()).await.unwrap_or_else(late),
+                failed => failed,
+            };
         }
-        let (before, limit) = (self.hook("before", &self.schedule.before).await, self.schedule.timeout);
-        // What `before` has frozen must not stay so for as long as a pool may take.
-        let late = |_| Err("the pool did not take the snapshots within the schedule's `timeout`".to_owned());
-        let taken = match before {
-            Ok(()) => tokio::time::timeout(limit, self.take_each()).await.unwrap_or_else(late),
-            failed => failed,
-        };
-        match (taken, self.settle_after().await) {
-            (Err(first), Err(second)) => Err(format!("{first}; and {second}")),
-            (taken, after) => taken.and(after),
-        }
+        let is_absent = |name: &&String| status.volumes.iter().all(|volume| volume.name != **name);
+        let absent =
+            schedule.volumes.iter().flatten().find(is_absent).map(|name| format!("there is no volume `{name}`"));
+        let failures = [taken.err(), hooks::run_after(context, &schedule.name).await.err(), absent];
+        let failures: Vec<String> = failures.into_iter().flatten().collect();
+        if failures.is_empty() { Ok(()) } else { Err(failures.join("; and ")) }
     }
 
     /// One volume's failure does not keep the others from their snapshots.
     async fn take_each(&mut self) -> Result<(), String> {
         let (status, now) = (self.context.cluster.status().await.map_err(|error| error.to_string())?, Timestamp::now());
-        let is_absent = |name: &&String| status.volumes.iter().all(|volume| volume.name != **name);
-        let absent = self.schedule.volumes.iter().flatten().find(is_absent);
-        let mut outcome = absent.map_or(Ok(()), |name| Err(format!("there is no volume `{name}`")));
-        for volume in covered(self.schedule, &status).filter(|volume| !volume.replica) {
-            let taken = self.take(volume, now).await;
-            outcome = outcome.and(taken.map_err(|error| format!("no snapshot of `{}`: {error}", volume.name)));
+        let mut outcome = Ok(());
+        for volume in self.pending(&status) {
+            match self.take(volume, now).await {
+                Ok(()) => _ = self.done.insert(volume.id),
+                Err(error) => outcome = outcome.and(Err(format!("no snapshot of `{}`: {error}", volume.name))),
+            }
         }
         outcome
     }
