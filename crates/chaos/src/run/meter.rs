@@ -4,8 +4,8 @@
 //! bound follows from the lengths of the open requests, a checkpoint, the journal and a few segments. None of those
 //! depends on how much the pool holds.
 
-use std::cell::Cell;
-use std::rc::Rc;
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
 
 use holdfast_text::format_size;
 
@@ -48,6 +48,8 @@ pub struct Meter {
     sizes: Cell<Option<Sizes>>,
     /// The lengths of the requests that are open.
     open_blocks: Rc<Cell<u64>>,
+    /// The `queued_blocks` of each.
+    queues: RefCell<Vec<Weak<Cell<u64>>>>,
     /// The lengths of all transfers that have begun.
     transferred_blocks: Cell<u64>,
     /// How many recoveries the running process is known to have begun.
@@ -62,8 +64,8 @@ pub struct Measurement {
     recoveries_before: u64,
     transferred_before: u64,
     own_blocks: u64,
-    /// Its own length, and those of the requests that it may have to wait for.
-    queued_blocks: u64,
+    /// The most that has been open at once in its time. While it waits for a range or a read, later writes can pass it.
+    queued_blocks: Rc<Cell<u64>>,
     open_blocks: Rc<Cell<u64>>,
 }
 
@@ -100,12 +102,16 @@ impl Meter {
     pub fn begin(&self, length: u64) -> Measurement {
         let own_blocks = length.div_ceil(BLOCK) + 1;
         self.open_blocks.update(|open| open + own_blocks);
+        let (queued_blocks, mut queues) = (Rc::default(), self.queues.borrow_mut());
+        queues.retain(|queue| queue.strong_count() > 0);
+        queues.push(Rc::downgrade(&queued_blocks));
+        queues.iter().filter_map(Weak::upgrade).for_each(|queue| queue.update(|most| most.max(self.open_blocks.get())));
         Measurement {
             before: self.total.get(),
             recoveries_before: self.recoveries.get(),
             transferred_before: self.transferred_blocks.get(),
             own_blocks,
-            queued_blocks: self.open_blocks.get(),
+            queued_blocks,
             open_blocks: self.open_blocks.clone(),
         }
     }
@@ -125,7 +131,7 @@ impl Meter {
     pub fn check(&self, request: &Measurement, spent: Traffic) -> Result<(), String> {
         let Some(Sizes { batch, checkpoint, segment }) = self.sizes.get() else { return Ok(()) };
         let attempts = 1 + self.recoveries.get().saturating_sub(request.recoveries_before);
-        let queued_blocks = request.queued_blocks + self.transferred_blocks.get() - request.transferred_before;
+        let queued_blocks = request.queued_blocks.get() + self.transferred_blocks.get() - request.transferred_before;
         let blocks = CHECKPOINTS * checkpoint + queued_blocks * checkpoint / batch + SEGMENTS * segment;
         let bound = Traffic {
             operations: attempts * (blocks * OPERATIONS_PER_BLOCK + STEP_PAGES),
@@ -155,11 +161,17 @@ mod tests {
             let short = meter.begin(BLOCK);
             assert!(allows(&short, 1000, 4 << 20) && !allows(&short, 2000, 0) && !allows(&short, 0, 16 << 20));
         }
-        let (first, long, behind) = (meter.begin(BLOCK), meter.begin(64 * BLOCK), meter.begin(BLOCK));
-        assert_eq!([&first, &long, &behind].map(|request| allows(request, 2000, 0)), [false, true, true]);
+        let alone = meter.begin(BLOCK);
+        assert!(!allows(&alone, 2000, 0));
         meter.recoveries.set(1);
-        assert!(allows(&first, 2000, 0));
+        assert!(allows(&alone, 2000, 0));
+        let (first, long, behind) = (meter.begin(BLOCK), meter.begin(64 * BLOCK), meter.begin(BLOCK));
+        assert_eq!([&first, &long, &behind].map(|request| allows(request, 2000, 0)), [true; 3]);
         drop((long, behind));
+        for _ in 0..100 {
+            meter.begin(64 * BLOCK);
+        }
+        assert!(!allows(&first, 4000, 0), "a request that is passed again and again is starved");
         assert!(!allows(&meter.begin(BLOCK), 2000, 0));
     }
 }
