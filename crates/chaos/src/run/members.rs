@@ -26,7 +26,10 @@ impl Director<'_> {
             return there;
         }
         // Of the two disks that share a name during a replacement, the older one is leaving.
-        bearers[bearers.len().saturating_sub(1 + usize::from(member.leaving))].clone()
+        let latest = bearers.len().saturating_sub(1 + usize::from(member.leaving));
+        // A crash may have come before a replacement was recorded, and its new disk is then in no trouble.
+        let troubled = bearers[..=latest].iter().rfind(|disk| self.scene.ledger.borrow().has(disk, |_| true));
+        troubled.unwrap_or(&bearers[latest]).to_string()
     }
 
     /// Yields why the change was not made, if it was not or may not have been.
