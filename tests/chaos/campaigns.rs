@@ -53,6 +53,11 @@ fn replication() {
 }
 
 #[test]
+fn encryption() {
+    reaches(Family::Encryption, &[Counter::Locks, Counter::KeySlotChanges, Counter::ReplicatedSnapshots]);
+}
+
+#[test]
 fn a_cut_after_every_operation() {
     assert!(campaign(Family::Base, 2, true).cuts > 20);
 }

@@ -52,6 +52,8 @@ scenarios! {
     frozen_process,
     full_pool,
     giving_up,
+    cut_in_key_change,
+    encrypted_volume,
     heal_into_free_space,
     host_fills,
     large_pool_stays_prompt,
@@ -139,4 +141,13 @@ fn a_seed_gives_the_same_trace_in_every_process() {
     assert_eq!(trace("1"), passes(&file, false).trace_hash);
     assert_eq!(trace("2"), trace("2"));
     assert_ne!(trace("1"), trace("2"));
+}
+
+#[test]
+fn a_seed_gives_the_same_trace_whatever_the_nonces() {
+    for seed in 1..=12 {
+        let scenario = holdfast_chaos::draw(seed, holdfast_chaos::Family::Encryption, false);
+        let [first, second] = [(); 2].map(|()| holdfast_chaos::run(&scenario, &Default::default()).trace_hash);
+        assert_eq!(first, second, "seed {seed}");
+    }
 }

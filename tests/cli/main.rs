@@ -6,6 +6,7 @@ mod support;
 mod admin;
 mod alerts;
 mod diff;
+mod encryption;
 mod inject;
 mod library;
 mod membership;

@@ -7,6 +7,7 @@
 mod support;
 
 mod calls;
+mod encrypted;
 mod lifecycle;
 mod mounted;
 mod programs;

@@ -31,3 +31,7 @@ pub fn eventually(mut condition: impl FnMut() -> bool) -> bool {
     }
     true
 }
+
+pub fn contains(bytes: &[u8], part: &[u8]) -> bool {
+    memchr::memmem::find(bytes, part).is_some()
+}

@@ -1,7 +1,8 @@
 //! A pool in a temporary folder.
 
-use std::io::Read;
-use std::os::unix::fs::MetadataExt;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
@@ -11,7 +12,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Connection, PATIENCE, Process, Topology, eventually, succeed, text};
+use super::{Connection, PATIENCE, Process, Topology, contains, eventually, succeed, text};
 
 /// Dropping it kills its server and removes its folder. A failing test prints the server's log.
 pub struct Pool {
@@ -51,6 +52,25 @@ impl Pool {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder().join(name)
+    }
+
+    /// Writes a file that only its owner can read.
+    pub fn key_file(&self, name: &str, contents: &[u8]) {
+        let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(self.path(name));
+        file.unwrap().write_all(contents).unwrap();
+    }
+
+    /// The regular files in its folder and its runtime folder that have these bytes in them.
+    pub fn files_with(&self, bytes: &[u8]) -> Vec<PathBuf> {
+        let (mut paths, mut found) = (vec![self.folder().to_owned(), self.runtime().to_owned()], Vec::new());
+        while let Some(path) = paths.pop() {
+            if path.is_dir() {
+                paths.extend(std::fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+            } else if path.is_file() && contains(&std::fs::read(&path).unwrap(), bytes) {
+                found.push(path);
+            }
+        }
+        found
     }
 
     /// The file of a disk made by [`Topology::files`].

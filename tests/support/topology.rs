@@ -48,6 +48,11 @@ impl Topology {
         self.table(&format!("[[volume]]\nname = \"{name}\"\nsize = {bytes}"))
     }
 
+    /// Its key file is `NAME.key`.
+    pub fn encrypted_volume(self, name: &str, bytes: u64) -> Self {
+        self.table(&format!("[[volume]]\nname = \"{name}\"\nsize = {bytes}\nkey_file = \"{name}.key\""))
+    }
+
     pub fn text(&self) -> String {
         format!("[pool]\n{}\n[nbd]\nlisten = \"unix:nbd.sock\"\n{}", self.pool, self.tables)
     }

@@ -40,6 +40,16 @@ pub fn with_zero_blocks(data: &[u8], offset: u64, rng: &mut impl Rng) -> Bytes {
     data.into()
 }
 
+/// Whether some client's bytes are among these, at any offset. It finds any run of 1 KiB.
+pub fn is_among(bytes: &[u8]) -> bool {
+    let is_cell = |found: &[u8; CELL as usize]| {
+        let tag = u128::from_le_bytes(*found) as u64;
+        tag != 0 && cell(tag) == *found
+    };
+    let mut samples = bytes.chunks(512).map(|chunk| &chunk[..chunk.len().min(2 * CELL as usize)]);
+    samples.any(|sample| sample.array_windows().any(is_cell))
+}
+
 /// Names what lies at or just after byte `at` of a block, given the block's bytes from `start` on.
 pub fn describe(data: &[u8], start: usize, at: usize) -> String {
     let rest = &data[at - start..];

@@ -19,4 +19,4 @@ mod volumes;
 
 pub use api::*;
 pub use handle::{Cluster, Diff, Pending, Volume};
-pub use holdfast_format::Layout;
+pub use holdfast_format::{Keys, Layout, Seal, StoredBlock};

@@ -6,7 +6,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, FamilyId, Key, LayerId, LayerSet, Partial, Replica, Replication, Tags, ViewId};
+use crate::{Digest, FamilyId, Key, Keys, LayerId, LayerSet, Partial, Replica, Replication, Tags, ViewId};
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub struct Catalog {
@@ -26,6 +26,8 @@ pub struct Catalog {
     pub tallies: BTreeMap<ViewId, Tally>,
     pub layers: BTreeMap<LayerId, Layer>,
     pub families: BTreeMap<FamilyId, Family>,
+    /// For the families that are encrypted, for as long as they have a volume.
+    pub keys: BTreeMap<FamilyId, Keys>,
     /// Range tombstones: blocks that are zeros in a layer, whatever the map has for them. No set is empty.
     pub trims: BTreeMap<(FamilyId, LayerId), RangeSet<u64>>,
 }
@@ -73,6 +75,7 @@ impl Catalog {
             && has_sane_layers
             && has_sane_families
             && self.views().all(is_view)
+            && self.keys.values().all(Keys::is_sane)
             && self.tallies.values().all(is_tally)
             && self
                 .replication

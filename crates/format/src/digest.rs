@@ -12,6 +12,7 @@ static OF_ZEROS: LazyLock<Checksum> = LazyLock::new(|| checksum(&ZEROS));
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 pub struct Digest {
     /// The terms of all blocks, modulo 2^64.
+    #[serde(with = "postcard::fixint::le")]
     pub sum: u64,
     /// The sum is off by an amount that is not known yet. Views with the same number here are off by the same amount.
     pub unknown: Option<u64>,
@@ -24,7 +25,12 @@ impl Digest {
     }
 
     pub fn term_of(block: u64, value: Value) -> u64 {
-        if value == Value::ZERO { 0 } else { Self::term(block, value.0.checksum) }
+        match value.seal() {
+            _ if value == Value::ZERO => 0,
+            // A block is of no use without its seal, so that counts as a part of it.
+            Some(seal) => Self::term(block, Checksum(value.0.checksum.0 ^ checksum(&seal.0).0)),
+            None => Self::term(block, value.0.checksum),
+        }
     }
 
     pub fn add(&mut self, terms: u64) {

@@ -1,11 +1,12 @@
-//! The encoding of map entries, in leaves and in the journal. A block that follows its neighbour takes nine bytes.
+//! The encoding of map entries, in leaves and in the journal. A block that follows its neighbour takes nine bytes,
+//! or 41 if it is encrypted.
 //!
 //! Entries lie in key order, in *chunks*. Each entry is written as its difference from those before it in its chunk, so
 //! a search decodes one chunk and not the whole page.
 
 use smallvec::SmallVec;
 
-use crate::{Address, Checksum, DecodeError, Key, Pointer, Value};
+use crate::{Address, Checksum, DecodeError, Key, Pointer, Seal, Value};
 
 pub type Entry = (Key, Value);
 
@@ -20,14 +21,20 @@ const LATER_BLOCK: u8 = 2;
 const ANY_BLOCK: u8 = 3;
 // Bits 2 to 4 give the layer, as its place in the order in which the chunk's layers first appear.
 const FAR_TRACK: usize = 7;
-// Bits 5 to 7 give the value. The last two codes are kept for blocks that are not stored as they were written.
+// Bits 5 to 7 give the value.
 const NEXT_ROW: u8 = 0;
 const SAME_SEGMENT: u8 = 1;
 const ANY_ADDRESS: u8 = 2;
 const MARKS: [(u8, Value); 3] = [(3, Value::ZERO), (4, Value::REMOVED), (5, Value::LOST)];
+/// An encrypted block in the next row.
+const SEALED_NEXT_ROW: u8 = 6;
+/// A further byte has the address's code in bits 0 and 1, and above those the way in which the block is stored.
+const EXTENDED: u8 = 7;
+const SEALED: u8 = 1;
 /// The next block in the next row, in the chunk's first layer. Only its checksum follows.
 const RUN_TAG: u8 = NEXT_BLOCK | NEXT_ROW << 5;
 const RUN_ENTRY_BYTES: usize = 9;
+const SEALED_RUN_TAG: u8 = NEXT_BLOCK | SEALED_NEXT_ROW << 5;
 
 /// What the entries so far in a chunk have said.
 #[derive(Default)]
@@ -76,9 +83,10 @@ impl Context {
 
         let code = match value.pointer() {
             Some(Pointer { address, checksum }) => {
+                let start = out.len();
                 let code = put_address(out, std::mem::replace(&mut self.tracks[track].1, address), address);
                 out.extend_from_slice(&checksum.0.to_le_bytes());
-                code
+                value.seal().map_or(code, |seal| put_seal(out, start, code, seal))
             }
             None => MARKS.iter().find(|mark| mark.1 == value).expect("a value is a pointer or a mark").0,
         };
@@ -97,6 +105,16 @@ fn put_address(out: &mut Vec<u8>, last: Address, address: Address) -> u8 {
     out.push(address.column() as u8);
     put_varint(out, address.row().into());
     if is_near { SAME_SEGMENT } else { ANY_ADDRESS }
+}
+
+/// Takes the code of the address that begins at `start`, and yields the one for the tag.
+fn put_seal(out: &mut Vec<u8>, start: usize, code: u8, seal: Seal) -> u8 {
+    out.extend_from_slice(&seal.0);
+    if code == NEXT_ROW {
+        return SEALED_NEXT_ROW;
+    }
+    out.insert(start, code | SEALED << 2);
+    EXTENDED
 }
 
 /// Appends as many of the entries as leave `out` no longer than `most_bytes`, and yields how many. Their keys ascend.
@@ -140,8 +158,12 @@ impl<'a> Decoder<'a> {
     pub(crate) fn skip_run_before(&mut self, key: Key) {
         let Some(track) = self.context.tracks.first_mut() else { return };
         let most = key.parts().0.saturating_sub(self.context.high + 1).min(self.left.into()) as usize;
-        let count = self.bytes.chunks_exact(RUN_ENTRY_BYTES).take(most).take_while(|it| it[0] == RUN_TAG).count();
-        (self.bytes, self.left) = (&self.bytes[count * RUN_ENTRY_BYTES..], self.left - count as u8);
+        let (tag, length) = match self.bytes.first() {
+            Some(&SEALED_RUN_TAG) => (SEALED_RUN_TAG, RUN_ENTRY_BYTES + Seal::BYTES),
+            _ => (RUN_TAG, RUN_ENTRY_BYTES),
+        };
+        let count = self.bytes.chunks_exact(length).take(most).take_while(|it| it[0] == tag).count();
+        (self.bytes, self.left) = (&self.bytes[count * length..], self.left - count as u8);
         (self.context.high, track.1) = (self.context.high + count as u64, Address(track.1.0 + count as u64));
     }
 
@@ -185,7 +207,15 @@ impl<'a> Decoder<'a> {
         }
         let &(layer, last) = self.context.tracks.get(track)?;
         let key = Key::from_parts(self.context.high, layer);
-        let address = match tag >> 5 {
+        let (code, is_sealed) = match tag >> 5 {
+            SEALED_NEXT_ROW => (NEXT_ROW, true),
+            EXTENDED => {
+                let [more] = self.take().filter(|[more]| more >> 2 == SEALED && more & 3 <= ANY_ADDRESS)?;
+                (more & 3, true)
+            }
+            code => (code, false),
+        };
+        let address = match code {
             NEXT_ROW => Address(last.0.checked_add(1)?),
             code @ (SAME_SEGMENT | ANY_ADDRESS) => {
                 let segment = if code == SAME_SEGMENT { last.0 >> 32 } else { self.varint(32)? };
@@ -194,7 +224,8 @@ impl<'a> Decoder<'a> {
             code => return Some((key, MARKS.iter().find(|mark| mark.0 == code)?.1)),
         };
         self.context.tracks[track].1 = address;
-        let value = Value::from(Pointer { address, checksum: Checksum(u64::from_le_bytes(self.take()?)) });
+        let pointer = Pointer { address, checksum: Checksum(u64::from_le_bytes(self.take()?)) };
+        let value = Value::new(pointer, if is_sealed { Some(Seal(self.take()?).present()?) } else { None });
         value.pointer().map(|_| (key, value))
     }
 }

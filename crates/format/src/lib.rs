@@ -8,6 +8,7 @@ mod digest;
 pub mod entries;
 mod envelope;
 mod ids;
+mod keys;
 mod label;
 mod layer_set;
 mod layout;
@@ -28,10 +29,11 @@ pub use digest::Digest;
 pub use entries::Entry;
 pub use envelope::{DecodeError, FORMAT_VERSION, Version, decode, encode};
 pub use ids::{FamilyId, Key, LayerId, Lsn, MemberId, PoolId, SegmentId, Slab, Term, ViewId};
+pub use keys::{KdfCost, KeyId, KeySlot, Keys, MAX_KEY_SLOTS, Seal, SecretKind, SlotId};
 pub use label::{Label, OwnerStamp, ROOT_BYTES, StampBlock};
 pub use layer_set::LayerSet;
 pub use layout::Layout;
-pub use log::{LogRecord, LoggedCheckpoint, Piece, Pieces, Record};
+pub use log::{LogRecord, LoggedCheckpoint, Piece, Pieces, Record, StoredBlock};
 pub use manifest::{
     Column, ColumnState, Extent, Manifest, ManifestIndex, ManifestRoot, ScrubTimes, Segment, SegmentClass,
 };

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Address, BLOCK, Catalog, Child, DecodeError, DittoPointer, Entry, FamilyId, Identity, Key, LayerId, Pointer,
-    RecordKind as Kind, Records, Replication, Tags, View, ViewId, VolumeRecord, entries, padded,
+    Address, BLOCK, Catalog, Child, DecodeError, DittoPointer, Entry, FamilyId, Identity, Key, LayerId,
+    RecordKind as Kind, Records, Replication, Tags, Value, View, ViewId, VolumeRecord, entries, padded,
 };
 
 #[derive(Debug, Clone, PartialEq, Default)]
@@ -69,8 +69,8 @@ impl JournalBlock {
 pub struct DeferredWrite {
     pub view: ViewId,
     pub blocks: Range<u64>,
-    /// The data of its one block, or `None` for any number of zeros.
-    pub data: Option<Pointer>,
+    /// The data of its one block, or [`Value::ZERO`] for any number.
+    pub value: Value,
 }
 
 /// A block that could not be read or rebuilt.
@@ -101,7 +101,7 @@ impl MapState {
             records.put(Kind::JournalBlock, [block.number, 0, 0], block);
         }
         for write in &self.deferred {
-            records.put(Kind::Deferred, [write.view.0, write.blocks.start, write.blocks.end], &write.data);
+            records.put(Kind::Deferred, [write.view.0, write.blocks.start, write.blocks.end], &write.value);
         }
         for (&(family, layer), trimmed) in &catalog.trims {
             for blocks in trimmed.iter() {
@@ -113,6 +113,9 @@ impl MapState {
             for (range, index) in family.lost_ranges.iter().zip(0..) {
                 records.put(Kind::LostRange, [id.0.into(), index, 0], range);
             }
+        }
+        for (id, keys) in &catalog.keys {
+            records.put(Kind::Keys, [id.0.into(), 0, 0], keys);
         }
         for (id, layer) in &catalog.layers {
             records.put(Kind::Layer, [id.0, 0, 0], layer);
@@ -145,8 +148,8 @@ impl MapState {
             state.journal_tail = entries::decode(&tail)?;
         }
         state.journal = records.of_kind(Kind::JournalBlock)?.into_iter().map(|(_, block)| block).collect();
-        for ([view, start, end], data) in records.of_kind(Kind::Deferred)? {
-            state.deferred.push(DeferredWrite { view: ViewId(view), blocks: start..end, data });
+        for ([view, start, end], value) in records.of_kind(Kind::Deferred)? {
+            state.deferred.push(DeferredWrite { view: ViewId(view), blocks: start..end, value });
         }
         for ([high, layer, address], ()) in records.of_kind(Kind::LostBlock)? {
             state.lost.insert(LostBlock { key: Key::from_parts(high, layer), address: Address(address) });
@@ -171,6 +174,9 @@ fn load_catalog(records: &Records) -> Result<Catalog, DecodeError> {
     let (mut catalog, mut names) = (Catalog::default(), BTreeMap::new());
     for ([id, ..], family) in records.of_kind(Kind::Family)? {
         catalog.families.insert(family_id(id)?, family);
+    }
+    for ([id, ..], keys) in records.of_kind(Kind::Keys)? {
+        catalog.keys.insert(family_id(id)?, keys);
     }
     for ([id, ..], range) in records.of_kind(Kind::LostRange)? {
         catalog.families.entry(family_id(id)?).or_default().lost_ranges.push(range);

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use crate::SegmentId;
+use crate::{Seal, SegmentId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Checksum(pub u64);
@@ -41,7 +41,23 @@ impl Address {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Pointer {
     pub address: Address,
+    #[serde(with = "fixed_width")]
     pub checksum: Checksum,
+}
+
+/// The length of a record must not depend on the data, or a simulated run with real nonces could not be repeated.
+mod fixed_width {
+    use postcard::fixint::le;
+
+    use super::Checksum;
+
+    pub fn serialize<S: serde::Serializer>(checksum: &Checksum, serializer: S) -> Result<S::Ok, S::Error> {
+        le::serialize(&checksum.0, serializer)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Checksum, D::Error> {
+        le::deserialize(deserializer).map(Checksum)
+    }
 }
 
 /// A pointer to a block that may be stored twice, in unrelated rows, so that it survives one more fault than data.
@@ -67,9 +83,9 @@ impl From<Pointer> for DittoPointer {
     }
 }
 
-/// What the map holds for a key: a pointer, or one of three marks.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Value(pub(crate) Pointer);
+/// What the map holds for a key: a pointer, with a seal if its block is encrypted, or one of three marks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Value(pub(crate) Pointer, Seal);
 
 impl Value {
     /// The block reads as zeros, whatever older layers hold.
@@ -80,7 +96,28 @@ impl Value {
     pub const LOST: Self = Self::mark(u64::MAX - 2);
 
     const fn mark(address: u64) -> Self {
-        Self(Pointer { address: Address(address), checksum: Checksum(0) })
+        Self(Pointer { address: Address(address), checksum: Checksum(0) }, Seal::NONE)
+    }
+
+    #[inline]
+    pub fn new(pointer: Pointer, seal: Option<Seal>) -> Self {
+        Self(pointer, seal.unwrap_or(Seal::NONE))
+    }
+
+    #[inline]
+    pub fn seal(self) -> Option<Seal> {
+        self.1.present()
+    }
+
+    /// The same block in another place.
+    pub fn moved_to(self, pointer: Pointer) -> Self {
+        Self(pointer, self.1)
+    }
+
+    /// The value without its seal, in a third of the memory.
+    #[inline]
+    pub fn bare(self) -> Pointer {
+        self.0
     }
 
     #[inline]
@@ -91,11 +128,5 @@ impl Value {
     /// The address of its pointer, or the one that stands for its mark.
     pub fn address(self) -> Address {
         self.0.address
-    }
-}
-
-impl From<Pointer> for Value {
-    fn from(pointer: Pointer) -> Self {
-        Self(pointer)
     }
 }

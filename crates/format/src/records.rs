@@ -24,6 +24,7 @@ pub enum RecordKind {
     Trim,
     LostRange,
     Family,
+    Keys,
     Layer,
     Volume,
     Snapshot,

@@ -6,7 +6,7 @@
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
-use crate::{BLOCK, Lsn, Piece, Pieces, Record, Root, ViewId, field};
+use crate::{BLOCK, Lsn, Piece, Pieces, Record, Root, Seal, ViewId, field};
 
 /// The header's size, and the alignment of entries.
 pub const UNIT_BYTES: usize = 64;
@@ -14,26 +14,25 @@ pub const UNIT_BYTES: usize = 64;
 const ENTRY_HEAD_BYTES: usize = 40;
 const PIECE_BYTES: usize = 16;
 const HAS_DATA: u64 = 1 << 63;
+const HAS_SEALS: u64 = 1 << 62;
+/// The most that one block takes, when it is an entry of its own and has a seal.
+const MOST_BLOCK_BYTES: usize = BLOCK + 2 * UNIT_BYTES;
 /// It goes into every key, so a ring of another layout is ignored.
 const VERSION: u64 = 1;
 
 /// The size of a ring that holds any records of this total weight.
 pub fn bytes_for(weight: u64) -> usize {
-    UNIT_BYTES + weight as usize * (BLOCK + UNIT_BYTES)
+    UNIT_BYTES + weight as usize * MOST_BLOCK_BYTES
 }
 
 /// The total weight that a ring of this size always holds.
 pub fn weight_in(bytes: usize) -> u64 {
-    (bytes.saturating_sub(UNIT_BYTES) / (BLOCK + UNIT_BYTES)) as u64
+    (bytes.saturating_sub(UNIT_BYTES) / MOST_BLOCK_BYTES) as u64
 }
 
 /// The part of a ring of this size that holds entries.
 pub fn area_bytes(bytes: usize) -> usize {
     bytes.saturating_sub(UNIT_BYTES) / UNIT_BYTES * UNIT_BYTES
-}
-
-fn head_bytes(pieces: usize) -> usize {
-    (ENTRY_HEAD_BYTES + pieces * PIECE_BYTES).next_multiple_of(UNIT_BYTES)
 }
 
 fn word(bytes: &[u8], index: usize) -> u64 {
@@ -65,16 +64,19 @@ impl RingKey {
         field([last.0, sum].map(u64::to_le_bytes).as_flattened(), 0)
     }
 
-    /// Makes `head` the start of a record's entry. The data of its pieces follows that.
+    /// Makes `head` the start of a record's entry. It has the seals, and the data of the pieces follows it.
     pub fn encode_head(self, record: &Record, head: &mut Vec<u8>) {
         head.clear();
         let words = [self.0, 0, record.lsn.0, record.view.0, record.pieces.len() as u64];
         head.extend_from_slice(words.map(u64::to_le_bytes).as_flattened());
-        for Piece { block, count, data } in &record.pieces {
-            let count = if data.is_some() { count | HAS_DATA } else { *count };
-            head.extend_from_slice([*block, count].map(u64::to_le_bytes).as_flattened());
+        for Piece { block, count, data, seals } in &record.pieces {
+            let flags = data.as_ref().map_or(0, |_| HAS_DATA) | seals.as_ref().map_or(0, |_| HAS_SEALS);
+            head.extend_from_slice([*block, count | flags].map(u64::to_le_bytes).as_flattened());
         }
-        head.resize(head_bytes(record.pieces.len()), 0);
+        for seals in record.pieces.iter().filter_map(|piece| piece.seals.as_deref()) {
+            head.extend_from_slice(seals);
+        }
+        head.resize(head.len().next_multiple_of(UNIT_BYTES), 0);
         let sum = self.checksum(head, &record.pieces);
         head[8..16].copy_from_slice(&sum.to_le_bytes());
     }
@@ -108,14 +110,22 @@ impl RingKey {
             Some([&area[from..from + before_the_end], &area[..length - before_the_end]].concat())
         };
         let count = usize::try_from(word(&area[start..], 4)).ok().filter(|&count| count <= area.len() / PIECE_BYTES)?;
-        let (head, mut pieces) = (take(head_bytes(count))?, Pieces::new());
-        for described in head[ENTRY_HEAD_BYTES..].chunks(PIECE_BYTES).take(count) {
-            let (block, count) = (word(described, 0), word(described, 1) & !HAS_DATA);
-            let data = match word(described, 1) & HAS_DATA {
-                0 => None,
-                _ => Some(Bytes::from(take(usize::try_from(count).ok()?.checked_mul(BLOCK)?)?)),
-            };
-            pieces.push(Piece { block, count, data });
+        let (mut head, mut pieces) = (take(ENTRY_HEAD_BYTES + count * PIECE_BYTES)?, Pieces::new());
+        let described = head[ENTRY_HEAD_BYTES..].chunks(PIECE_BYTES).map(|it| (word(it, 0), word(it, 1)));
+        let described: Vec<_> = described.collect();
+        let length = |count: u64, each: usize| usize::try_from(count).ok()?.checked_mul(each);
+        for &(block, flagged) in &described {
+            let mut piece = Piece::new(block, flagged & !(HAS_DATA | HAS_SEALS), None);
+            if flagged & HAS_SEALS != 0 {
+                let seals = take(length(piece.count, Seal::BYTES)?)?;
+                head.extend_from_slice(&seals);
+                piece.seals = Some(seals.into());
+            }
+            pieces.push(piece);
+        }
+        head.extend(take(head.len().next_multiple_of(UNIT_BYTES) - head.len())?);
+        for (piece, _) in pieces.iter_mut().zip(described).filter(|(_, (_, flagged))| flagged & HAS_DATA != 0) {
+            piece.data = Some(Bytes::from(take(length(piece.count, BLOCK)?)?));
         }
         let is_whole = pieces.iter().all(Piece::is_sane) && self.checksum(&head, &pieces) == word(&head, 1);
         is_whole.then(|| (Record { lsn: Lsn(word(&head, 2)), view: ViewId(word(&head, 3)), pieces }, taken))

@@ -28,7 +28,16 @@ const MAX_BLOB_BYTES: u64 = 1 << 26;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Blob {
     length: u64,
-    top: Pointer,
+    top: StoredPointer,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct StoredPointer(Address, Checksum);
+
+impl StoredPointer {
+    fn pointer(self) -> Pointer {
+        Pointer { address: self.0, checksum: self.1 }
+    }
 }
 
 #[derive(Deserialize)]
@@ -92,7 +101,7 @@ struct Manifest {
 
 #[derive(Deserialize)]
 struct Map {
-    tree: Option<Pointer>,
+    tree: Option<StoredPointer>,
     tree_pages: u64,
     journal: Vec<Blob>,
     journal_tail: Bytes,
@@ -201,7 +210,7 @@ fn pointer(bytes: &[u8]) -> Pointer {
 
 fn entries_in(bytes: &[u8]) -> Option<Vec<Entry>> {
     let entry = |bytes: &[u8]| {
-        let (key, value) = (Key::from_bytes(field(bytes, 0)), Value(pointer(&bytes[Key::BYTES..])));
+        let (key, value) = (Key::from_bytes(field(bytes, 0)), Value::new(pointer(&bytes[Key::BYTES..]), None));
         let is_value = value.pointer().is_some() || [Value::ZERO, Value::REMOVED].contains(&value);
         (key.is_sane() && is_value).then_some((key, value))
     };
@@ -237,7 +246,7 @@ async fn read_blob(blob: Blob, read: &impl Read, blocks: &mut Vec<Address>) -> O
     while let Some(&length) = lengths.last().filter(|&&length| length > BLOCK_BYTES) {
         lengths.push(length.div_ceil(BLOCK_BYTES) * POINTER_BYTES as u64);
     }
-    let (mut pointers, mut level) = (vec![blob.top], Vec::new());
+    let (mut pointers, mut level) = (vec![blob.top.pointer()], Vec::new());
     while let Some(length) = lengths.pop() {
         blocks.extend(pointers.iter().map(|pointer| pointer.address));
         level = read(&pointers).await?.concat();
@@ -293,7 +302,7 @@ pub async fn manifest(blob: Blob, pool: PoolId, read: &impl Read) -> Option<(cra
         ..Catalog::default()
     };
     let state = MapState {
-        tree: map.tree.map(|top| Child { least: Key::MIN, pointer: top.into(), layers: LayerSet::all() }),
+        tree: map.tree.map(|top| Child { least: Key::MIN, pointer: top.pointer().into(), layers: LayerSet::all() }),
         tree_pages: map.tree_pages,
         migration: Migration { pages: map.tree_pages, rewritten: 0 },
         catalog,

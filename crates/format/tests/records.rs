@@ -109,9 +109,41 @@ fn root() -> Root {
     }
 }
 
+fn data(pointer: Pointer) -> Value {
+    Value::new(pointer, None)
+}
+
+fn sealed(pointer: Pointer) -> Value {
+    Value::new(pointer, Some(Seal([9; Seal::BYTES])))
+}
+
+/// As large as they can be.
+fn keys() -> Keys {
+    let (kind, cost) = (SecretKind::KeyFile, KdfCost { memory_kib: 1 << 20, passes: 16, lanes: 16 });
+    let slot = |salt| KeySlot { kind, cost, salt: [salt; 16], wrapped: [1; 32], tag: [2; 32], created: u64::MAX };
+    let mut keys =
+        Keys { id: KeyId([7; 16]), slots: (0..MAX_KEY_SLOTS as u8).map(slot).collect(), removed: Vec::new() };
+    (100..200).for_each(|salt| keys.remove(slot(salt).id()));
+    keys
+}
+
+#[test]
+fn the_most_key_slots_and_the_longest_tail_of_sealed_entries_each_fit_in_a_record() {
+    let mut state = map_state();
+    state.catalog.keys.insert(FamilyId(0), keys());
+    let entry = |index: u16| {
+        let key = Key::new(FamilyId(u16::MAX - 40 + index), 1 << 39, LayerId((1 << 39) + u64::from(index)));
+        let address = Address::new(SegmentId(u32::MAX - 1 - u32::from(index)), 0, (1 << 24) - 1);
+        (key, sealed(Pointer { address, ..pointer() }))
+    };
+    state.journal_tail = (0..32).map(entry).collect();
+    assert!(state.is_sane() && MapState::load(&state.records()) == Ok(state));
+}
+
 fn log_record() -> LogRecord {
+    let plain = Piece::new(1, 1, Some(vec![7; BLOCK].into()));
     let pieces =
-        vec![Piece { block: 1, count: 1, data: Some(vec![7; BLOCK].into()) }, Piece { block: 9, count: 5, data: None }];
+        vec![plain.clone(), Piece::new(9, 5, None), Piece { seals: Some(vec![3; Seal::BYTES].into()), ..plain }];
     LogRecord { records: vec![Record { lsn: Lsn(11), view: ViewId(1), pieces: pieces.into() }] }
 }
 
@@ -148,6 +180,7 @@ fn map_state() -> MapState {
         tallies: [(snapshot.id, Tally::ZERO)].into(),
         layers: [(layer, Layer { family, parent: None, entries: 1 })].into(),
         families: [(family, Family { reclaim, lost_ranges, ..Family::default() })].into(),
+        keys: [(family, Keys::new(keys().id, keys().slots.remove(0)))].into(),
         trims: [((family, layer), [3..9, 20..1 << 30].into_iter().collect())].into(),
     };
     MapState {
@@ -158,7 +191,7 @@ fn map_state() -> MapState {
         journal_tail: vec![(key(), Value::REMOVED)],
         catalog,
         lost: [LostBlock { key: key(), address: pointer().address }].into(),
-        deferred: vec![DeferredWrite { view: head.id, blocks: 4..5, data: Some(pointer()) }],
+        deferred: vec![DeferredWrite { view: head.id, blocks: 4..5, value: sealed(pointer()) }],
     }
 }
 
@@ -220,10 +253,14 @@ fn fixed_width_records_have_the_documented_bytes() {
 fn a_leaf_has_the_documented_bytes() {
     let key = |block, layer| Key::new(FamilyId(1), block, LayerId(layer));
     let next = Pointer { address: Address::new(SegmentId(5), 2, 10), ..pointer() };
-    let entries = [(key(7, 3), pointer().into()), (key(8, 3), next.into()), (key(8, 4), Value::ZERO)];
+    let entries = [(key(7, 3), data(pointer())), (key(8, 3), data(next)), (key(8, 4), Value::ZERO)];
     let sum = [0x22, 0x11, 0, 0, 0, 0, 0, 0];
     let expected = [&b"HFmp\0\x02\x03\0"[..], &[3], &[0x43, 1, 7, 3, 5, 2, 9], &sum, &[0x01], &sum, &[0x64, 4], &[0]];
     assert!(Page::leaves(&entries, LEAF_ENTRIES)[0].0.starts_with(&expected.concat()));
+
+    let (entries, seal) = ([(key(7, 3), sealed(pointer())), (key(8, 3), sealed(next))], [9; Seal::BYTES]);
+    let expected = [&[2][..], &[0xe3, 1, 7, 3, 0x06, 5, 2, 9], &sum, &seal, &[0xc1], &sum, &seal, &[0]];
+    assert!(Page::leaves(&entries, LEAF_ENTRIES)[0].0[8..].starts_with(&expected.concat()));
 }
 
 #[test]
@@ -232,7 +269,7 @@ fn blocks_written_in_order_take_under_eleven_bytes_each_however_many_layers_have
         let entry = |block: u32, layer: u32| {
             let address = Address::new(SegmentId(20_000 + layer), block as usize / 63 % 3, 50_000 + block);
             let key = Key::new(FamilyId(3), (1 << 32) + u64::from(block), LayerId(1000 + u64::from(layer)));
-            (key, Pointer { address, ..pointer() }.into())
+            (key, data(Pointer { address, ..pointer() }))
         };
         let entries: Vec<Entry> = (0..2500).flat_map(|block| (0..layers).map(move |it| entry(block, it))).collect();
         let bytes = Page::leaves(&entries, LEAF_ENTRIES).len() * BLOCK;
@@ -247,7 +284,7 @@ fn a_search_in_a_leaf_starts_at_any_key() {
         let address = Address::new(SegmentId(layer), 0, block + block / 11);
         (
             Key::new(FamilyId(1), (block + block / 23).into(), LayerId(layer.into())),
-            Pointer { address, ..pointer() }.into(),
+            data(Pointer { address, ..pointer() }),
         )
     };
     let entries: Vec<Entry> =
@@ -292,7 +329,10 @@ fn any_entries_come_back_from_leaves_and_from_the_journal() {
             let key = Key::new(family, rng.random_range(0..blocks), LayerId(rng.random_range(1..=layers)));
             let row = [0, 1, 2, (1 << 24) - 1][rng.random_range(0..4)];
             let address = Address::new(SegmentId(rng.random_range(0..segments)), rng.random_range(0..2) * 63, row);
-            let data = Pointer { address, checksum: Checksum(rng.random()) }.into();
+            let data = Value::new(
+                Pointer { address, checksum: Checksum(rng.random()) },
+                rng.random_bool(0.5).then(|| Seal(rng.random())),
+            );
             (key, [Value::ZERO, Value::LOST, Value::REMOVED].get(rng.random_range(0..9)).copied().unwrap_or(data))
         };
         let entries: Vec<Entry> = BTreeMap::from_iter((0..3000).map(|_| draw())).into_iter().collect();
@@ -322,7 +362,7 @@ fn every_kind_of_record_comes_back_from_a_page_of_the_manifest() {
 fn mangled_records_are_refused_or_safe_to_use() {
     let rounds = std::env::var("HOLDFAST_FUZZ_ROUNDS").map_or(20_000, |rounds| rounds.parse().unwrap());
     let summary = Summary { rows: 1, blocks: vec![(Owner::Page(key()), Checksum(1))] };
-    let entries = [(Key::MIN, pointer().into()), (key(), Value::ZERO)];
+    let entries = [(Key::MIN, sealed(pointer())), (key(), Value::ZERO)];
     let samples = [
         label().encode(),
         root().encode(POOL),

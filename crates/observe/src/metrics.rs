@@ -21,6 +21,7 @@ const POOL: &[Field<Sample>] = &[
     ("lost_bytes", "Data that cannot be read or rebuilt.", |s| s.status.lost.iter().map(|range| range.length).sum()),
     ("redundancy_disks", "Disks that the layout may lose when healthy.", |s| s.status.redundancy as u64),
     ("read_only", "1 if the pool was opened read-only.", |s| s.status.read_only.into()),
+    ("locked_volumes", "Encrypted volumes that are locked.", |s| s.status.volumes.iter().filter(|it| it.locked).count() as u64),
     ("cache_hits_total", "Blocks of 4 KiB read from the cache.", |s| s.stats.cache_hits),
     ("cache_misses_total", "Blocks of 4 KiB that the cache did not hold.", |s| s.stats.cache_misses),
     ("cache_clean_bytes", "Cached data that is also on disk.", |s| s.stats.cache_clean_bytes),
@@ -32,6 +33,7 @@ const POOL: &[Field<Sample>] = &[
     ("hedged_blocks_total", "Blocks read around a late or slow disk.", |s| s.stats.hedged_blocks),
     ("defragmented_blocks_total", "User blocks moved so that they read faster.", |s| s.stats.defragmented_blocks),
     ("rebuilt_bytes_total", "Bytes written by rebuilds.", |s| s.stats.rebuilt_bytes),
+    ("authentication_failures_total", "Reads of blocks that were tampered with.", |s| s.stats.authentication_failures),
     ("actor_deaths_total", "Actors that were killed or panicked.", |s| s.stats.actor_deaths),
     ("recoveries_total", "Times the managers were started again from the disks.", |s| s.stats.recoveries),
 ];

@@ -43,7 +43,7 @@ impl From<Engine> for Error {
     fn from(error: Engine) -> Self {
         let kind = match error {
             Engine::NoSpace { .. } | Engine::HostFull { .. } => Kind::NoSpace,
-            Engine::Lost => Kind::Lost,
+            Engine::Lost | Engine::NotAuthentic { .. } => Kind::Lost,
             Engine::Detached => {
                 let why = "the transfer was ended by a forced command, or by a later one to the same replica";
                 return Self::new(Kind::Unavailable, why);

@@ -1,6 +1,7 @@
 //! What a frame says. postcard is positional, and other releases read these: any change needs a new version.
 
-use holdfast_cluster::{Incoming, Peer, ScheduleMark, SnapshotId, Timestamp};
+use bytes::Bytes;
+use holdfast_cluster::{Incoming, Keys, Peer, ScheduleMark, SnapshotId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Retention};
@@ -14,6 +15,7 @@ pub enum Message {
         encoding: Encoding,
     },
     End {
+        #[serde(with = "postcard::fixint::le")]
         digest: u64,
     },
     /// The side that sent it is still at work.
@@ -27,6 +29,7 @@ pub enum Message {
         sender: Peer,
         name: Option<String>,
         accept_diverged: bool,
+        keys: Option<Keys>,
     },
     Opened(Found),
     /// Answers [`Self::Begin`].
@@ -57,6 +60,8 @@ pub struct Header {
     pub first_block: u64,
     /// What the runs that are not zeros add up to.
     pub data_bytes: u64,
+    /// If the snapshot is encrypted.
+    pub keys: Option<Keys>,
 }
 
 impl Header {
@@ -68,6 +73,7 @@ impl Header {
             schedule: self.schedule.clone(),
             size_bytes: self.size_bytes,
             base: self.base.as_ref().map(|base| SnapshotId(base.id)),
+            keys: self.keys.clone(),
         }
     }
 }
@@ -80,11 +86,13 @@ pub struct Run {
     pub zero: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Encoding {
     Plain,
     /// One block of LZ4.
     Lz4,
+    /// Ciphertext. These are the seals of its blocks, end to end.
+    Sealed(Bytes),
 }
 
 /// What the receiver has.

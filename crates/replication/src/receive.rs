@@ -109,10 +109,10 @@ impl<'a> Receiver<'a> {
 
     /// Takes the frames after the header, and returns once the snapshot is durable.
     pub async fn apply(self, channel: &mut Channel<'_, impl Wire>) -> Result<()> {
-        let Header { snapshot, first_block, size_bytes, data_bytes, .. } = self.header;
+        let Header { snapshot, data_bytes, .. } = self.header;
         let snapshot = format!("{}@{}", self.replica.volume, snapshot.name);
         let mut progress = Progress { snapshot, done_bytes: 0, total_bytes: *data_bytes };
-        let (mut cursor, mut ahead) = (Cursor { block: *first_block, size_bytes: *size_bytes }, VecDeque::new());
+        let (mut cursor, mut ahead) = (Cursor::at_start(self.header), VecDeque::new());
         let streamed = async {
             loop {
                 let edits = match channel.expect().await? {
@@ -191,5 +191,5 @@ impl<'a> Receiver<'a> {
 }
 
 fn data_in(edits: &[Edit]) -> u64 {
-    edits.iter().map(|edit| if let Edit::Write { data, .. } = edit { data.len() as u64 } else { 0 }).sum()
+    edits.iter().map(|edit| edit.data_bytes() as u64).sum()
 }

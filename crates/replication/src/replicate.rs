@@ -72,6 +72,7 @@ async fn converse(job: Job<'_>, plan: &Plan, channel: &mut Channel<'_, impl Wire
             sender: peer(&status, volume),
             name: plan.name.clone(),
             accept_diverged: plan.accept_diverged,
+            keys: job.cluster.keys(name).await?,
         })
         .await?;
     let Message::Opened(found) = channel.expect().await?.0 else { return Err(out_of_place()) };

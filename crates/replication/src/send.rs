@@ -2,11 +2,10 @@
 
 use std::collections::VecDeque;
 
-use bytes::Bytes;
-use holdfast_cluster::{Access, Difference, Error as Engine, Pending, SnapshotStatus, Volume};
+use holdfast_cluster::{Access, Difference, Error as Engine, Pending, SnapshotStatus, StoredBlock, Volume};
 
 use crate::channel::{Channel, Mode};
-use crate::data::Cursor;
+use crate::data::{Contents, Cursor};
 use crate::message::{Header, Message, Named};
 use crate::ranges::Ranges;
 use crate::{BLOCK_BYTES, Error, Job, Kind, Progress, Result, Wire, find_volume};
@@ -25,7 +24,7 @@ pub struct Source {
 impl Source {
     /// `None` if the name has ceased to stand for that snapshot.
     pub async fn attach(job: Job<'_>, volume: &str, details: &SnapshotStatus) -> Result<Option<Self>> {
-        let handle = match job.cluster.attach(&format!("{volume}@{}", details.name), Access::Read, job.client).await {
+        let handle = match job.cluster.attach(&format!("{volume}@{}", details.name), Access::Stored, job.client).await {
             Err(Engine::NotFound { .. }) => return Ok(None),
             attached => attached?,
         };
@@ -65,7 +64,7 @@ pub struct Sender<'a> {
 }
 
 /// A frame's ranges, and the reads of those that are not zeros.
-type Reading = (Vec<Difference>, Vec<Pending<Vec<Bytes>>>);
+type Reading = (Vec<Difference>, Vec<Pending<Vec<StoredBlock>>>);
 
 impl<'a> Sender<'a> {
     fn ranges(self, first_block: u64) -> Ranges<'a> {
@@ -83,27 +82,29 @@ impl<'a> Sender<'a> {
             base: self.base.map(|base| base.named.clone()),
             first_block,
             data_bytes: self.explained(self.ranges(first_block).count_data().await).await?,
+            keys: self.job.cluster.keys(&handle.name()).await?,
         })
     }
 
     /// Writes all that follows the header.
     pub async fn stream(self, channel: &mut Channel<'_, impl Wire>, header: &Header) -> Result<()> {
         let (handle, mut ranges) = (&self.snapshot.handle, self.ranges(header.first_block));
-        let mut cursor = Cursor { block: header.first_block, size_bytes: header.size_bytes };
+        let mut cursor = Cursor::at_start(header);
         let mut progress = Progress { snapshot: handle.name(), done_bytes: 0, total_bytes: header.data_bytes };
         let (mut ahead, mut has_more) = (VecDeque::<Reading>::new(), true);
         loop {
             while has_more && ahead.len() < FRAMES_AHEAD {
                 let frame = self.explained(channel.meanwhile(ranges.next_frame()).await?).await?;
-                let reads = frame.iter().filter(|it| !it.zero).map(|it| handle.read(it.offset, it.length as usize));
+                let reads =
+                    frame.iter().filter(|it| !it.zero).map(|it| handle.read_stored(it.offset, it.length as usize));
                 let reads = reads.collect();
                 has_more = !frame.is_empty();
                 ahead.extend(has_more.then_some((frame, reads)));
             }
             let Some((frame, reads)) = ahead.pop_front() else { break };
-            let bytes = channel.meanwhile(self.collect(&frame, reads)).await??;
-            progress.done_bytes += bytes.len() as u64;
-            let (message, body) = cursor.pack(&frame, bytes);
+            let contents = channel.meanwhile(self.collect(&frame, reads)).await??;
+            progress.done_bytes += contents.bytes.len() as u64;
+            let (message, body) = cursor.pack(&frame, contents);
             channel.write_frame(&message, body).await?;
             (self.job.show)(&progress);
         }
@@ -111,26 +112,27 @@ impl<'a> Sender<'a> {
         channel.say(Message::End { digest }).await
     }
 
-    async fn collect(self, frame: &[Difference], reads: Vec<Pending<Vec<Bytes>>>) -> Result<Vec<u8>> {
+    async fn collect(self, frame: &[Difference], reads: Vec<Pending<Vec<StoredBlock>>>) -> Result<Contents> {
         let data = || frame.iter().filter(|range| !range.zero);
-        let mut bytes = Vec::with_capacity(data().map(|range| range.length as usize).sum());
+        let mut contents = Contents::with_capacity(data().map(|range| range.length as usize).sum());
         for (range, read) in data().zip(reads) {
             match read.await {
-                Ok(pieces) => pieces.iter().for_each(|piece| bytes.extend_from_slice(piece)),
-                Err(Engine::Lost) => self.read_singly(range, &mut bytes).await?,
+                Ok(blocks) => contents.append(&blocks, range.length),
+                Err(Engine::Lost) => self.read_singly(range, &mut contents).await?,
                 Err(error) => return Err(error.into()),
             }
         }
-        Ok(bytes)
+        Ok(contents)
     }
 
     /// Finds out which block of a range is lost.
-    async fn read_singly(self, range: &Difference, bytes: &mut Vec<u8>) -> Result<()> {
+    async fn read_singly(self, range: &Difference, contents: &mut Contents) -> Result<()> {
         let end = range.offset + range.length;
         for offset in (range.offset..end).step_by(BLOCK_BYTES as usize) {
-            match self.snapshot.handle.read(offset, BLOCK_BYTES.min(end - offset) as usize).await {
+            let length = BLOCK_BYTES.min(end - offset);
+            match self.snapshot.handle.read_stored(offset, length as usize).await {
                 Err(Engine::Lost) => return Err(lost(&self.snapshot.handle.name(), Some(offset))),
-                read => bytes.extend(read?.concat()),
+                read => contents.append(&read?, length),
             }
         }
         Ok(())

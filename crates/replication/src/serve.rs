@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use holdfast_cluster::{Change, MAX_SNAPSHOTS, Peer, SnapshotId, Status, VolumeStatus, check_name};
+use holdfast_cluster::{Change, Keys, MAX_SNAPSHOTS, Peer, Replicate, SnapshotId, Status, VolumeStatus, check_name};
 
 use crate::channel::{Channel, Mode, out_of_place};
 use crate::message::{Found, Message, Named, Resumption};
@@ -21,17 +21,20 @@ pub async fn serve(job: Job<'_>, wire: &mut impl Wire) -> Result<()> {
 
 async fn converse(job: Job<'_>, channel: &mut Channel<'_, impl Wire>) -> Result<()> {
     let mut theirs: Vec<Named> = Vec::new();
-    let (sender, name, accept_diverged) = loop {
+    let (sender, name, accept_diverged, keys) = loop {
         match channel.expect().await?.0 {
             Message::Snapshots(more) if theirs.len() + more.len() <= MAX_SNAPSHOTS => {
                 more.iter().try_for_each(|snapshot| check_name("snapshot", &snapshot.name))?;
                 theirs.extend(more);
             }
-            Message::Open { sender, name, accept_diverged } => break (sender, name, accept_diverged),
+            Message::Open { sender, name, accept_diverged, keys } => break (sender, name, accept_diverged, keys),
             _ => return Err(out_of_place()),
         }
     };
     let (name, found) = channel.meanwhile(open(job, &sender, name, &theirs, accept_diverged)).await??;
+    if let Some(keys) = keys.filter(|_| found.base.is_some()) {
+        channel.meanwhile(follow_key_slots(job, &name, keys)).await??;
+    }
     channel.say(Message::Opened(found)).await?;
     while let Some((message, _)) = channel.read_frame().await? {
         let answer = match message {
@@ -48,6 +51,16 @@ async fn converse(job: Job<'_>, channel: &mut Channel<'_, impl Wire>) -> Result<
             _ => return Err(out_of_place()),
         };
         channel.say(answer).await?;
+    }
+    Ok(())
+}
+
+/// A new secret must reach the replica even if no snapshot follows it.
+async fn follow_key_slots(job: Job<'_>, volume: &str, theirs: Keys) -> Result<()> {
+    if job.cluster.keys(volume).await?.is_some_and(|ours| ours.lacks(&theirs).next().is_some()) {
+        job.cluster
+            .change(Change::Replicate { volume: volume.to_owned(), step: Replicate::AddKeySlots(theirs) })
+            .await?;
     }
     Ok(())
 }

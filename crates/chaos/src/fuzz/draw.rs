@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::Family;
+use super::encryption::encrypt;
 use crate::Scenario;
 use crate::scenario::{Amount, CacheMode, Expect, Mix, Pool, Step, VolumeSpec, Workload, disk_name};
 
@@ -46,6 +47,19 @@ pub struct Draft {
 
 /// The scenario that the fuzzer runs for a seed.
 pub fn draw(seed: u64, family: Family, every_op: bool) -> Scenario {
+    use Family::*;
+    let mut rng = ChaCha8Rng::seed_from_u64(seed);
+    rng.set_stream(1 + Encryption as u64);
+    let parts = [All, All, All, Volumes, Reshape, Outages, LongFaults, Replication];
+    let part = if family == Encryption { parts[rng.random_range(0..parts.len())] } else { family };
+    let mut scenario = Scenario { path: format!("{family}-{seed}").into(), ..draw_unencrypted(seed, part, every_op) };
+    if family == Encryption || family == All && rng.random_ratio(1, 8) {
+        encrypt(&mut scenario, rng);
+    }
+    scenario
+}
+
+fn draw_unencrypted(seed: u64, family: Family, every_op: bool) -> Scenario {
     let mut rng = ChaCha8Rng::seed_from_u64(seed);
     rng.set_stream(1 + family as u64);
     let mut has = |part| family == part || family == Family::All && rng.random_ratio(2, 5);
@@ -230,7 +244,13 @@ impl Draft {
     fn volumes(&mut self, files: bool, every_op: bool) -> Vec<VolumeSpec> {
         let mut volumes = Vec::new();
         if files {
-            volumes.push(VolumeSpec { name: "fs".to_owned(), size: Amount::Bytes(1 << 20), thin: false, files: true });
+            volumes.push(VolumeSpec {
+                name: "fs".to_owned(),
+                size: Amount::Bytes(1 << 20),
+                thin: false,
+                encrypted: false,
+                files: true,
+            });
         }
         let count = if files { self.within(0..=1) } else { self.any(&[1, 1, 2]) };
         for number in 0..count {
@@ -240,7 +260,13 @@ impl Draft {
                 0 | 1 if roomy => (Amount::Percent(if count == 1 { self.any(&[50, 80, 100]) } else { 50 }), false),
                 _ => (self.volume_size(), self.one_in(3)),
             };
-            volumes.push(VolumeSpec { name: format!("v{number}"), size, thin: thin || number > 0, files: false });
+            volumes.push(VolumeSpec {
+                name: format!("v{number}"),
+                size,
+                thin: thin || number > 0,
+                encrypted: false,
+                files: false,
+            });
         }
         self.images = volumes.iter().map(|volume| volume.name.clone()).collect();
         volumes

@@ -1,6 +1,7 @@
 //! Draws scenarios from seeds, runs them, and shrinks the first that fails in each way.
 
 mod draw;
+mod encryption;
 mod episodes;
 mod long_faults;
 mod operations;
@@ -46,10 +47,12 @@ pub enum Family {
     LongFaults,
     /// As `Volumes`, while a second pool with faults of its own receives the snapshots.
     Replication,
+    /// As one of the others, on encrypted volumes that are locked and whose key slots change.
+    Encryption,
 }
 
 impl Family {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Base,
         Self::Volumes,
         Self::Reshape,
@@ -58,6 +61,7 @@ impl Family {
         Self::Outages,
         Self::LongFaults,
         Self::Replication,
+        Self::Encryption,
     ];
 }
 

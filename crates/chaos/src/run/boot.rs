@@ -127,6 +127,7 @@ impl Director<'_> {
         if forgetful {
             self.scene.checker.borrow_mut().allow_older_versions();
             self.held.clear();
+            self.keys.forget_slots();
             self.replicas.iter_mut().for_each(|replicas| replicas.promised.clear());
             if !self.trails.is_empty() {
                 return Err(Stop::Ruined);
@@ -173,6 +174,7 @@ impl Director<'_> {
     pub async fn end_processes(&mut self, cut: Option<Cut>) -> Flow {
         self.stage.halted.set(true);
         self.forget_clients(cut);
+        self.look_for_plaintext_in_the_ring();
         self.take_counts().await;
         let frozen = self.frozen.take();
         let clusters = self.scene.cluster.take().into_iter().chain(frozen.iter().map(|frozen| frozen.cluster.clone()));

@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::backup::Backup;
 use super::boot::Frozen;
+use super::keys::KeyModel;
 use super::ledger::Ledger;
 use super::record::Record;
 use super::replicas::Replicas;
@@ -40,6 +41,12 @@ impl From<std::io::Error> for Stop {
     fn from(error: std::io::Error) -> Self {
         Self::Failed(super::scratch_failure(&error))
     }
+}
+
+/// The other steps leave a locked volume locked.
+fn needs_clients(action: &Action) -> bool {
+    use Action::*;
+    matches!(action, Volumes { .. } | Fill { .. } | Trim { .. } | Diff { .. } | Snapshot { .. } | Flush | Freeze)
 }
 
 pub struct Director<'a> {
@@ -73,6 +80,7 @@ pub struct Director<'a> {
     pub trails: BTreeMap<String, Rc<RefCell<Trail>>>,
     /// The snapshots that a step has held for certain.
     pub held: BTreeSet<SnapshotId>,
+    pub keys: KeyModel,
     /// The contents of the snapshots that have been offered to the backup.
     pub originals: BTreeMap<SnapshotId, Bytes>,
     pub backup: Option<Rc<Backup<'a>>>,
@@ -129,6 +137,7 @@ impl<'a> Director<'a> {
             unsettled: None,
             trails: BTreeMap::new(),
             held: BTreeSet::new(),
+            keys: KeyModel::default(),
             originals: BTreeMap::new(),
             backup: None,
             replicas: None,
@@ -167,8 +176,14 @@ impl<'a> Director<'a> {
     }
 
     async fn play(&mut self) -> Flow {
+        let encryption: Vec<bool> = self.scenario.encryption().collect();
+        self.expect_ciphertext(&encryption);
         self.create_pool().await?;
-        self.on_backup(async |backup| backup.create_pool().await).await?;
+        self.on_backup(async |backup| {
+            backup.expect_ciphertext(&encryption);
+            backup.create_pool().await
+        })
+        .await?;
         let began = Instant::now();
         self.clients.wanted = true;
         self.clients.resume();
@@ -190,6 +205,7 @@ impl<'a> Director<'a> {
         self.record.begin_step(index, step);
         let action = step.action().expect("a scenario is validated when it is made");
         if let Action::Replicate(replication) = &action {
+            self.survive(async |this| this.unlock_all().await).await?;
             return Box::pin(self.replicate(replication)).await;
         }
         let repeatable = matches!(action, Action::Settle | Action::Repair | Action::Await(_) | Action::Fill { .. });
@@ -198,6 +214,9 @@ impl<'a> Director<'a> {
     }
 
     async fn act(&mut self, action: &Action) -> Flow {
+        if needs_clients(action) {
+            self.unlock_all().await?;
+        }
         match action {
             Action::Fault { disk, fault, region } => self.inject(disk, fault, *region),
             Action::Damage { disk, region, count } => self.damage(disk, *region, *count)?,
@@ -212,9 +231,13 @@ impl<'a> Director<'a> {
             Action::Grow { disk, size } => self.restart(|stage| stage.grow(disk, *size)).await?,
             Action::Freeze => self.freeze().await?,
             Action::Thaw => self.thaw().await?,
-            Action::Volumes { change, refused } => {
-                let answer =
-                    self.change_volumes(change.clone().map_size(|size| size.bytes(self.capacity_bytes))).await?;
+            Action::Volumes { change, encrypted, refused } => {
+                let change = change.clone().map_size(|size| size.bytes(self.capacity_bytes));
+                let answer = self.change_volumes(change, *encrypted).await?;
+                self.expect_answer(answer, *refused)?;
+            }
+            Action::Keys { volume, change, refused } => {
+                let answer = self.change_keys(volume, *change).await?;
                 self.expect_answer(answer, *refused)?;
             }
             Action::Members { change, refused } => {

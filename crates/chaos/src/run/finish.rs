@@ -15,6 +15,7 @@ use crate::scenario::{Await, Counter, MemberChange, word};
 
 impl Director<'_> {
     pub async fn finish(&mut self, began: Instant) -> Flow {
+        self.survive(async |this| this.unlock_all().await).await?;
         self.clients.allow_more();
         self.wait_until(self.calm_at).await?;
         let expect = &self.scenario.expect;
@@ -68,6 +69,7 @@ impl Director<'_> {
     /// The expectations that are about counts.
     pub async fn check_bounds(&mut self) -> Flow {
         self.take_counts().await;
+        self.check_for_plaintext()?;
         let (expect, counters) = (&self.scenario.expect, self.counters());
         let count = |counter: &Counter| counters.get(counter).copied().unwrap_or(0);
         let idle = self.scenario.steps.iter().enumerate().find(|&(index, step)| {
@@ -189,7 +191,7 @@ impl Director<'_> {
         self.take_stock().await?;
         let changes = self.scene.counters.borrow().get(&Counter::Changes).copied();
         for volume in self.status().await?.volumes {
-            if let Err(why) = self.change_volumes(VolumeChange::Delete { volume: volume.name }).await? {
+            if let Err(why) = self.change_volumes(VolumeChange::Delete { volume: volume.name }, false).await? {
                 return broken(Promise::Repair, format!("a volume cannot be deleted: {why}"));
             }
         }

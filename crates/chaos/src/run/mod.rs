@@ -10,6 +10,7 @@ mod director;
 mod faults;
 mod finish;
 mod holds;
+mod keys;
 mod ledger;
 mod link;
 mod members;

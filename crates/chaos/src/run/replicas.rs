@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use bytes::Bytes;
-use holdfast_cluster::{Access, Change, Replicate, SnapshotId, Status, Volume, VolumeId};
+use holdfast_cluster::{Access, Change, Replicate, SnapshotId, Status, VolumeId};
 
 use super::Promise;
 use super::director::{Director, Flow, broken};
@@ -69,10 +69,7 @@ impl Director<'_> {
         let edits = vec![Edit { offset: 0, length: size, data: Some(contents) }];
         let written = Request::Write { volume: name.clone(), edits, kind: WriteKind::Plain, durable: true };
         scene.check(|checker| checker.state(written));
-        let attached =
-            scene.within(scene.patience, "attaching", self.cluster().attach(&name, Access::Read, "chaos")).await;
-        let handle: Volume =
-            attached.or_else(|error| broken(Promise::NoLoss, format!("attaching `{name}`: {error}")))?;
+        let handle = self.attach(&name, Access::Read).await?;
         if handle.size() != size {
             return broken(Promise::RightBytes, format!("`{name}` has {} bytes, and its origin {size}", handle.size()));
         }

@@ -90,6 +90,9 @@ impl Director<'_> {
             Some(Ok(outcome)) => {
                 self.record
                     .note(format!("snapshots sent: {}, with {} bytes", outcome.sent_snapshots, outcome.sent_bytes));
+                if served.is_some() {
+                    self.check_replicated_slots(&order.volume, &outcome.replica).await?;
+                }
                 self.expect_answer(Ok(()), order.refused)
             }
             Some(Err(error)) if matches!(error.kind, Kind::Refused | Kind::NoSpace) => {
@@ -240,7 +243,7 @@ impl Attempt<'_> {
             Kind::Refused => {
                 self.must_be_refused()
                     || self.diverged().next().is_some()
-                    || self.replica(self.before).is_some_and(|it| !it.replica)
+                    || self.replica(self.before).is_some_and(|it| !it.replica || it.encrypted && !self.volume.encrypted)
             }
             Kind::NoSpace => near.is_crowded || far.is_crowded || excuse > Excuse::Nothing,
             Kind::Lost => excuse == Excuse::Unreadable,

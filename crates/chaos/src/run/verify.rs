@@ -7,6 +7,7 @@ impl Director<'_> {
     /// Reads every volume and snapshot. Yields the blocks that are lost, by image and offset.
     pub async fn verify(&mut self) -> Flow<Vec<(String, u64)>> {
         self.settle_doubt().await?;
+        self.unlock_all().await?;
         let lost = self.clients.read_everything().await;
         let mut counters = self.scene.counters.borrow_mut();
         let most = counters.entry(Counter::LostBlocks).or_default();

@@ -50,8 +50,9 @@ impl Director<'_> {
         self.capacity_bytes = self.status().await?.capacity_bytes.max(1);
         for spec in &self.scenario.volumes {
             let (name, size) = (&spec.name, spec.size.bytes(self.capacity_bytes));
-            let mut made =
-                self.change_volumes(VolumeChange::Create { volume: name.clone(), size, thin: spec.thin }).await?;
+            let mut made = self
+                .change_volumes(VolumeChange::Create { volume: name.clone(), size, thin: spec.thin }, spec.encrypted)
+                .await?;
             if let (true, Some(volume)) = (spec.files, self.clients.volume(name)) {
                 self.clients.withdraw(|image| image == name);
                 let formatting = workload::format(&volume, self.rng.random());
@@ -71,12 +72,18 @@ impl Director<'_> {
         Ok(())
     }
 
-    /// Yields why the change was not made, if it was not or may not have been.
-    pub async fn change_volumes(&mut self, change: VolumeChange) -> Flow<Result<(), String>> {
+    /// Yields why the change was not made, if it was not or may not have been. `encrypts` is for a new volume.
+    pub async fn change_volumes(&mut self, change: VolumeChange, encrypts: bool) -> Flow<Result<(), String>> {
         if self.replicas.is_some() {
             self.foresee_deletion(&change).await?;
         }
-        self.change_volumes_by(change.clone(), for_engine(change)).await
+        let request = match for_engine(change.clone()) {
+            Change::CreateVolume { name, size, thin } if encrypts => {
+                Change::CreateEncryptedVolume { name, size, thin, keys: self.keys.new_family() }
+            }
+            request => request,
+        };
+        self.change_volumes_by(change, request).await
     }
 
     /// `request` is what the engine is asked, to the same effect.
@@ -92,7 +99,8 @@ impl Director<'_> {
             _ => self.clients.largest_bytes(),
         };
         let data_bytes = self.clients.total_bytes() + adds;
-        let needed_bytes = data_bytes + self.scenario.pool.extra_map_bytes(data_bytes);
+        let needed_bytes =
+            data_bytes + self.keys.extra_bytes(data_bytes) + self.scenario.pool.extra_map_bytes(data_bytes);
         self.scene.demand_bytes.update(|demand| demand.max(needed_bytes));
         // Only a reservation may have to wait for as much space as its size.
         let reserved_bytes = match change {
@@ -195,10 +203,11 @@ impl Director<'_> {
         if self.replicas.is_some() {
             return self.take_stock_of_replicas().await;
         }
-        let (scene, cluster) = (self.scene.clone(), self.cluster());
+        let scene = self.scene.clone();
         let mut listing = Listing::new();
         let (mut attached, mut identities) = (Vec::new(), Vec::new());
         for volume in self.status().await?.volumes {
+            self.check_key_slots(&volume).await?;
             for snapshot in &volume.snapshot_details {
                 let name = format!("{}@{}", volume.name, snapshot.name);
                 let Some(id) = snapshot.id else {
@@ -214,10 +223,7 @@ impl Director<'_> {
                 let handle = match self.clients.volume(&name) {
                     Some(handle) => handle,
                     None => {
-                        let attaching = cluster.attach(&name, Access::Write, "chaos");
-                        let handle = scene.within(scene.patience, "attaching", attaching).await;
-                        let handle =
-                            handle.or_else(|error| broken(Promise::NoLoss, format!("attaching `{name}`: {error}")))?;
+                        let handle = self.attach(&name, Access::Write).await?;
                         attached.push((name.clone(), handle.clone()));
                         handle
                     }
@@ -226,6 +232,7 @@ impl Director<'_> {
             }
         }
         self.unsettled = None;
+        self.keys.locked.clear();
         self.trails.retain(|name, _| listing.contains_key(name));
         self.trails.values().for_each(|trail| trail.borrow_mut().end_snapshot());
         scene.check(|checker| checker.list(listing));

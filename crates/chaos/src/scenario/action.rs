@@ -10,7 +10,7 @@ use holdfast_text::{parse_layout, quoted, unknown};
 use super::{Amount, Pool, Region, Step};
 use crate::checker::VolumeChange;
 
-const VERBS: [&str; 41] = [
+const VERBS: [&str; 45] = [
     "damage",
     "heal",
     "kill",
@@ -37,6 +37,10 @@ const VERBS: [&str; 41] = [
     "promote",
     "demote",
     "abort",
+    "lock",
+    "unlock",
+    "add-key",
+    "remove-key",
     "add",
     "replace",
     "remove",
@@ -66,7 +70,8 @@ pub enum Action {
     Grow { disk: String, size: u64 },
     Freeze,
     Thaw,
-    Volumes { change: VolumeChange<Amount>, refused: bool },
+    Volumes { change: VolumeChange<Amount>, encrypted: bool, refused: bool },
+    Keys { volume: String, change: KeyChange, refused: bool },
     Members { change: MemberChange, refused: bool },
     Settle,
     Repair,
@@ -133,6 +138,15 @@ pub enum ReplicaChange {
     Promote,
     Demote,
     Abort,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum KeyChange {
+    Lock,
+    Unlock,
+    AddSlot,
+    /// The oldest.
+    RemoveSlot,
 }
 
 /// What the pool's status must come to.
@@ -221,7 +235,12 @@ impl Step {
             "freeze" => Action::Freeze,
             "thaw" => Action::Thaw,
             "create" | "resize" | "delete" | "snapshot" | "rollback" | "clone" | "rename" => {
-                Action::Volumes { change: self.take_volume_change(verb)?, refused: self.refused.take() == Some(true) }
+                let encrypted = verb == "create" && self.encrypted.take() == Some(true);
+                Action::Volumes {
+                    change: self.take_volume_change(verb)?,
+                    encrypted,
+                    refused: self.refused.take() == Some(true),
+                }
             }
             "add" | "replace" | "remove" | "clear" | "convert" | "scrub" | "give-up" => {
                 Action::Members { change: self.take_member_change(verb)?, refused: self.refused.take() == Some(true) }
@@ -250,6 +269,10 @@ impl Step {
             "promote" => self.take_replica_change(ReplicaChange::Promote)?,
             "demote" => self.take_replica_change(ReplicaChange::Demote)?,
             "abort" => self.take_replica_change(ReplicaChange::Abort)?,
+            "lock" => self.take_key_change(KeyChange::Lock)?,
+            "unlock" => self.take_key_change(KeyChange::Unlock)?,
+            "add-key" => self.take_key_change(KeyChange::AddSlot)?,
+            "remove-key" => self.take_key_change(KeyChange::RemoveSlot)?,
             "flush" => Action::Flush,
             "verify" => Action::Verify,
             "await" => Action::Await(self.take_await()?),
@@ -273,6 +296,11 @@ impl Step {
     fn take_replica_change(&mut self, change: ReplicaChange) -> Result<Action, String> {
         let volume = checked_name("volume", &need(&mut self.volume, "volume")?)?;
         Ok(Action::Replica { volume, change, refused: self.refused.take() == Some(true) })
+    }
+
+    fn take_key_change(&mut self, change: KeyChange) -> Result<Action, String> {
+        let volume = checked_name("volume", &need(&mut self.volume, "volume")?)?;
+        Ok(Action::Keys { volume, change, refused: self.refused.take() == Some(true) })
     }
 
     fn take_count(&mut self) -> Result<Option<u64>, String> {

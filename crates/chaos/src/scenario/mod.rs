@@ -10,7 +10,9 @@ mod values;
 
 use std::path::{Path, PathBuf};
 
-pub use action::{Action, Await, MemberChange, Outage, ReplicaChange, Replication, SnapshotCare, parse_target};
+pub use action::{
+    Action, Await, KeyChange, MemberChange, Outage, ReplicaChange, Replication, SnapshotCare, parse_target,
+};
 use holdfast_text::{TextFile, line_of, unknown};
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -45,7 +47,13 @@ fn first_seed() -> u64 {
 }
 
 fn one_volume() -> Vec<VolumeSpec> {
-    vec![VolumeSpec { name: "vm".to_owned(), size: Amount::Bytes(1 << 20), thin: false, files: false }]
+    vec![VolumeSpec {
+        name: "vm".to_owned(),
+        size: Amount::Bytes(1 << 20),
+        thin: false,
+        encrypted: false,
+        files: false,
+    }]
 }
 
 /// Why a scenario file was refused.

@@ -24,6 +24,7 @@ pub struct Step {
     pub with: Option<String>,
     pub size: Option<Amount>,
     pub thin: Option<bool>,
+    pub encrypted: Option<bool>,
     pub spare: Option<bool>,
     pub fast: Option<bool>,
     pub layout: Option<String>,

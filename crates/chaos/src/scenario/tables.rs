@@ -106,6 +106,8 @@ pub struct VolumeSpec {
     pub size: Amount,
     #[serde(default, skip_serializing_if = "is_default")]
     pub thin: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub encrypted: bool,
     /// It holds a file system, and gets file operations in place of block requests.
     #[serde(default, skip_serializing_if = "is_default")]
     pub files: bool,

@@ -64,6 +64,15 @@ impl Scenario {
         Ok(())
     }
 
+    /// For each volume that it may create, whether that is encrypted.
+    pub(crate) fn encryption(&self) -> impl Iterator<Item = bool> {
+        let created = self.steps.iter().filter_map(|step| match step.action() {
+            Ok(Action::Volumes { change: VolumeChange::Create { .. }, encrypted, .. }) => Some(encrypted),
+            _ => None,
+        });
+        self.volumes.iter().map(|volume| volume.encrypted).chain(created)
+    }
+
     fn check_workload(&self) -> Result<(), String> {
         let workload = &self.workload;
         require(workload.clients <= MAX_CLIENTS, || format!("`clients` is at most {MAX_CLIENTS}"))?;
@@ -113,6 +122,7 @@ impl Names {
             | Fill { .. }
             | Trim { .. }
             | Diff { .. }
+            | Keys { .. }
             | Snapshot { .. }
             | Replicate(_)
             | Freeze
@@ -140,11 +150,13 @@ impl Names {
             Action::Members { change: MemberChange::Replace { disk, with, .. }, .. } => {
                 self.disk(disk).and(self.new_disk(with))
             }
-            Action::Fill { volume } | Action::Trim { volume, .. } => known("volume", volume, &self.volumes),
+            Action::Fill { volume } | Action::Trim { volume, .. } | Action::Keys { volume, .. } => {
+                known("volume", volume, &self.volumes)
+            }
             Action::Diff { base, target, refused: false } => [base, target]
                 .iter()
                 .try_for_each(|name| known("volume", name.split('@').next().unwrap_or_default(), &self.volumes)),
-            Action::Volumes { change, refused } => {
+            Action::Volumes { change, refused, .. } => {
                 if !(*refused || matches!(change, VolumeChange::Create { .. })) {
                     known("volume", change.volume(), &self.volumes)?;
                 }

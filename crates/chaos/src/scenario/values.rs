@@ -81,6 +81,8 @@ pub enum Counter {
     DiffRanges,
     ReplicatedSnapshots,
     ResumedSnapshots,
+    Locks,
+    KeySlotChanges,
     Restarts,
     Repairs,
     ReadErrors,

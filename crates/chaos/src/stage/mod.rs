@@ -47,6 +47,10 @@ pub struct Stage {
     pub has_shortcuts: Cell<bool>,
     /// Whether the disks say that they rotate.
     pub has_hard_disks: Cell<bool>,
+    /// Whether the trace leaves out what is written. Ciphertext differs from run to run.
+    pub traces_no_data: Cell<bool>,
+    /// If no plaintext may be written, whether some has been.
+    pub has_leaked: Cell<Option<bool>>,
     rack: Rack,
     files: Option<Rc<Files>>,
     provider: Rc<dyn Provider>,
@@ -103,6 +107,8 @@ impl Stage {
             fuse: Cell::new(None),
             has_shortcuts: Cell::new(false),
             has_hard_disks: Cell::new(false),
+            traces_no_data: Cell::new(false),
+            has_leaked: Cell::new(None),
             rack,
             files,
             provider: Rc::new(provider),

@@ -129,7 +129,11 @@ impl Device for Tapped {
         match &op {
             Op::Read { offset, length, .. } => stage.trace(disk, &[*offset, *length as u64]),
             Op::Write { offset, buffers, durable, .. } => {
-                let hash = buffers.iter().fold(0, |hash, buffer| XxHash3_64::oneshot_with_seed(hash, buffer));
+                let traced = buffers.iter().filter(|_| !stage.traces_no_data.get());
+                let hash = traced.fold(0, |hash, buffer| XxHash3_64::oneshot_with_seed(hash, buffer));
+                stage
+                    .has_leaked
+                    .update(|leaked| Some(leaked? || buffers.iter().any(|it| crate::pattern::is_among(it))));
                 stage.trace(disk, &[*offset, hash, u64::from(*durable)]);
                 self.writes.set(self.writes.get() + 1);
                 if !durable {

@@ -1,6 +1,6 @@
 //! Administrative changes, and faults for actors.
 
-use holdfast_format::Layout;
+use holdfast_format::{BLOCK_BYTES, KeyId, KeySlot, Keys, Layout, SlotId};
 use serde::{Deserialize, Serialize};
 
 use super::{DiskSpec, Error, MAX_VOLUME_BYTES, Replicate, Result, ScheduleMark, SnapshotId};
@@ -15,6 +15,25 @@ pub enum Change {
         name: String,
         size: u64,
         thin: bool,
+    },
+    /// It is locked until [`crate::Cluster::unlock`].
+    CreateEncryptedVolume {
+        name: String,
+        size: u64,
+        thin: bool,
+        keys: Keys,
+    },
+    /// The slot holds the key with this id. Slots belong to the volume's whole family.
+    AddKeySlot {
+        volume: String,
+        key: KeyId,
+        slot: KeySlot,
+    },
+    /// `kept` is another slot, whose secret the caller is known to have. It must still be there.
+    RemoveKeySlot {
+        volume: String,
+        slot: SlotId,
+        kept: SlotId,
     },
     ResizeVolume {
         name: String,
@@ -151,6 +170,17 @@ pub(crate) fn check_volume_size(size: u64) -> Result<()> {
     }
     if size == 0 || !size.is_multiple_of(512) {
         return Err(Error::Invalid(format!("a volume's size is a positive multiple of 512 bytes, and {size} is not")));
+    }
+    Ok(())
+}
+
+/// Cutting a block would take the key, and a locked volume can be resized and replicated.
+pub fn check_encrypted_size(size: u64) -> Result<()> {
+    if !size.is_multiple_of(BLOCK_BYTES) {
+        return Err(Error::Invalid(format!(
+            "an encrypted volume's size is a multiple of {BLOCK_BYTES} bytes, and {size} is not; the next that is, is {}",
+            size.saturating_add(BLOCK_BYTES - size % BLOCK_BYTES)
+        )));
     }
     Ok(())
 }

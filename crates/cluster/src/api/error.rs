@@ -31,6 +31,12 @@ pub enum Error {
     /// Damage beyond the redundancy.
     #[error("the data cannot be read or rebuilt; `status` lists what is lost")]
     Lost,
+    /// The volume is encrypted, and the cluster does not have its key.
+    #[error("`{volume}` is locked; `holdfast volume unlock {volume}` unlocks it")]
+    Locked { volume: String },
+    /// A block has the right checksum, and was not written there with the volume's key.
+    #[error("the block at offset {offset} of `{name}` fails authentication, so it has been tampered with")]
+    NotAuthentic { name: String, offset: u64 },
     /// Too many disks are away. The pool resumes when they return.
     #[error("{0}")]
     Unavailable(String),
@@ -48,6 +54,15 @@ impl Error {
             kind: if name.contains('@') { "snapshot" } else { "volume" }.to_owned(),
             name: name.to_owned(),
         }
+    }
+
+    /// For `VOL` or `VOL@SNAP`.
+    pub(crate) fn locked(name: &str) -> Self {
+        Self::Locked { volume: name.split('@').next().unwrap_or(name).to_owned() }
+    }
+
+    pub fn not_encrypted(name: &str) -> Self {
+        Self::Invalid(format!("`{name}` is not encrypted"))
     }
 
     /// For whoever would change a replica.

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Access {
     Read,
+    /// As `Read`, with no need of a key. An encrypted volume's data can then only be read as it is stored.
+    Stored,
     Write,
     /// The only writer: refused while another is attached, and refuses others.
     Exclusive,
@@ -13,11 +15,43 @@ pub enum Access {
     Receive(super::SnapshotId),
 }
 
+impl Access {
+    pub(crate) fn writes(self) -> bool {
+        !matches!(self, Self::Read | Self::Stored)
+    }
+
+    pub(crate) fn needs_key(self) -> bool {
+        !matches!(self, Self::Stored | Self::Receive(_))
+    }
+}
+
 /// One part of an atomic batch. Later parts win where they overlap.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Edit {
-    Write { offset: u64, data: Bytes },
-    Zero { offset: u64, length: u64 },
+    Write {
+        offset: u64,
+        data: Bytes,
+    },
+    Zero {
+        offset: u64,
+        length: u64,
+    },
+    /// Whole blocks as another pool stores them, with their seals end to end. Only for an encrypted replica's receiver.
+    Sealed {
+        offset: u64,
+        data: Bytes,
+        seals: Bytes,
+    },
+}
+
+impl Edit {
+    /// How many bytes of data it has.
+    pub fn data_bytes(&self) -> usize {
+        match self {
+            Self::Write { data, .. } | Self::Sealed { data, .. } => data.len(),
+            Self::Zero { .. } => 0,
+        }
+    }
 }
 
 /// A run of bytes that is all stored or all a hole.

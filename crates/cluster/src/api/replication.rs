@@ -1,7 +1,7 @@
 //! What the engine is told about replicas, and what it says of them.
 
-use holdfast_format::Origin;
 pub use holdfast_format::ScheduleMark;
+use holdfast_format::{Keys, Origin};
 use serde::{Deserialize, Serialize};
 
 use super::{PoolId, SnapshotId, Timestamp, VolumeId};
@@ -16,6 +16,8 @@ pub struct Incoming {
     pub size_bytes: u64,
     /// The snapshot over which it is written. With none, it is written over zeros.
     pub base: Option<SnapshotId>,
+    /// If it is encrypted.
+    pub keys: Option<Keys>,
 }
 
 /// A volume of some pool.
@@ -53,6 +55,8 @@ pub enum Replicate {
     Promote { force: bool },
     /// Makes a volume a replica, if its newest snapshot has all that it holds.
     Demote { force: bool },
+    /// Gives a replica the key slots that the sender has and it has never had. No slot is removed.
+    AddKeySlots(Keys),
     /// Records how far a replica of this volume has got, and holds those snapshots in place of any earlier ones.
     Note { replica: Peer, base: Option<SnapshotId>, sending: Option<SnapshotId> },
 }

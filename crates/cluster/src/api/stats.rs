@@ -30,6 +30,9 @@ pub struct Stats {
     /// User blocks moved so that they read faster. They count as cleaned too.
     pub defragmented_blocks: u64,
     pub rebuilt_bytes: u64,
+    /// Reads that found a block which fails authentication.
+    #[serde(default)]
+    pub authentication_failures: u64,
     /// Actors killed or panicked.
     pub actor_deaths: u64,
     /// Times the managers were started again from the disks.

@@ -138,6 +138,11 @@ pub struct VolumeStatus {
     /// The volume that last replicated to it.
     pub origin: Option<Peer>,
     pub receiving: Option<Receiving>,
+    #[serde(default)]
+    pub encrypted: bool,
+    /// It is encrypted, and the cluster does not have its key.
+    #[serde(default)]
+    pub locked: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

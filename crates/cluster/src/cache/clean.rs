@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use hashlink::LruCache;
-use holdfast_format::ViewId;
+use holdfast_format::{Seal, StoredBlock, ViewId};
 use rustc_hash::FxBuildHasher;
 
 use super::admission::AdmissionFilter;
@@ -12,8 +12,11 @@ use super::admission::AdmissionFilter;
 /// Up to this many pages are kept at first sight, even if the host has them too.
 const FREELY_KEPT: usize = 4096;
 
+/// Most have no seal, and should not pay for one.
+type Page = (Bytes, Option<Box<Seal>>);
+
 pub(super) struct Clean {
-    pages: LruCache<(ViewId, u64), Bytes, FxBuildHasher>,
+    pages: LruCache<(ViewId, u64), Page, FxBuildHasher>,
     room: usize,
     admission: AdmissionFilter,
 }
@@ -38,8 +41,9 @@ impl Clean {
         }
     }
 
-    pub fn get(&mut self, view: ViewId, block: u64) -> Option<Bytes> {
-        self.pages.get(&(view, block)).cloned()
+    pub fn get(&mut self, view: ViewId, block: u64) -> Option<StoredBlock> {
+        let (data, seal) = self.pages.get(&(view, block))?;
+        Some(StoredBlock { data: data.clone(), seal: seal.as_deref().copied() })
     }
 
     /// Counts a use of a block that the host has in its own cache.
@@ -48,9 +52,10 @@ impl Clean {
     }
 
     /// Copies the block unless it `is_alone` in its allocation, so that it does not keep a larger buffer alive.
-    pub fn insert(&mut self, view: ViewId, block: u64, bytes: &Bytes, is_alone: bool) {
+    pub fn insert(&mut self, view: ViewId, block: u64, stored: &StoredBlock, is_alone: bool) {
         if self.room > 0 {
-            self.pages.insert((view, block), if is_alone { bytes.clone() } else { Bytes::copy_from_slice(bytes) });
+            let data = if is_alone { stored.data.clone() } else { Bytes::copy_from_slice(&stored.data) };
+            self.pages.insert((view, block), (data, stored.seal.map(Box::new)));
             self.set_room(self.room);
         }
     }

@@ -85,7 +85,7 @@ mod tests {
                 let piece = |index| {
                     let count = rng.random_range(1..6);
                     let data = rng.random_bool(0.7).then(|| vec![2 * lsn as u8 + index; count * 4096].into());
-                    Piece { block: rng.random_range(0..60), count: count as u64, data }
+                    Piece::new(rng.random_range(0..60), count as u64, data)
                 };
                 let pieces = (0..2).map(piece).collect();
                 Arc::new(Record { lsn: Lsn(lsn), view: ViewId(rng.random_range(1..3)), pieces })
@@ -100,11 +100,7 @@ mod tests {
     fn a_later_write_splits_and_replaces_earlier_ones() {
         let mut dirty = Dirty::default();
         for (lsn, block, count) in [(1, 0, 10), (2, 12, 2), (3, 4, 2), (4, 9, 4)] {
-            dirty.apply(&Record {
-                lsn: Lsn(lsn),
-                view: ViewId(1),
-                pieces: [Piece { block, count, data: None }].into(),
-            });
+            dirty.apply(&Record { lsn: Lsn(lsn), view: ViewId(1), pieces: [Piece::new(block, count, None)].into() });
         }
         let runs: Vec<_> = dirty.within(ViewId(1), &(5..20)).map(|piece| piece.block..piece.end()).collect();
         assert_eq!(runs, [13..14, 9..13, 6..9, 5..6]);

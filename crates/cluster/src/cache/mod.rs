@@ -19,7 +19,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use clean::Clean;
 use dirty::Dirty;
-use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Record, ViewId, ZEROS, ring};
+use holdfast_format::{BLOCK_BYTES, Lsn, Piece, Record, Seal, StoredBlock, ViewId, ring};
 use streams::Streams;
 
 use crate::api::Result;
@@ -31,8 +31,8 @@ use crate::runtime::{Scope, Service, answer};
 
 /// A transfer of this many blocks is not kept, so that a scan does not push everything else out.
 const STREAMING_BLOCKS: u64 = 32;
-/// What a page costs, with its index entry.
-const PAGE_COST: u64 = BLOCK_BYTES + 128;
+/// What a page costs, with its index entry and its seal.
+const PAGE_COST: u64 = BLOCK_BYTES + 160;
 
 struct Pages {
     clean: Clean,
@@ -81,22 +81,22 @@ impl Shortcut for Cache {
         self.rebalance(pages);
     }
 
-    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()> {
+    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<Option<Seal>> {
         let (pages, blocks, start) = (&mut *self.pages(), block..block + 1, out.len());
-        let dirty = pages.dirty.within(view, &blocks).next().map(|it| it.data.unwrap_or(Bytes::from_static(&ZEROS)));
-        if let Some(bytes) = dirty.or_else(|| pages.clean.get(view, block)) {
-            out.extend_from_slice(&bytes);
+        let dirty = pages.dirty.within(view, &blocks).next().map(|piece| piece.stored(block));
+        if let Some(StoredBlock { data, seal }) = dirty.or_else(|| pages.clean.get(view, block)) {
+            out.extend_from_slice(&data);
             self.env.stats().cache_hits += 1;
-            return Some(());
+            return Some(seal);
         }
-        self.volumes.call(|volumes| volumes.read_now(view, block, out))?;
+        let seal = self.volumes.call(|volumes| volumes.read_now(view, block, out))?;
         self.env.stats().cache_misses += 1;
         self.read_ahead(pages, view, &blocks);
         if self.admits(&mut pages.clean, view, block) {
-            pages.clean.insert(view, block, &Bytes::copy_from_slice(&out[start..]), true);
+            pages.clean.insert(view, block, &StoredBlock { data: Bytes::copy_from_slice(&out[start..]), seal }, true);
             self.rebalance(pages);
         }
-        Some(())
+        Some(seal)
     }
 }
 
@@ -138,19 +138,19 @@ impl Cache {
         }
     }
 
-    async fn read(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>, ReadFault> {
+    async fn read(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<StoredBlock>, ReadFault> {
         let index = |block: u64| (block - blocks.start) as usize;
-        let (mut found, mut misses) = (vec![Bytes::new(); index(blocks.end)], Runs::new());
+        let (mut found, mut misses) = (vec![StoredBlock::default(); index(blocks.end)], Runs::new());
         {
             let pages = &mut *self.pages();
             for piece in pages.dirty.within(view, &blocks) {
-                for (at, slot) in (0..).step_by(BLOCK).zip(&mut found[index(piece.block)..index(piece.end())]) {
-                    *slot = piece.data.as_ref().map_or(Bytes::from_static(&ZEROS), |data| data.slice(at..at + BLOCK));
+                for (block, slot) in (piece.block..).zip(&mut found[index(piece.block)..index(piece.end())]) {
+                    *slot = piece.stored(block);
                 }
             }
-            for (block, slot) in blocks.clone().zip(&mut found).filter(|(_, slot)| slot.is_empty()) {
+            for (block, slot) in blocks.clone().zip(&mut found).filter(|(_, slot)| slot.data.is_empty()) {
                 match (pages.clean.get(view, block), misses.last_mut()) {
-                    (Some(bytes), _) => *slot = bytes,
+                    (Some(stored), _) => *slot = stored,
                     (None, Some(run)) if run.end == block => run.end += 1,
                     (None, _) => misses.push(block..block + 1),
                 }
@@ -167,11 +167,11 @@ impl Cache {
         let fetched = fetching.await?;
         let pages = &mut *self.pages();
         let is_alone = fetched.len() == 1;
-        for (block, bytes) in misses.into_iter().flatten().zip(fetched) {
+        for (block, stored) in misses.into_iter().flatten().zip(fetched) {
             if (found.len() as u64) < STREAMING_BLOCKS && self.admits(&mut pages.clean, view, block) {
-                pages.clean.insert(view, block, &bytes, is_alone);
+                pages.clean.insert(view, block, &stored, is_alone);
             }
-            found[index(block)] = bytes;
+            found[index(block)] = stored;
         }
         self.rebalance(pages);
         Ok(found)
@@ -191,11 +191,11 @@ impl Cache {
         pages.dirty_blocks -= weight;
         self.rebalance(pages);
         for (view, written, piece) in pages.dirty.take_through(lsn) {
-            if let Some(data) = piece.data.filter(|_| piece.count < STREAMING_BLOCKS) {
-                for (block, at) in (piece.block..).zip((0..data.len()).step_by(BLOCK)) {
+            if piece.data.is_some() && piece.count < STREAMING_BLOCKS {
+                for block in piece.block..piece.end() {
                     if self.admits(&mut pages.clean, view, block) {
                         let is_alone = single_blocks.binary_search(&written).is_ok();
-                        pages.clean.insert(view, block, &data.slice(at..at + BLOCK), is_alone);
+                        pages.clean.insert(view, block, &piece.stored(block), is_alone);
                     }
                 }
             }

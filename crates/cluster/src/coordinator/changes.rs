@@ -34,7 +34,9 @@ impl Coordinator {
             Change::CreateSnapshot { volume, .. } | Change::CreateScheduledSnapshot { volume, .. } => {
                 (volume.clone(), false)
             }
-            Change::Replicate { step: Replicate::Note { .. }, .. } => (String::new(), false),
+            Change::Replicate { step: Replicate::Note { .. } | Replicate::AddKeySlots(_), .. } => {
+                (String::new(), false)
+            }
             Change::ResizeVolume { name, .. }
             | Change::DeleteVolume { name, .. }
             | Change::Replicate { volume: name, .. }

@@ -7,6 +7,7 @@
 mod admission;
 mod cache;
 mod changes;
+mod cipher;
 mod diff;
 mod durability;
 mod host;
@@ -103,6 +104,9 @@ impl Service for Coordinator {
         match message {
             Message::Request(id, Work::Io(attachment, Io::Read { offset, length })) => {
                 self.begin(id, async move |it| it.read(&attachment, offset, length).await);
+            }
+            Message::Request(id, Work::Io(attachment, Io::ReadStored { offset, length })) => {
+                self.begin(id, async move |it| it.read_stored(&attachment, offset, length).await);
             }
             Message::Request(id, Work::Io(attachment, Io::Extents { offset, length })) => {
                 self.begin(id, async move |it| it.extents(&attachment, offset, length).await);

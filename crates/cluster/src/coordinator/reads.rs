@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
-use holdfast_format::{BLOCK_BYTES, ViewId};
+use bytes::Buf;
+use holdfast_format::{BLOCK_BYTES, StoredBlock, ViewId};
 use tokio::time::Instant;
 
 use super::locks::{Claim, Hold};
-use super::{Coordinator, blocks_of};
+use super::{Coordinator, blocks_of, cipher};
 use crate::api::{Error, Extent, Result};
 use crate::protocol::cache::Message;
 use crate::protocol::parity::ReadFault;
@@ -22,18 +22,38 @@ impl Coordinator {
         self.check(attachment, offset, length, |_| hold)
     }
 
-    pub(super) async fn read(&self, attachment: &Attachment, offset: u64, length: usize) -> Result<Answer> {
+    /// The blocks that a range of bytes touches.
+    async fn read_blocks(&self, attachment: &Attachment, offset: u64, length: usize) -> Result<Vec<StoredBlock>> {
         let _hold = self.hold_for_reading(attachment, offset, length as u64).await?;
         let blocks = blocks_of(offset, length as u64);
         if blocks.is_empty() {
-            return Ok(Answer::Data(Vec::new()));
+            return Ok(Vec::new());
         }
         let _permit = self.read_blocks.acquire_many((blocks.end - blocks.start) as u32).await;
-        let mut pieces = self.fetch(attachment.view, blocks.clone()).await?;
-        let last = pieces.len() - 1;
-        pieces[last].truncate((offset + length as u64 - (blocks.end - 1) * BLOCK_BYTES) as usize);
+        self.fetch(attachment.view, blocks).await
+    }
+
+    pub(super) async fn read(&self, attachment: &Attachment, offset: u64, length: usize) -> Result<Answer> {
+        let blocks = self.read_blocks(attachment, offset, length).await?;
+        if blocks.is_empty() {
+            return Ok(Answer::Data(Vec::new()));
+        }
+        let (mut pieces, end) = (self.decrypt(attachment, offset / BLOCK_BYTES, blocks)?, offset + length as u64);
+        let last = pieces.last_mut().expect("there is a block");
+        last.truncate(last.len() - (end.next_multiple_of(BLOCK_BYTES) - end) as usize);
         pieces[0].advance((offset % BLOCK_BYTES) as usize);
         Ok(Answer::Data(pieces))
+    }
+
+    /// Without the key, it can only be seen whether a block has a seal.
+    pub(super) async fn read_stored(&self, attachment: &Attachment, offset: u64, length: usize) -> Result<Answer> {
+        let blocks = self.read_blocks(attachment, offset, length).await?;
+        let is_odd =
+            |block: &StoredBlock| block.seal.is_some() != attachment.is_encrypted && *block != StoredBlock::HOLE;
+        match blocks.iter().position(is_odd) {
+            Some(index) => Err(self.not_authentic(attachment, offset / BLOCK_BYTES + index as u64)),
+            None => Ok(Answer::Stored(blocks)),
+        }
     }
 
     pub(super) fn try_read(&self, attachment: &Attachment, block: u64, out: &mut Vec<u8>) -> Option<()> {
@@ -41,11 +61,13 @@ impl Coordinator {
         if !self.locks.is_free(&Claim::range(attachment.view, block..block + 1, false)) {
             return None;
         }
-        self.cache().call(|cache| cache.read_now(attachment.view, block, out))
+        let (key, start) = (attachment.key().ok()?, out.len());
+        let seal = self.cache().call(|cache| cache.read_now(attachment.view, block, out))?;
+        cipher::open(key.as_ref(), block, seal, &mut out[start..]).then_some(())
     }
 
     /// Reads whole blocks that the caller holds. If a disk has only just gone, this waits a while for its return.
-    pub(super) async fn fetch(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<Bytes>> {
+    pub(super) async fn fetch(&self, view: ViewId, blocks: Range<u64>) -> Result<Vec<StoredBlock>> {
         self.read_patiently(|| self.ask_cache(|reply| Message::Read(view, blocks.clone(), reply))).await
     }
 

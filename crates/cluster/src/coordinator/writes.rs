@@ -7,14 +7,14 @@ use bytes::{Bytes, BytesMut};
 use holdfast_format::{BLOCK, BLOCK_BYTES, Lsn, Piece, Pieces, Record, ViewId, ZEROS};
 
 use super::locks::Claim;
-use super::{Coordinator, blocks_of};
-use crate::api::{Edit, Error, Result};
+use super::{Coordinator, blocks_of, cipher};
+use crate::api::{Access, Edit, Error, Result};
 use crate::protocol::volumes::{Cost, Message};
 use crate::protocol::{Answer, Attachment, Notice, RequestId, Write};
 
 fn parts(edit: &Edit) -> (u64, u64, Option<&Bytes>) {
     match edit {
-        Edit::Write { offset, data } => (*offset, data.len() as u64, Some(data)),
+        Edit::Write { offset, data } | Edit::Sealed { offset, data, .. } => (*offset, data.len() as u64, Some(data)),
         Edit::Zero { offset, length } => (*offset, *length, None),
     }
 }
@@ -48,8 +48,9 @@ impl Coordinator {
         {
             return None;
         }
-        let pieces = Pieces::from([Piece { block, count, data: Some(data.clone()) }]);
+        let mut pieces = Pieces::from([Piece::new(block, count, Some(data.clone()))]);
         let cost = self.admit_now(attachment, &pieces)?;
+        cipher::encrypt(attachment, &mut pieces).ok()?;
         self.take_effect(None, view, pieces, cost);
         Some(())
     }
@@ -68,9 +69,15 @@ impl Coordinator {
     async fn apply(&self, id: RequestId, attachment: &Attachment, write: &Write) -> Result<Lsn> {
         write.batch.map_or(Ok(()), |series| attachment.check_series(series))?;
         let (view, mut pieces) = (attachment.view, Pieces::with_capacity(write.edits.len()));
-        for (offset, length, data) in write.edits.iter().map(parts) {
+        for edit in &write.edits {
+            let (offset, length, data) = parts(edit);
             let is_at_end = self.check(attachment, offset, length, |listing| offset + length == listing.size_bytes)?;
-            self.add_pieces(view, &mut pieces, offset..offset + length, data, is_at_end).await?;
+            match edit {
+                Edit::Sealed { data, seals, .. } => {
+                    push_with_holes(&mut pieces, received(attachment, offset, data, seals)?)
+                }
+                _ => self.add_pieces(attachment, &mut pieces, offset..offset + length, data, is_at_end).await?,
+            }
         }
         if pieces.is_empty() {
             return Ok(self.ledger().last);
@@ -90,6 +97,7 @@ impl Coordinator {
         }
         let frees = write.edits.iter().any(|edit| matches!(edit, Edit::Zero { .. }));
         let (_admission, cost) = self.admit(attachment, &pieces, frees).await?;
+        cipher::encrypt(attachment, &mut pieces)?;
 
         let longest = self.longest_record();
         let groups = if write.batch.is_some() || written <= longest { vec![pieces] } else { split(&pieces, longest) };
@@ -107,7 +115,7 @@ impl Coordinator {
 
     async fn add_pieces(
         &self,
-        view: ViewId,
+        attachment: &Attachment,
         pieces: &mut Pieces,
         bytes: Range<u64>,
         data: Option<&Bytes>,
@@ -122,24 +130,43 @@ impl Coordinator {
             let part = data.map(|data| data.slice((at - bytes.start) as usize..(at + length - bytes.start) as usize));
             at += length;
             if is_whole {
-                push_with_holes(pieces, Piece { block, count: whole, data: part });
+                push_with_holes(pieces, Piece::new(block, whole, part));
                 continue;
             }
             let old = match pieces.iter().rfind(|piece| (piece.block..piece.end()).contains(&block)) {
                 // All that the volume has of its last block is replaced, which must work even if that is lost.
                 _ if within == 0 && is_at_end => None,
                 Some(piece) => piece.clip(block, block + 1).data,
-                None => Box::pin(self.fetch(view, block..block + 1)).await?.pop(),
+                None => {
+                    let stored = Box::pin(self.fetch(attachment.view, block..block + 1)).await?;
+                    self.decrypt(attachment, block, stored)?.pop()
+                }
             };
             let mut new = old.map_or_else(|| BytesMut::zeroed(BLOCK), |old| BytesMut::from(&old[..]));
             match &part {
                 Some(part) => new[within..][..part.len()].copy_from_slice(part),
                 None => new[within..][..length as usize].fill(0),
             }
-            pieces.push(Piece { block, count: 1, data: (!is_zeros(&new)).then(|| new.freeze()) });
+            pieces.push(Piece::new(block, 1, (!is_zeros(&new)).then(|| new.freeze())));
         }
         Ok(())
     }
+}
+
+/// Blocks that another pool has encrypted.
+fn received(attachment: &Attachment, offset: u64, data: &Bytes, seals: &Bytes) -> Result<Piece> {
+    let (block, count) = (offset / BLOCK_BYTES, data.len() as u64 / BLOCK_BYTES);
+    let piece = Piece { block, count, data: Some(data.clone()), seals: Some(seals.clone()) };
+    let is_sealed_or_hole = |(block, data)| piece.seal_of(block).is_none() == is_zeros(data);
+    let is_valid = attachment.is_encrypted
+        && matches!(attachment.access, Access::Receive(_))
+        && offset.is_multiple_of(BLOCK_BYTES)
+        && piece.is_sane()
+        && (block..).zip(data.chunks(BLOCK)).all(is_sealed_or_hole);
+    if !is_valid {
+        return Err(Error::Invalid("an encrypted replica, and no other, receives whole blocks with seals".to_owned()));
+    }
+    Ok(piece)
 }
 
 fn is_zeros(block: &[u8]) -> bool {
@@ -151,12 +178,12 @@ fn push_with_holes(pieces: &mut Pieces, piece: Piece) {
     let Some(data) = piece.data.as_ref().filter(|data| data.chunks(BLOCK).any(is_zeros)) else {
         return pieces.push(piece);
     };
-    let (holes, mut at) = (data.chunks(BLOCK).map(is_zeros).collect::<Vec<_>>(), 0);
+    let (holes, mut block) = (data.chunks(BLOCK).map(is_zeros).collect::<Vec<_>>(), piece.block);
     for run in holes.chunk_by(|a, b| a == b) {
+        let count = run.len() as u64;
         // A slice would keep the zeros in memory, where nothing counts them.
-        let data = (!run[0]).then(|| Bytes::copy_from_slice(&data[at * BLOCK..(at + run.len()) * BLOCK]));
-        pieces.push(Piece { block: piece.block + at as u64, count: run.len() as u64, data });
-        at += run.len();
+        pieces.push(if run[0] { Piece::new(block, count, None) } else { piece.clip(block, block + count).detached() });
+        block += count;
     }
 }
 
@@ -166,11 +193,7 @@ fn split(pieces: &[Piece], longest: u64) -> Vec<Pieces> {
         (piece.block..piece.end()).step_by(step as usize).map(move |block| piece.clip(block, block + step))
     });
     // The cache keeps a record of one block as it is, so that must not be a slice of the whole write.
-    let detach = |piece: Piece| match &piece.data {
-        Some(data) if piece.count == 1 => Piece { data: Some(Bytes::copy_from_slice(data)), ..piece },
-        _ => piece,
-    };
-    parts.map(|piece| [detach(piece)].into()).collect()
+    parts.map(|piece| [if piece.count == 1 { piece.detached() } else { piece }].into()).collect()
 }
 
 #[cfg(test)]
@@ -180,7 +203,7 @@ mod tests {
     #[test]
     fn a_tail_of_one_block_lets_go_of_the_whole_write() {
         let data = Bytes::from(vec![1; 5 * BLOCK]);
-        let mut groups = split(&[Piece { block: 0, count: 5, data: Some(data.clone()) }], 2);
+        let mut groups = split(&[Piece::new(0, 5, Some(data.clone()))], 2);
         assert_eq!(groups.iter().map(|group| group[0].count).collect::<Vec<_>>(), [2, 2, 1]);
         groups.drain(..2);
         assert!(data.is_unique());

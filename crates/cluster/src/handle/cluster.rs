@@ -2,7 +2,9 @@
 
 use std::rc::Rc;
 
+use holdfast_crypto::VolumeKey;
 use holdfast_device::{Provider, RingStore};
+use holdfast_format::Keys;
 
 use super::pending::answer_of;
 use super::{Diff, Pending, Volume};
@@ -47,13 +49,28 @@ impl Cluster {
     /// Begins to list what must be written over the snapshot `base` to get the snapshot `target`. They must share
     /// their history, in either order. Past its end, `base` counts as zeros.
     pub async fn diff(&self, base: &str, target: &str, client: &str) -> Result<Diff> {
-        let attach = |name| self.attach(name, Access::Read, client);
+        let attach = |name| self.attach(name, Access::Stored, client);
         Ok(Diff::new(attach(base).await?, attach(target).await?))
     }
 
     /// Changes run one at a time, each after the requests submitted before it to the volume that it touches.
     pub fn change(&self, change: Change) -> Pending<()> {
         Pending::send(&self.0, Ok(Command::Change(Box::new(change))), answer_of!(Done))
+    }
+
+    /// The key slots of a volume or snapshot. `None` if it is not encrypted.
+    pub fn keys(&self, name: &str) -> Pending<Option<Keys>> {
+        Pending::send(&self.0, Ok(Command::Keys(name.to_owned())), answer_of!(Keys))
+    }
+
+    /// Lets clients attach to an encrypted volume, its snapshots and its clones, until the cluster stops.
+    pub fn unlock(&self, name: &str, key: VolumeKey) -> Pending<()> {
+        Pending::send(&self.0, Ok(Command::Unlock(name.to_owned(), key)), answer_of!(Done))
+    }
+
+    /// Wipes the key again. `force` first detaches the clients that use it.
+    pub fn lock(&self, name: &str, force: bool) -> Pending<()> {
+        Pending::send(&self.0, Ok(Command::Lock { name: name.to_owned(), force }), answer_of!(Done))
     }
 
     /// Never waits for a disk.

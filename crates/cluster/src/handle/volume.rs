@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use holdfast_format::{BLOCK, BLOCK_BYTES};
+use holdfast_format::{BLOCK, BLOCK_BYTES, StoredBlock};
 use smallvec::SmallVec;
 
 use super::Pending;
 use super::pending::answer_of;
-use crate::api::{Access, DiffPage, Edit, Error, Extent, MAX_REQUEST_BYTES, Result, SnapshotId, VolumeId};
+use crate::api::{DiffPage, Edit, Error, Extent, MAX_REQUEST_BYTES, Result, SnapshotId, VolumeId};
 use crate::protocol::{Attached, Command, Gauge, Io, Line, Write, coordinator};
 use crate::supervisor::Shortcut;
 
@@ -46,7 +46,7 @@ impl Volume {
     }
 
     fn edit(&self, edits: SmallVec<[Edit; 1]>, fua: bool, batch: Option<u64>) -> Pending<()> {
-        let length = edits.iter().map(|edit| if let Edit::Write { data, .. } = edit { data.len() } else { 0 }).sum();
+        let length = edits.iter().map(Edit::data_bytes).sum();
         let command =
             self.command(Io::Write(Write { edits, fua, batch })).and_then(|command| match self.is_read_only() {
                 true => Err(Error::ReadOnly),
@@ -76,7 +76,7 @@ impl Volume {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.0.attachment.access == Access::Read
+        !self.0.attachment.access.writes()
     }
 
     /// The most that one batch may write, counted in the 4 KiB blocks that it touches: 256 KiB to 4 MiB by pool.
@@ -91,6 +91,12 @@ impl Volume {
             check_length(length).and(self.command(Io::Read { offset, length })),
             answer_of!(Data),
         )
+    }
+
+    /// Yields the whole blocks that the range touches, as the pool keeps them. It needs no key.
+    pub fn read_stored(&self, offset: u64, length: usize) -> Pending<Vec<StoredBlock>> {
+        let command = check_length(length).and(self.command(Io::ReadStored { offset, length }));
+        Pending::send(&self.0.line, command, answer_of!(Stored))
     }
 
     pub fn write(&self, offset: u64, data: Bytes, fua: bool) -> Pending<()> {

@@ -121,7 +121,7 @@ impl Service for Parity {
                 scope.serve(self, reply, async move |it| repair::carry_out(it, order).await)
             }
             Message::Change(change, reply) => {
-                scope.serve(self, reply, async move |it| changes::change(it, change).await)
+                scope.serve(self, reply, async move |it| changes::change(it, *change).await)
             }
             Message::Outcome(reply) => scope.serve(self, reply, async |it| {
                 host::ask_again(it).await;

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use holdfast_crypto::VolumeKey;
 use holdfast_format::ViewId;
 use tokio::sync::Notify;
 
@@ -56,6 +57,9 @@ pub(crate) struct Attachment {
     name: Mutex<String>,
     pub client: String,
     pub access: Access,
+    pub is_encrypted: bool,
+    /// It is let go of when the attachment ends, however long the client keeps its handle.
+    key: Mutex<Option<VolumeKey>>,
     size_bytes: AtomicU64,
     has_ended: AtomicBool,
     ending: Notify,
@@ -66,13 +70,15 @@ pub(crate) struct Attachment {
 }
 
 impl Attachment {
-    pub fn new(listing: &Listing, access: Access, client: String) -> Self {
+    pub fn new(listing: &Listing, access: Access, client: String, key: Option<VolumeKey>) -> Self {
         let attachment = Self {
             view: listing.id,
             identity: listing.identity,
             name: Mutex::default(),
             client,
             access,
+            is_encrypted: listing.key.is_some(),
+            key: Mutex::new(key),
             size_bytes: AtomicU64::default(),
             has_ended: AtomicBool::default(),
             ending: Notify::new(),
@@ -97,12 +103,22 @@ impl Attachment {
         self.size_bytes.load(SeqCst)
     }
 
+    /// `None` if the volume is not encrypted. The caller does not keep it across a wait.
+    pub fn key(&self) -> Result<Option<VolumeKey>> {
+        if !self.is_encrypted {
+            return Ok(None);
+        }
+        let key = self.key.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        key.map(Some).ok_or_else(|| if self.stands() { Error::locked(&self.name()) } else { Error::Detached })
+    }
+
     pub fn stands(&self) -> bool {
         !self.has_ended.load(SeqCst)
     }
 
     pub fn end(&self) {
         self.has_ended.store(true, SeqCst);
+        self.key.lock().unwrap_or_else(PoisonError::into_inner).take();
         self.ending.notify_waiters();
     }
 

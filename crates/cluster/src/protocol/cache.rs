@@ -3,8 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use holdfast_format::{Lsn, Record, ViewId};
+use holdfast_format::{Lsn, Record, Seal, StoredBlock, ViewId};
 
 use super::parity::ReadFault;
 use super::volumes::Checkpoint;
@@ -15,8 +14,7 @@ pub(crate) type Peer = runtime::Peer<Message, dyn Shortcut>;
 
 pub(crate) enum Message {
     Put(Arc<Record>),
-    /// Yields one buffer for each block.
-    Read(ViewId, Range<u64>, Reply<Result<Vec<Bytes>, ReadFault>>),
+    Read(ViewId, Range<u64>, Reply<Result<Vec<StoredBlock>, ReadFault>>),
     /// Yields whether each run from the range's start holds data. The runs may end before the range does.
     Map(ViewId, Range<u64>, Reply<Vec<(Range<u64>, bool)>>),
     /// Checkpoints the writes up to this one. One runs at a time.
@@ -26,8 +24,9 @@ pub(crate) enum Message {
 }
 
 pub(crate) trait Shortcut {
-    /// Appends a block that is here, or that the host has in memory. On failure `out` may have anything appended.
-    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()>;
+    /// Appends a block that is here, or that the host has in memory, and yields its seal if it has one. On failure `out`
+    /// may have anything appended.
+    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<Option<Seal>>;
 
     /// As [`Message::Put`].
     fn put(&self, record: Arc<Record>);

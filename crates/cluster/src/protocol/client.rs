@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use holdfast_crypto::VolumeKey;
+use holdfast_format::{Keys, StoredBlock};
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
@@ -26,6 +28,10 @@ pub(crate) enum Io {
         offset: u64,
         length: usize,
     },
+    ReadStored {
+        offset: u64,
+        length: usize,
+    },
     Extents {
         offset: u64,
         length: u64,
@@ -44,6 +50,9 @@ pub(crate) enum Command {
     Io(Arc<Attachment>, Io),
     Attach { name: String, access: Access, client: String, line: Line },
     Change(Box<Change>),
+    Keys(String),
+    Unlock(String, VolumeKey),
+    Lock { name: String, force: bool },
     Status,
     Stats,
     Usage,
@@ -58,6 +67,8 @@ pub(crate) enum Command {
 pub(crate) enum Answer {
     Done,
     Data(Vec<Bytes>),
+    Stored(Vec<StoredBlock>),
+    Keys(Option<Keys>),
     Extents(Vec<Extent>),
     Diff(DiffPage),
     Digest(u64),

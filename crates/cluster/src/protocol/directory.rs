@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use holdfast_format::{BLOCK_BYTES, Catalog, FamilyId, LayerId, Partial, Replica, Replication, Tags, ViewId};
+use holdfast_format::{
+    BLOCK_BYTES, Catalog, FamilyId, KeyId, Keys, LayerId, Partial, Replica, Replication, Tags, ViewId,
+};
 use rustc_hash::FxHashMap;
 
 use crate::api::{
-    Peer, PoolId, Receiving, ReplicaStatus, SnapshotId, SnapshotStatus, Timestamp, VolumeId, VolumeStatus,
+    Error, Peer, PoolId, Receiving, ReplicaStatus, Result, SnapshotId, SnapshotStatus, Timestamp, VolumeId,
+    VolumeStatus,
 };
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -24,6 +27,8 @@ pub(crate) struct Listing {
     pub is_thick: bool,
     /// No other volume or snapshot can share its blocks.
     pub is_alone: bool,
+    /// Its family's, if that is encrypted.
+    pub key: Option<KeyId>,
     /// A volume has neither of these.
     pub identity: Option<SnapshotId>,
     pub created: Option<Timestamp>,
@@ -53,6 +58,7 @@ pub(crate) struct Directory {
     newest: FxHashMap<ViewId, ViewId>,
     tags: BTreeMap<ViewId, Tags>,
     replication: BTreeMap<ViewId, Replication>,
+    keys: BTreeMap<FamilyId, Keys>,
 }
 
 impl Directory {
@@ -74,6 +80,7 @@ impl Directory {
                     is_snapshot,
                     is_thick: !is_snapshot && !volume.thin,
                     is_alone: false,
+                    key: catalog.keys.get(&view.family).map(|keys| keys.id),
                     identity: identity.map(|it| SnapshotId(it.id)),
                     created: identity.and_then(|it| Timestamp::from_unix_seconds(it.created?)),
                 }
@@ -87,6 +94,7 @@ impl Directory {
             newest: catalog.volumes.values().filter_map(|it| Some((it.head.id, it.newest()?.1.id))).collect(),
             tags: catalog.tags.clone(),
             replication: catalog.replication.clone(),
+            keys: catalog.keys.clone(),
         }
     }
 
@@ -101,8 +109,16 @@ impl Directory {
             .map(|index| &self.listings[index])
     }
 
+    pub fn find(&self, name: &str) -> Result<&Listing> {
+        self.named(name).ok_or_else(|| Error::not_found(name))
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Listing> {
         self.listings.iter()
+    }
+
+    pub fn keys(&self, family: FamilyId) -> Option<&Keys> {
+        self.keys.get(&family)
     }
 
     pub fn newest(&self, volume: ViewId) -> Option<&Listing> {
@@ -159,7 +175,7 @@ impl Directory {
         all
     }
 
-    /// The volumes as `status` lists them, but for their clients. `used_bytes` takes a volume's name.
+    /// The volumes as `status` lists them, but for their clients and locks. `used_bytes` takes a volume's name.
     pub fn volumes(&self, used_bytes: impl Fn(&str) -> Option<u64>) -> Vec<VolumeStatus> {
         let (mut snapshots, heads): (Vec<_>, Vec<_>) = self.iter().partition(|listing| listing.is_snapshot);
         let status = |head: &Listing| VolumeStatus {
@@ -171,6 +187,7 @@ impl Directory {
             replica: self.replica(head.id).is_some(),
             origin: self.replica(head.id).and_then(|it| it.origin.clone()).map(Peer::from),
             receiving: self.replica(head.id).and_then(|it| Some(Receiving::of(it.partial.as_ref()?, head.size_bytes))),
+            encrypted: head.key.is_some(),
             ..VolumeStatus::default()
         };
         let mut volumes: BTreeMap<&str, _> = heads.into_iter().map(|head| (&*head.name, status(head))).collect();

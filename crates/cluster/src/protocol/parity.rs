@@ -145,7 +145,7 @@ pub(crate) enum Message {
     Backlog(Reply<Option<Backlog>>),
     /// Answers when the order has been carried out.
     Repair(Order, Reply<()>),
-    Change(MemberChange, Reply<Result<Verdict>>),
+    Change(Box<MemberChange>, Reply<Result<Verdict>>),
     /// How the background work ended; `None` while it goes on.
     Outcome(Reply<Option<Result<()>>>),
     /// Yields the reason that stands, which may be an earlier one.

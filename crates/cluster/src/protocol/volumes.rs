@@ -3,8 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use holdfast_format::{Digest, Lsn, Piece, ViewId};
+use holdfast_format::{Digest, Lsn, Piece, Seal, StoredBlock, ViewId};
 use smallvec::SmallVec;
 
 use super::disk::Link;
@@ -112,8 +111,7 @@ pub(crate) enum DigestStep {
 }
 
 pub(crate) enum Message {
-    /// Yields one buffer for each block.
-    Read(ViewId, Runs, Reply<Result<Vec<Bytes>, ReadFault>>),
+    Read(ViewId, Runs, Reply<Result<Vec<StoredBlock>, ReadFault>>),
     /// These blocks are likely to be read soon.
     Prefetch(ViewId, Range<u64>),
     Mapped(ViewId, Range<u64>, Reply<Mapped>),
@@ -147,8 +145,9 @@ pub(crate) enum Message {
 }
 
 pub(crate) trait Shortcut {
-    /// Appends a block whose map pages and data are in memory. On failure `out` may have anything appended.
-    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()>;
+    /// Appends a block whose map pages and data are in memory, and yields its seal if it has one. On failure `out` may
+    /// have anything appended.
+    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<Option<Seal>>;
 }
 
 /// What a write does to the pool's space, in blocks.

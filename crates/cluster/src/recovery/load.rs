@@ -3,7 +3,6 @@
 //! If a part of them is lost, the rest is loaded and marked as damaged. Such a pool is only ever read, and wherever the
 //! lost part could have said something newer, it reads as an error.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use holdfast_format::{
@@ -13,7 +12,7 @@ use holdfast_format::{
 use holdfast_pool::manifest::ManifestPages;
 
 use crate::parity::{Parity, read_ditto};
-use crate::volumes::{Damage, Stored};
+use crate::volumes::{Damage, Recent, Stored};
 
 /// Blocks that are read together.
 const BATCH_BLOCKS: usize = 256;
@@ -48,7 +47,7 @@ async fn load_pages(parity: &Parity, index: Vec<DittoPointer>, changes: &Changes
     if !map.is_sane() || !parity.update(|pool| pool.load(manifest, ManifestPages::loaded(stored, pages, index))) {
         return None;
     }
-    let mut recent = BTreeMap::new();
+    let mut recent = Recent::default();
     for batch in map.journal.chunks(BATCH_BLOCKS) {
         let blocks = read_ditto(parity, &batch.iter().map(|block| block.pointer).collect::<Vec<_>>()).await;
         for (JournalBlock { keys, .. }, block) in batch.iter().zip(blocks) {
@@ -89,5 +88,5 @@ async fn load_unmigrated(parity: &Parity, blob: v1::Blob) -> Option<Stored> {
     }
     let released;
     (map.journal_tail, released) = journal.read(&read).await?;
-    Some(Stored { map, recent: BTreeMap::new(), released, damage: Damage::default() })
+    Some(Stored { map, recent: Recent::default(), released, damage: Damage::default() })
 }

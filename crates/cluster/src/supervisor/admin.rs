@@ -9,7 +9,9 @@ use holdfast_device::{Mode, OpenError};
 use rand::Rng;
 
 use super::{Input, Supervisor};
-use crate::api::{Access, Change, DiskSpec, DiskState, Error, Replicate, Result, check_volume_size};
+use crate::api::{
+    Access, Change, DiskSpec, DiskState, Error, Replicate, Result, check_encrypted_size, check_volume_size,
+};
 use crate::disk::Registry;
 use crate::labels::{bad_disk, check_size};
 use crate::protocol::coordinator::{self, Work};
@@ -82,18 +84,34 @@ impl Supervisor {
             return self.admin.applicants.push(Applicant { name, access, client, line, responder });
         }
         self.admin.attachments.retain(|attachment| attachment.stands());
-        let attached = self.directory.named(&name).ok_or_else(|| Error::not_found(&name)).and_then(|listing| {
+        let attached = self.directory.find(&name).and_then(|listing| {
             let listing = stand_in(&self.directory, listing, access)?;
-            let access = if listing.is_snapshot || self.env.options.read_only { Access::Read } else { access };
-            let excludes = |a, b| matches!(a, Access::Exclusive | Access::Receive(_)) && b != Access::Read;
+            let is_read_only = listing.is_snapshot || self.env.options.read_only;
+            let access = if is_read_only && access.writes() { Access::Read } else { access };
+            let key = if access.needs_key() { self.keyring.key_for(listing)? } else { None };
+            let excludes = |a, b: Access| matches!(a, Access::Exclusive | Access::Receive(_)) && b.writes();
             self.admin.in_use(&name, |it| {
                 it.view == listing.id && (excludes(it.access, access) || excludes(access, it.access))
             })?;
-            let attachment = Arc::new(Attachment::new(listing, access, client));
+            let attachment = Arc::new(Attachment::new(listing, access, client, key));
             self.admin.attachments.push(attachment.clone());
             Ok(Answer::Attached(Attached(attachment), self.env.gauge.clone(), line))
         });
         answer(responder, attached);
+    }
+
+    pub(super) fn lock(&mut self, name: &str, force: bool) -> Result<()> {
+        let Listing { family, key, .. } = *self.directory.find(name)?;
+        key.ok_or_else(|| Error::not_encrypted(name))?;
+        let has_the_key = |attachment: &Attachment| {
+            attachment.access.needs_key() && self.directory.get(attachment.view).is_some_and(|it| it.family == family)
+        };
+        if !force {
+            self.admin.in_use(name, has_the_key)?;
+        }
+        self.admin.attachments().filter(|it| has_the_key(it)).for_each(|attachment| attachment.end());
+        self.keyring.remove(family);
+        Ok(())
     }
 
     pub(super) fn queue_change(&mut self, change: Change, responder: Responder) {
@@ -121,7 +139,7 @@ impl Supervisor {
         if self.env.options.read_only {
             return Err(Error::ReadOnly);
         }
-        let listing = |name: &str| self.directory.named(name).ok_or_else(|| Error::not_found(name));
+        let listing = |name: &str| self.directory.find(name);
         let volume = |name: &str| listing(name).ok().filter(|it| !it.is_snapshot).ok_or_else(|| Error::not_found(name));
         let (names, force) = match change {
             Change::ResizeVolume { name, .. } | Change::Rollback { volume: name, .. }
@@ -131,6 +149,7 @@ impl Supervisor {
             }
             Change::ResizeVolume { name, size, force } if *size < volume(name)?.size_bytes => {
                 check_volume_size(*size)?;
+                volume(name)?.key.map_or(Ok(()), |_| check_encrypted_size(*size))?;
                 (vec![name.clone()], *force)
             }
             Change::Rollback { volume: name, snapshot, force } => {
@@ -150,7 +169,7 @@ impl Supervisor {
                 ([name.clone()].into_iter().chain(snapshots).collect(), *force)
             }
             Change::Replicate { volume: name, step } => match step {
-                Replicate::Note { .. } => return Ok(()),
+                Replicate::Note { .. } | Replicate::AddKeySlots(_) => return Ok(()),
                 // A receiver whose sender has gone may not know it yet, so a new one takes over.
                 Replicate::Begin { .. } | Replicate::Finish { .. } => {
                     (vec![name.clone()], listing(name).is_ok_and(|it| self.directory.replica(it.id).is_some()))

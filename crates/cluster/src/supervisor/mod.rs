@@ -5,6 +5,7 @@
 //! their order. Clients see a pause.
 
 mod admin;
+mod keyring;
 mod kills;
 mod replay;
 mod reports;
@@ -95,6 +96,7 @@ struct Supervisor {
     restarts: restarts::Restarts,
     kills: kills::Kills,
     admin: admin::Admin,
+    keyring: keyring::Keyring,
     ending: Ending,
     requests: BTreeMap<RequestId, Request>,
     last_id: RequestId,
@@ -139,6 +141,7 @@ pub(crate) async fn start(
         restarts: Default::default(),
         kills: Default::default(),
         admin: Default::default(),
+        keyring: Default::default(),
         ending: Ending::default(),
         requests: BTreeMap::new(),
         last_id: RequestId(0),
@@ -213,6 +216,15 @@ impl Supervisor {
             }
             Command::Attach { name, access, client, line } => self.attach(name, access, client, line, responder),
             Command::Change(change) => self.queue_change(*change, responder),
+            Command::Keys(name) => {
+                let keys = self.directory.find(&name).map(|listing| self.directory.keys(listing.family).cloned());
+                answer(responder, keys.map(Answer::Keys));
+            }
+            Command::Unlock(name, key) => {
+                let unlocked = self.directory.find(&name).and_then(|listing| self.keyring.insert(listing, key));
+                answer(responder, unlocked.map(|()| Answer::Done));
+            }
+            Command::Lock { name, force } => answer(responder, self.lock(&name, force).map(|()| Answer::Done)),
             Command::Usage => _ = self.accept(Work::Usage, responder),
             Command::IsUnchanged { volume, snapshot } => {
                 _ = self.accept(Work::IsUnchanged { volume, snapshot }, responder)
@@ -335,6 +347,7 @@ impl Supervisor {
         if !Arc::ptr_eq(&self.directory, &checkpoint.directory) {
             self.directory = checkpoint.directory.clone();
             self.admin.follow(&self.directory);
+            self.keyring.follow(&self.directory);
         }
     }
 
@@ -358,6 +371,7 @@ impl Supervisor {
         self.restarts.stop();
         self.scope.end(Cause::Closed);
         self.admin.detach_all();
+        self.keyring = Default::default();
         self.requests.clear();
         if let Some((pool, _)) = self.restarts.handover.claim.filter(|_| is_clean && !self.restarts.is_fenced) {
             if let Some(store) = self.replay.store.as_ref().filter(|_| self.ending.is_saved) {

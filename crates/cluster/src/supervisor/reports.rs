@@ -1,13 +1,13 @@
 //! Status and counters. Neither waits for a disk.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::{Input, Supervisor};
-use crate::api::{Edit, Event, Health, Stats};
+use crate::api::{Edit, Event, Health, Stats, VolumeId};
 use crate::protocol::{Answer, Io, Responder, parity, volumes};
 use crate::runtime::answer;
 
@@ -53,6 +53,8 @@ impl Supervisor {
         let clients: Vec<_> = self.admin.attachments().map(|it| (it.name(), it.client.clone())).collect();
         let (env, last, halted) = (self.env.clone(), self.last_status.clone(), self.restarts.halted.clone());
         let (ring_note, directory) = (self.replay.note.clone(), self.directory.clone());
+        let unlocked = self.directory.iter().filter(|it| !it.is_snapshot && self.keyring.is_unlocked(it));
+        let unlocked: BTreeSet<_> = unlocked.map(|listing| VolumeId(listing.id.0)).collect();
         self.scope.start(async move {
             let fresh = if let Some(report) = report { report.await } else { None };
             if let Some(fresh) = &fresh {
@@ -80,6 +82,7 @@ impl Supervisor {
             for volume in &mut status.volumes {
                 let attached = clients.iter().filter(|(name, _)| name.split('@').next() == Some(&volume.name));
                 volume.clients = attached.map(|(_, client)| client.clone()).collect();
+                volume.locked = volume.encrypted && !unlocked.contains(&volume.id);
             }
             (status.read_only, status.events) = (env.options.read_only, events.borrow().0.iter().cloned().collect());
             answer(responder, Ok(Answer::Status(Box::new(status))));
@@ -100,9 +103,9 @@ impl Supervisor {
 
     pub(super) fn measure(&self, io: &Io, latency: Duration, succeeded: bool) {
         let stats = &mut *self.env.stats();
-        let written = |edit: &Edit| if let Edit::Write { data, .. } = edit { data.len() as u64 } else { 0 };
+        let written = |edit: &Edit| edit.data_bytes() as u64;
         let (traffic, bytes) = match io {
-            Io::Read { length, .. } => (&mut stats.reads, *length as u64),
+            Io::Read { length, .. } | Io::ReadStored { length, .. } => (&mut stats.reads, *length as u64),
             Io::Write(write) => match write.edits[..] {
                 [Edit::Zero { length, .. }] => (&mut stats.trims, length),
                 _ => (&mut stats.writes, write.edits.iter().map(written).sum()),

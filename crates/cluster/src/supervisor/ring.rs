@@ -101,7 +101,7 @@ mod tests {
     use futures_util::FutureExt;
     use holdfast_device::RingStore;
     use holdfast_device::sim::Ram;
-    use holdfast_format::{BLOCK, Piece, ViewId};
+    use holdfast_format::{BLOCK, Piece, Seal, ViewId};
     use rand::{RngExt, SeedableRng};
 
     use super::*;
@@ -118,10 +118,10 @@ mod tests {
         let (mut ring, mut held, mut checkpointed) = (ring_in(&ram, 16), VecDeque::<Record>::new(), Lsn(0));
         for lsn in (1..400).map(Lsn) {
             let (count, pieces) = (rng.random_range(1..=2), rng.random_range(1..=5));
-            let piece = |block| Piece {
-                block,
-                count,
-                data: rng.random_bool(0.7).then(|| vec![rng.random(); count as usize * BLOCK].into()),
+            let piece = |block| {
+                let data = rng.random_bool(0.7).then(|| vec![rng.random(); count as usize * BLOCK].into());
+                let seals = (data.is_some() && rng.random()).then(|| vec![7; count as usize * Seal::BYTES].into());
+                Piece { block, count, data, seals }
             };
             held.push_back(Record { lsn, view: ViewId(3), pieces: (0..pieces).map(piece).collect() });
             while held.iter().map(Record::weight).sum::<u64>() > 16 {
@@ -139,7 +139,7 @@ mod tests {
     fn no_write_follows_one_that_was_left_out() {
         let (ram, record) = (Ram::new(usize::MAX), |lsn, count| {
             let data = Some(vec![1; count as usize * BLOCK].into());
-            Record { lsn: Lsn(lsn), view: ViewId(1), pieces: [Piece { block: 0, count, data }].into() }
+            Record { lsn: Lsn(lsn), view: ViewId(1), pieces: [Piece::new(0, count, data)].into() }
         });
         let mut ring = ring_in(&ram, 4);
         for (lsn, count) in [(1, 1), (2, 4), (3, 1)] {

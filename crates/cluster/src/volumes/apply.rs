@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use holdfast_format::{BLOCK, DeferredWrite, FamilyId, Key, Owner, Piece, Pointer, Value, ViewId};
+use holdfast_format::{BLOCK, DeferredWrite, FamilyId, Key, Owner, Piece, Value, ViewId};
 
 use super::VolumeState;
 use super::committer::Committer;
@@ -23,25 +23,24 @@ const TRIM_SCANS: usize = 64;
 /// Zeroing overwrites a lost range one entry at a time, so it looks at no more of one than this at once.
 const ZEROED_AT_ONCE: u64 = 1 << 16;
 
-/// Blocks of one volume that follow one another, with the data of each. With no pointers they are zeros.
+/// Blocks of one volume that follow one another, with the data of each. With no data they are zeros.
 #[derive(Clone)]
 struct Run<'a> {
     blocks: Range<u64>,
-    pointers: &'a [Pointer],
+    data: &'a [Value],
 }
 
 impl Run<'_> {
     /// Takes off and yields the blocks before `end`.
     fn take_until(&mut self, end: u64) -> Self {
-        let (head, tail) = self.pointers.split_at(self.pointers.len().min((end - self.blocks.start) as usize));
-        let head = Self { blocks: self.blocks.start..end, pointers: head };
-        (self.blocks.start, self.pointers) = (end, tail);
+        let (head, tail) = self.data.split_at(self.data.len().min((end - self.blocks.start) as usize));
+        let head = Self { blocks: self.blocks.start..end, data: head };
+        (self.blocks.start, self.data) = (end, tail);
         head
     }
 
     fn values(&self) -> impl Iterator<Item = (u64, Value)> {
-        let pointers = self.pointers.iter().map(|&pointer| pointer.into());
-        self.blocks.clone().zip(pointers.chain(std::iter::repeat(Value::ZERO)))
+        self.blocks.clone().zip(self.data.iter().copied().chain(std::iter::repeat(Value::ZERO)))
     }
 }
 
@@ -73,12 +72,15 @@ pub(super) async fn apply(committer: &mut Committer, pieces: &[(ViewId, Piece)])
         runs.push((volume, piece.block..piece.end(), first..blocks.len()));
     }
     let pointers = committer.parity.ask(|reply| Message::Write(Stream::Fresh, blocks, reply)).await?;
+    let written = pieces().map(|(_, piece)| piece).filter(|piece| piece.data.is_some());
+    let seals = written.flat_map(|piece| (piece.block..piece.end()).map(|block| piece.seal_of(block)));
+    let values: Vec<Value> = pointers.into_iter().zip(seals).map(|(pointer, seal)| Value::new(pointer, seal)).collect();
     // Volumes of one family may set the same block, so one batch of lookups serves one volume.
     let by_volume = || runs.chunk_by(|a, b| a.0.id == b.0.id);
     for runs in by_volume() {
         let run = |(_, blocks, data): &(_, Range<u64>, Range<usize>)| Run {
             blocks: blocks.clone(),
-            pointers: &pointers[data.clone()],
+            data: &values[data.clone()],
         };
         committer.suspect_written(runs[0].0.id, runs.iter().map(|run| run.1.clone()));
         enter(committer, runs[0].0, runs.iter().map(run).collect()).await?;
@@ -107,13 +109,11 @@ pub(super) async fn resume_deferred(committer: &mut Committer) -> Result<()> {
         (state.directory.clone(), state.deferred.iter().collect::<Vec<_>>())
     };
     let mut budget = committer.step_entries();
-    for DeferredWrite { view, blocks, data } in writes {
+    for DeferredWrite { view, blocks, value } in writes {
         let volume = directory.get(view).expect("a volume's deferred writes go with it");
-        match &data {
-            Some(pointer) => {
-                enter(committer, volume, [Run { blocks, pointers: std::slice::from_ref(pointer) }].into()).await?
-            }
-            None => zero(committer, volume, blocks, &mut budget).await?,
+        match value {
+            Value::ZERO => zero(committer, volume, blocks, &mut budget).await?,
+            _ => enter(committer, volume, [Run { blocks, data: &[value] }].into()).await?,
         }
     }
     Ok(())
@@ -161,14 +161,14 @@ async fn enter(committer: &mut Committer, volume: &Listing, mut runs: VecDeque<R
                 continue;
             }
             for (block, value) in span.values() {
-                state.defer(DeferredWrite { view: volume.id, blocks: block..block + 1, data: value.pointer() });
+                state.defer(DeferredWrite { view: volume.id, blocks: block..block + 1, value });
             }
         }
         let scans = scan_readable(committer, volume.family, batch.iter().map(|run| run.blocks.clone())).await?;
         for (mut run, scan) in batch.into_iter().zip(scans) {
             if let Some(scan) = scan {
                 let (done, state) = (run.take_until(scan.end.block()), &mut *committer.state());
-                state.supersede(volume, done.blocks.clone(), done.pointers);
+                state.supersede(volume, done.blocks.clone(), done.data);
                 state.remove_trim(volume.family, volume.layer, done.blocks.clone());
                 state.set_all(volume, &scan, done.values());
             }
@@ -186,7 +186,7 @@ async fn zero(committer: &mut Committer, volume: &Listing, mut blocks: Range<u64
     while !blocks.is_empty() {
         let (end, is_blocked) = next_span(&committer.state(), volume.family, &blocks);
         if is_blocked {
-            committer.state().defer(DeferredWrite { view: volume.id, blocks: blocks.start..end, data: None });
+            committer.state().defer(DeferredWrite { view: volume.id, blocks: blocks.start..end, value: Value::ZERO });
             blocks.start = end;
             continue;
         }
@@ -236,11 +236,12 @@ fn next_lost_span(state: &VolumeState, family: FamilyId, blocks: Range<u64>) -> 
 }
 
 impl VolumeState {
-    /// These blocks of a volume are about to get new entries, of which `pointers` may have been deferred until now.
-    fn supersede(&mut self, volume: &Listing, blocks: Range<u64>, pointers: &[Pointer]) {
+    /// These blocks of a volume are about to get new entries, of which `data` may have been deferred until now.
+    fn supersede(&mut self, volume: &Listing, blocks: Range<u64>, data: &[Value]) {
         if !self.deferred.is_empty() {
             let removed = self.deferred.remove(volume.id, &blocks).into_iter();
-            self.released.extend(removed.filter(|old| !pointers.contains(old)).map(|old| old.address));
+            let is_kept = |address| data.iter().any(|value| value.address() == address);
+            self.released.extend(removed.map(|old| old.address).filter(|&old| !is_kept(old)));
         }
         let lost_ranges = self.catalog.families.get(&volume.family).map_or(&[][..], |family| &family.lost_ranges);
         self.losses.overwritten(volume.id, blocks, lost_ranges);

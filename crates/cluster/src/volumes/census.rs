@@ -26,6 +26,8 @@ pub(super) struct Census {
     family_data: BTreeMap<FamilyId, u64>,
     /// Entries that no view reads and that no reclaiming is due to find.
     leaked: u64,
+    /// Blocks that lack a seal in an encrypted family, or have one in another.
+    wrongly_sealed: u64,
 }
 
 /// Calls `visit` for the first groups in a range. Yields the key to go on from, and whether it has had to pass
@@ -84,7 +86,7 @@ pub(super) async fn visit_outside_leaves(volumes: &Volumes, mut visit: impl FnMu
         visit(Owner::Blob, copy);
     }
     for write in state.deferred.iter() {
-        if let Some((volume, pointer)) = state.directory.get(write.view).zip(write.data) {
+        if let Some((volume, pointer)) = state.directory.get(write.view).zip(write.value.pointer()) {
             visit(Owner::Data(Key::new(volume.family, write.blocks.start, volume.layer)), pointer);
         }
     }
@@ -98,6 +100,8 @@ impl Census {
         for (&(_, value), (layer, change)) in group.iter().zip(state.lineage.content_changes(group)) {
             if let Some(pointer) = value.pointer() {
                 *self.segments.entry(pointer.address.segment()).or_default() += 1;
+                let is_wrong = value.seal().is_some() != state.catalog.keys.contains_key(&family);
+                self.wrongly_sealed += u64::from(is_wrong && state.lineage.size_of(family).volumes > 0);
             }
             self.data_blocks += u64::from(value != Value::ZERO);
             let is_counted = value != Value::ZERO && record.is_some_and(|it| block < it.data.counted_to);
@@ -172,6 +176,7 @@ pub(super) async fn audit(volumes: &Volumes) -> Result<Vec<String>> {
         compare("map pages".to_owned(), state.tree.blocks, census.tree_pages);
         compare("data blocks".to_owned(), state.catalog.data_blocks, census.data_blocks);
         compare("entries that nothing reads".to_owned(), 0, census.leaked);
+        compare("blocks with a missing or needless seal".to_owned(), 0, census.wrongly_sealed);
         compare(
             "entries".to_owned(),
             state.catalog.layers.values().map(|it| it.entries).sum(),

@@ -2,15 +2,19 @@
 
 use bytes::BytesMut;
 use holdfast_format::{
-    BLOCK_BYTES, Catalog, Digest, Family, FamilyId, Identity, Layer, LayerId, Piece, ScheduleMark, Tags, Tally, View,
-    ViewId, VolumeRecord,
+    BLOCK_BYTES, Catalog, Digest, Family, FamilyId, Identity, Keys, Layer, LayerId, Piece, ScheduleMark, Tags, Tally,
+    View, ViewId, VolumeRecord,
 };
 use smallvec::smallvec;
 
 use super::cleaner::Amount;
 use super::committer::Committer;
-use super::{VolumeState, apply, cleaner, give_up, holds, names, queries, replicas};
-use crate::api::{Change, Error, MAX_SNAPSHOTS, MAX_VOLUMES, Result, check_name, check_volume_size};
+use super::state::reservation;
+use super::{VolumeState, apply, cleaner, give_up, holds, keys, names, queries, replicas};
+use crate::api::{
+    Change, Error, MAX_SNAPSHOTS, MAX_VOLUMES, Result, check_encrypted_size, check_name, check_volume_size,
+};
+use crate::protocol::Listing;
 use crate::protocol::disk::Link;
 use crate::protocol::parity::{Goal, MemberChange, Message, ReadFault, Verdict};
 use crate::protocol::volumes::Space;
@@ -57,7 +61,16 @@ fn check_new_volume(catalog: &Catalog, name: &str) -> Result<()> {
 /// Makes the change in memory, or fails and changes nothing. Yields the view whose contents it has changed.
 pub(super) async fn change(committer: &mut Committer, change: Change, link: Option<Link>) -> Result<Option<ViewId>> {
     let touched = match change {
-        Change::CreateVolume { name, size, thin } => create_volume(committer, name, size, thin).map(|()| None)?,
+        Change::CreateVolume { name, size, thin } => create_volume(committer, name, size, thin, None).map(|()| None)?,
+        Change::CreateEncryptedVolume { name, size, thin, keys } => {
+            create_volume(committer, name, size, thin, Some(keys)).map(|()| None)?
+        }
+        Change::AddKeySlot { volume, key, slot } => {
+            keys::add_slot(&mut committer.state().catalog, &volume, key, slot).map(|()| None)?
+        }
+        Change::RemoveKeySlot { volume, slot, kept } => {
+            keys::remove_slot(&mut committer.state().catalog, &volume, slot, kept).map(|()| None)?
+        }
         Change::ResizeVolume { name, size, .. } => Some(resize(committer, &name, size).await?),
         Change::CreateSnapshot { volume, snapshot } => {
             create_snapshot(committer, &volume, snapshot, None).await.map(|()| None)?
@@ -161,22 +174,33 @@ fn reserve(committer: &Committer, blocks: u64) -> Result<()> {
 }
 
 fn reserve_growth(committer: &Committer, name: &str, size: u64) -> Result<()> {
-    let old = committer.state().directory.named(name).filter(|it| it.is_thick).map_or(size, |it| it.size_bytes);
-    match size.div_ceil(BLOCK_BYTES).saturating_sub(old.div_ceil(BLOCK_BYTES)) {
+    let growth = |old: &Listing| {
+        reservation(size, old.key.is_some()).saturating_sub(reservation(old.size_bytes, old.key.is_some()))
+    };
+    let growth = committer.state().directory.named(name).filter(|it| it.is_thick).map_or(0, growth);
+    match growth {
         0 => Ok(()),
         growth => reserve(committer, growth),
     }
 }
 
-pub(super) fn create_volume(committer: &Committer, name: String, size: u64, thin: bool) -> Result<()> {
+pub(super) fn create_volume(
+    committer: &Committer,
+    name: String,
+    size: u64,
+    thin: bool,
+    keys: Option<Keys>,
+) -> Result<()> {
     check_new_volume(&committer.state().catalog, &name)?;
     check_volume_size(size)?;
-    reserve(committer, if thin { 0 } else { size.div_ceil(BLOCK_BYTES) })?;
+    keys.as_ref().map_or(Ok(()), |keys| check_encrypted_size(size).and(keys::check(keys)))?;
+    reserve(committer, if thin { 0 } else { reservation(size, keys.is_some()) })?;
     let catalog = &mut committer.state().catalog;
     let family = (0..u16::MAX).map(FamilyId).find(|id| !catalog.families.contains_key(id));
     let family = family
         .ok_or_else(|| Error::Unavailable("too many deleted volumes are being reclaimed; try again".to_owned()))?;
     catalog.families.insert(family, Family { data: Tally::ZERO, ..Family::default() });
+    catalog.keys.extend(keys.map(|keys| (family, Keys { removed: Vec::new(), ..keys })));
     let (id, layer) = (ViewId(next_id(catalog)), new_layer(catalog, family, None));
     let head = View { id, family, layer, size_bytes: size, mapped_blocks: 0, digest: Digest::default() };
     catalog.volumes.insert(name, VolumeRecord { thin, head, snapshots: Default::default() });
@@ -192,16 +216,14 @@ pub(super) async fn resize(committer: &mut Committer, name: &str, size: u64) -> 
         .cloned()
         .ok_or_else(|| Error::not_found(name))?;
     check_volume_size(size)?;
+    old.key.map_or(Ok(()), |_| check_encrypted_size(size))?;
     let (old_blocks, blocks) = (old.size_bytes.div_ceil(BLOCK_BYTES), size.div_ceil(BLOCK_BYTES));
     reserve_growth(committer, name, size)?;
     if blocks < old_blocks && !old.is_alone {
-        let cost =
-            queries::cost(committer, old.id, vec![Piece { block: blocks, count: old_blocks - blocks, data: None }])
-                .await
-                .0;
+        let cost = queries::cost(committer, old.id, vec![Piece::new(blocks, old_blocks - blocks, None)]).await.0;
         check_space(committer, |space| space.missing_for_zeros(cost, 0))?;
     }
-    let dropped = [(old.id, Piece { block: blocks, count: old_blocks.saturating_sub(blocks), data: None })];
+    let dropped = [(old.id, Piece::new(blocks, old_blocks.saturating_sub(blocks), None))];
     committer.make_room(1, apply::zeroed_at_once(committer, std::iter::once((old.id, blocks..old_blocks)))).await?;
     // A shrink to the middle of a block leaves old bytes in the rest of it, which growing must not uncover.
     let mut tail = Vec::new();
@@ -215,11 +237,9 @@ pub(super) async fn resize(committer: &mut Committer, name: &str, size: u64) -> 
             }
             read => read.map_err(|_| Error::Lost)?,
         };
-        let mut data = BytesMut::from(&last[0][..]);
+        let mut data = BytesMut::from(&last[0].data[..]);
         data[kept as usize..].fill(0);
-        tail.extend(
-            (data != last[0]).then(|| (old.id, Piece { block: old_blocks - 1, count: 1, data: Some(data.freeze()) })),
-        );
+        tail.extend((data != last[0].data).then(|| (old.id, Piece::new(old_blocks - 1, 1, Some(data.freeze())))));
     }
     committer.state().uncertain_view = Some(old.id);
     apply::apply(committer, if blocks < old_blocks { &dropped } else { &tail }).await?;
@@ -306,7 +326,7 @@ async fn change_members(committer: &mut Committer, change: Change, link: Option<
     loop {
         let request =
             MemberChange { change: change.clone(), link: link.clone(), promised_blocks: committer.space().promised };
-        match committer.parity.ask(|reply| Message::Change(request, reply)).await {
+        match committer.parity.ask(|reply| Message::Change(Box::new(request), reply)).await {
             Ok(Verdict::Made) => return Ok(()),
             Err(why) => return Err(why),
             Ok(Verdict::NeedsRoom { missing_blocks }) => {

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use holdfast_format::{DeferredWrite, Key, LostBlock, Owner, Page, Pointer};
+use holdfast_format::{DeferredWrite, Key, LostBlock, Owner, Page, Pointer, Value};
 
 use super::committer::Committer;
 use super::merge::{Edit, merge};
@@ -87,6 +87,7 @@ pub(super) async fn clean(committer: &mut Committer, goal: Goal, amount: Amount,
     let room = (room * page_entries).div_ceil(page_entries + PAGE_REWRITE_BLOCKS).max(first);
     let (Amount::Freed(wanted) | Amount::Earned(wanted) | Amount::Moved(wanted)) = amount;
 
+    tracing::debug!(?goal, room, wanted, report.free, "cleaning");
     let (mut planned, mut done) = (0, 0);
     let (mut batch, mut emptied) = (Vec::new(), Vec::new());
     for (victim, row) in victims {
@@ -129,15 +130,17 @@ pub(super) async fn clean(committer: &mut Committer, goal: Goal, amount: Amount,
 pub(super) async fn pointers_of(volumes: &Volumes, blocks: &[LostBlock]) -> Vec<(Key, Pointer)> {
     let keys: Vec<Key> = blocks.iter().map(|lost| lost.key).collect();
     let found = blocks.iter().zip(look_up(volumes, &keys).await);
-    found.filter_map(|(lost, found)| Some((lost.key, found.ok()?.filter(|it| it.address == lost.address)?))).collect()
+    found
+        .filter_map(|(lost, found)| Some((lost.key, found.ok()??.pointer().filter(|it| it.address == lost.address)?)))
+        .collect()
 }
 
-/// Each key's pointer, if it has one. Fails for a key under a page that cannot be read.
-async fn look_up(volumes: &Volumes, keys: &[Key]) -> Vec<Result<Option<Pointer>, ReadFault>> {
+/// Each key's value, if it has one. Fails for a key under a page that cannot be read.
+async fn look_up(volumes: &Volumes, keys: &[Key]) -> Vec<Result<Option<Value>, ReadFault>> {
     let mut found = Vec::with_capacity(keys.len());
     for batch in keys.chunks(LOOKUPS) {
         let ranges: Vec<_> = batch.iter().map(|&key| key..key.successor()).collect();
-        let scans = volumes.scan_each(&ranges, |_, _, scan| scan.entries.first()?.1.pointer()).await;
+        let scans = volumes.scan_each(&ranges, |_, _, scan| scan.entries.first().map(|entry| entry.1)).await;
         found.extend(scans.into_iter().map(|scan| scan.map_err(|fault| fault.fault)));
         yield_now().await;
     }
@@ -176,35 +179,37 @@ async fn move_data(volumes: &Volumes, candidates: &[(Key, Pointer)], moves: Move
     let keys: Vec<Key> = candidates.iter().map(|&(key, _)| key).collect();
     let (mut live, mut held_up) = (Vec::new(), BTreeSet::new());
     for (&(key, pointer), found) in candidates.iter().zip(look_up(volumes, &keys).await) {
-        if found == Ok(Some(pointer)) || volumes.state().deferred.owner_of(key.block(), pointer).is_some() {
-            live.push((key, pointer));
+        let mapped = found.ok().flatten().filter(|value| value.pointer() == Some(pointer));
+        if let Some(value) = mapped.or_else(|| Some(volumes.state().deferred.owner_of(key.block(), pointer)?.1)) {
+            live.push((key, pointer, value));
         } else if found.is_err() {
             held_up.insert(pointer.address.segment());
         }
     }
-    let pointers = live.iter().map(|&(_, pointer)| pointer).collect();
+    let pointers = live.iter().map(|&(_, pointer, _)| pointer).collect();
     let contents = volumes.parity.ask(|reply| Message::Read(pointers, reply)).await;
     let mut readable = Vec::new();
-    for ((key, pointer), content) in live.into_iter().zip(contents) {
+    for ((key, pointer, value), content) in live.into_iter().zip(contents) {
         volumes.note_read(key, pointer, content.as_ref().err().copied());
         match content {
-            Ok(bytes) => readable.push((key, pointer, bytes)),
+            Ok(bytes) => readable.push((key, value, bytes)),
             Err(_) => _ = held_up.insert(pointer.address.segment()),
         }
     }
     moved.has_unreadable |= !held_up.is_empty();
-    readable.retain(|(_, pointer, _)| match moves {
+    readable.retain(|(_, value, _)| match moves {
         Moves::Readable => true,
-        Moves::WholeSegments => !held_up.contains(&pointer.address.segment()),
+        Moves::WholeSegments => !held_up.contains(&value.address().segment()),
         Moves::OnlyMetadata | Moves::Nothing => false,
     });
     let blocks = readable.iter_mut().map(|(key, _, bytes)| (Owner::Data(*key), std::mem::take(bytes))).collect();
     let places = volumes.parity.ask(|reply| Message::Write(Stream::Cleaned, blocks, reply)).await?;
     let mut state = volumes.state();
     for (&(key, old, _), new) in readable.iter().zip(places) {
-        match state.deferred.owner_of(key.block(), old) {
-            Some(view) => state.defer(DeferredWrite { view, blocks: key.block()..key.block() + 1, data: Some(new) }),
-            None => state.put(key, Some(old.into()), Some(new.into())),
+        let value = old.moved_to(new);
+        match state.deferred.owner_of(key.block(), old.bare()) {
+            Some((view, _)) => state.defer(DeferredWrite { view, blocks: key.block()..key.block() + 1, value }),
+            None => state.put(key, Some(old), Some(value)),
         }
     }
     volumes.env.stats().cleaned_blocks += readable.len() as u64;

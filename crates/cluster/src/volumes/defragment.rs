@@ -85,11 +85,12 @@ impl Volumes {
     }
 
     /// Takes note of blocks of a view, in order, that are being read ahead.
-    pub(super) async fn suspect_read(&self, view: ViewId, blocks: &[(Key, Pointer)]) {
+    pub(super) async fn suspect_read(&self, view: ViewId, blocks: impl Iterator<Item = (Key, Pointer)>) {
         // A volume and its snapshots cannot all lie in order, and the volume comes first.
         if !self.defragments() || self.state().directory.get(view).is_none_or(|listing| listing.is_snapshot) {
             return;
         }
+        let blocks: Vec<_> = blocks.collect();
         for within in blocks.chunk_by(|a, b| a.0.block() / REGION_BLOCKS == b.0.block() / REGION_BLOCKS) {
             if is_scattered(self, within).await {
                 let breaks =

@@ -30,7 +30,7 @@ pub(super) async fn page(volumes: &Volumes, base: ViewId, target: ViewId, offset
     if is_cut_here && let Err(index) = blocks.binary_search_by_key(&cut, |&(block, _)| block) {
         let contents = queries::read(volumes, target, smallvec![cut..cut + 1]).await?;
         let end = BLOCK_BYTES.min(total_bytes - cut * BLOCK_BYTES);
-        if contents[0][(base_bytes % BLOCK_BYTES) as usize..end as usize].iter().any(|&byte| byte != 0) {
+        if contents[0].data[(base_bytes % BLOCK_BYTES) as usize..end as usize].iter().any(|&byte| byte != 0) {
             blocks.insert(index, (cut, false));
         }
     }

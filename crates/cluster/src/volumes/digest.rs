@@ -101,7 +101,7 @@ pub(super) async fn within_size(volumes: &Volumes, view: &View, sum: u64) -> Res
     if kept == 0 {
         return Ok(sum);
     }
-    let stored = queries::read(volumes, view.id, smallvec![block..block + 1]).await?.remove(0);
+    let stored = queries::read(volumes, view.id, smallvec![block..block + 1]).await?.remove(0).data;
     let mut cut = [0; BLOCK];
     cut[..kept].copy_from_slice(&stored[..kept]);
     Ok(sum.wrapping_sub(Digest::term(block, checksum(&stored))).wrapping_add(Digest::term(block, checksum(&cut))))

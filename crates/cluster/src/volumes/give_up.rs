@@ -112,7 +112,7 @@ async fn give_up_blocks(committer: &mut Committer, blocks: &[(Key, Pointer)]) ->
         }
         let (state, mut families) = (&mut *committer.state(), BTreeSet::new());
         for (&(key, pointer), _) in batch.iter().zip(contents).filter(|(_, content)| content.is_err()) {
-            state.put(key, Some(pointer.into()), Some(Value::LOST));
+            state.put(key, Some(Value::new(pointer, None)), Some(Value::LOST));
             state.losses.note_block(LostBlock { key, address: Value::LOST.address() });
             families.insert(key.family());
         }

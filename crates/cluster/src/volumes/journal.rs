@@ -73,12 +73,14 @@ fn weigh(committer: &Committer, blocks: &[JournalBlock]) -> usize {
 
 /// Makes the changes since the last checkpoint part of the next.
 pub(super) async fn write(committer: &mut Committer) -> Result<()> {
-    let (fresh, stored) = {
+    let (fresh, sealed, stored) = {
         let state = &mut *committer.state();
         keep_latest(&mut state.unjournalled);
-        (state.unjournalled.len(), weigh(committer, &state.journal))
+        let sealed = state.unjournalled.iter().filter(|entry| entry.1.seal().is_some()).count();
+        (state.unjournalled.len(), sealed, weigh(committer, &state.journal))
     };
-    if fresh < tail_limit(committer) {
+    // An entry with a seal is up to twice as long as any other, and the tail must fit in a page.
+    if fresh + sealed < tail_limit(committer) {
         return Ok(());
     }
     let (entries, limit) = ((fresh + stored).saturating_sub(committer.sweeps.held_back), committer.journal_limit());
@@ -183,15 +185,15 @@ async fn advance_sweep(committer: &mut Committer, mut budget: Budget) -> Result<
         let Some(&(last, _)) = edits.last() else { break };
         let skipped = merge(committer, &edits, &BTreeSet::new()).await?.skipped;
         let skipped: Vec<_> = skipped.into_iter().map(|it| edits[it.start].0..=edits[it.end - 1].0).collect();
-        let is_merged = |key: &Key, _: &mut _| !skipped.iter().any(|keys| keys.contains(key));
-        committer.state().recent.extract_if(sweep.next..=last, is_merged).count();
+        let is_merged = |key: &Key| !skipped.iter().any(|keys| keys.contains(key));
+        committer.state().recent.remove_if(sweep.next..=last, is_merged);
         sweep.held_back.extend(skipped);
         sweep.next = last.successor();
     }
     let held_back: Vec<Entry> = {
         let state = &mut *committer.state();
         let held_back = sweep.held_back.into_iter().flat_map(|keys| state.recent.range(keys));
-        let mut held_back: Vec<Entry> = held_back.map(|(&key, &value)| (key, value)).collect();
+        let mut held_back: Vec<Entry> = held_back.collect();
         keep_latest(&mut held_back);
         if state.recent.len() == held_back.len() {
             state.unjournalled.clear();
@@ -207,7 +209,7 @@ async fn advance_sweep(committer: &mut Committer, mut budget: Budget) -> Result<
 /// The edits of one merge, which it takes out of the budget.
 fn next_edits(state: &VolumeState, from: Key, budget: &mut Budget, least_leaves: usize) -> Vec<Edit> {
     let (mut edits, mut leaves) = (Vec::<Edit>::new(), 0);
-    for (&key, &value) in state.recent.range(from..).take(MERGE_EDITS) {
+    for (key, value) in state.recent.range(from..).take(MERGE_EDITS) {
         let reached = leaves + usize::from(edits.last().is_none_or(|last| leaf_of(last.0) != leaf_of(key)));
         if reached > budget.leaves.min(MERGE_LEAVES) || (edits.len() >= budget.edits && reached > least_leaves) {
             break;

@@ -277,7 +277,7 @@ mod tests {
 
     /// A negative layer stands for zeros.
     fn group(layers: &[i64]) -> Group {
-        let data = Value::from(Pointer { address: Address::new(SegmentId(0), 0, 0), checksum: Checksum(0) });
+        let data = Value::new(Pointer { address: Address::new(SegmentId(0), 0, 0), checksum: Checksum(0) }, None);
         let key = |layer: i64| Key::new(FamilyId(0), 7, LayerId(layer.unsigned_abs()));
         layers.iter().map(|&layer| (key(layer), if layer < 0 { Value::ZERO } else { data })).collect()
     }

@@ -197,7 +197,8 @@ pub(super) async fn refresh(volumes: &Volumes) {
     let unreadable: BTreeSet<_> = losses.blocks.iter().map(|block| block.address).collect();
     let is_unreadable = |pointer: Pointer| unreadable.contains(&pointer.address);
     for write in deferred.iter() {
-        if let Some(listed) = listed.get_mut(&write.view).filter(|_| !write.data.is_some_and(is_unreadable)) {
+        if let Some(listed) = listed.get_mut(&write.view).filter(|_| !write.value.pointer().is_some_and(is_unreadable))
+        {
             listed.remove(write.blocks);
         }
     }

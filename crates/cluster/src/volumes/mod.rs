@@ -21,12 +21,14 @@ mod give_up;
 mod holds;
 mod host;
 mod journal;
+mod keys;
 mod lineage;
 mod losses;
 mod merge;
 mod migration;
 mod names;
 mod queries;
+mod recent;
 mod reclaim;
 mod replicas;
 mod scan;
@@ -42,6 +44,7 @@ use std::rc::Rc;
 
 pub(crate) use damage::Damage;
 use holdfast_format::{Key, LostBlock, Pointer};
+pub(crate) use recent::Recent;
 pub(crate) use state::{Stored, VolumeState};
 use tokio::sync::{Notify, Semaphore, oneshot};
 

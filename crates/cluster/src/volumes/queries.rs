@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
-use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LostRange, Piece, Pointer, Value, ViewId, ZEROS};
+use holdfast_format::{BLOCK_BYTES, FamilyId, Key, LostRange, Piece, Pointer, Seal, StoredBlock, Value, ViewId, ZEROS};
 use smallvec::SmallVec;
 
 use super::lineage::groups;
@@ -19,7 +18,7 @@ use crate::protocol::volumes::{Cost, Mapped, Runs, Shortcut, Space};
 /// The scans after which the cost of a trim is first guessed.
 const COST_SCANS: usize = 4;
 
-type Found = SmallVec<[(Key, Pointer); 2]>;
+type Found = SmallVec<[(Key, Pointer, Option<Seal>); 2]>;
 
 impl VolumeState {
     /// Fails if a lost part of the map may have had entries for this view in a scan that began at block `from`.
@@ -47,7 +46,7 @@ impl VolumeState {
         self.check_not_lost(view, from, scan)?;
         for (key, value) in groups(&scan.entries).filter_map(|group| self.visible(group, view.layer)) {
             match value.pointer() {
-                Some(pointer) => found.push((key, pointer)),
+                Some(pointer) => found.push((key, pointer, value.seal())),
                 None if value == Value::LOST => return Err(ReadFault::Corrupt),
                 None => {}
             }
@@ -57,7 +56,7 @@ impl VolumeState {
 }
 
 impl Shortcut for Volumes {
-    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<()> {
+    fn read_now(&self, view: ViewId, block: u64, out: &mut Vec<u8>) -> Option<Option<Seal>> {
         let (state, mut found) = (&mut *self.state(), Found::new());
         if state.deferred.has(view) {
             return None;
@@ -65,10 +64,10 @@ impl Shortcut for Volumes {
         let scan = state.scan_cached(&keys_of(state.directory.get(view)?.family, &(block..block + 1)))?;
         state.resolve(view, block, &scan, &mut found).ok()?;
         match found.first() {
-            Some(&(_, pointer)) => self.parity.call(|parity| parity.read_now(pointer, out))?,
+            Some(&(_, pointer, _)) => self.parity.call(|parity| parity.read_now(pointer, out))?,
             None => out.extend_from_slice(&ZEROS),
         }
-        Some(())
+        Some(found.first().and_then(|&(.., seal)| seal))
     }
 }
 
@@ -82,7 +81,8 @@ async fn locate(volumes: &Volumes, view: ViewId, mut run: Range<u64>, found: &mu
     };
     for write in deferred {
         locate_in_map(volumes, view, family, run.start..write.blocks.start, found).await?;
-        found.extend(write.data.map(|pointer| (Key::new(family, write.blocks.start, layer), pointer)));
+        let key = Key::new(family, write.blocks.start, layer);
+        found.extend(write.value.pointer().map(|pointer| (key, pointer, write.value.seal())));
         run.start = write.blocks.end;
     }
     locate_in_map(volumes, view, family, run, found).await
@@ -110,28 +110,31 @@ pub(super) async fn prefetch(volumes: &Volumes, view: ViewId, blocks: Range<u64>
     let end = volumes.state().directory.get(view)?.size_bytes.div_ceil(BLOCK_BYTES).min(blocks.end);
     let mut found = Found::new();
     locate(volumes, view, blocks.start..end, &mut found).await.ok()?;
-    volumes.parity.tell(Message::Prefetch(found.iter().map(|(_, pointer)| pointer.address).collect()));
-    volumes.suspect_read(view, &found).await;
+    volumes.parity.tell(Message::Prefetch(found.iter().map(|(_, pointer, _)| pointer.address).collect()));
+    volumes.suspect_read(view, found.iter().map(|&(key, pointer, _)| (key, pointer))).await;
     Some(())
 }
 
-pub(super) async fn read(volumes: &Volumes, view: ViewId, runs: Runs) -> Result<Vec<Bytes>, ReadFault> {
+pub(super) async fn read(volumes: &Volumes, view: ViewId, runs: Runs) -> Result<Vec<StoredBlock>, ReadFault> {
     let _epoch = volumes.enter_epoch();
     let mut found = Found::new();
     for run in &runs {
         locate(volumes, view, run.clone(), &mut found).await?;
     }
-    let pointers: Vec<Pointer> = found.iter().map(|&(_, pointer)| pointer).collect();
+    let pointers: Vec<Pointer> = found.iter().map(|&(_, pointer, _)| pointer).collect();
     let contents =
         if found.is_empty() { Vec::new() } else { volumes.parity.ask(|reply| Message::Read(pointers, reply)).await };
-    for (&(key, pointer), content) in found.iter().zip(&contents) {
+    for (&(key, pointer, _), content) in found.iter().zip(&contents) {
         // The client is about to try again, and the disk may well be back by then.
         if !matches!(content, Err(ReadFault::Disturbed)) {
             volumes.note_read(key, pointer, content.as_ref().err().copied());
         }
     }
-    let mut contents = found.iter().map(|(key, _)| key.block()).zip(contents).peekable();
-    let content = |block| contents.next_if(|it| it.0 == block).map_or(Ok(Bytes::from_static(&ZEROS)), |it| it.1);
+    let mut contents = found.iter().zip(contents).peekable();
+    let content = |block| match contents.next_if(|((key, ..), _)| key.block() == block) {
+        Some((&(.., seal), content)) => content.map(|data| StoredBlock { data, seal }),
+        None => Ok(StoredBlock::HOLE),
+    };
     runs.into_iter().flatten().map(content).collect()
 }
 
@@ -236,6 +239,13 @@ pub(super) fn complete_report(volumes: &Volumes, mut status: Status) -> Status {
         status.problems.push(
             "a page of the block map cannot be read, so writes to the ranges under it fail; if its disks will \
              not recover, `pool give-up` lets those be written again"
+                .to_owned(),
+        );
+    }
+    if volumes.env.stats().authentication_failures > 0 {
+        status.problems.push(
+            "blocks of an encrypted volume have failed authentication, so its disks or a stream that it received were \
+             tampered with; the log names them. Overwrite them from a backup, and restart"
                 .to_owned(),
         );
     }

@@ -4,13 +4,15 @@
 //! frozen under the sender's identity once it has the sender's digest. A crash leaves a partial receive that says how far
 //! it has got. No step touches a snapshot that is there already.
 
-use holdfast_format::{Identity, Partial, Replica, View, ViewId};
+use holdfast_format::{Identity, Keys, Partial, Replica, View, ViewId};
 
 use super::changes::{self, volume};
 use super::committer::Committer;
 use super::family::paths_between;
-use super::{VolumeState, digest, holds};
-use crate::api::{Error, Incoming, Peer, Replicate, Result, SnapshotId, check_name, check_volume_size};
+use super::{VolumeState, digest, holds, keys};
+use crate::api::{
+    Error, Incoming, Peer, Replicate, Result, SnapshotId, check_encrypted_size, check_name, check_volume_size,
+};
 
 /// Yields the view whose contents it has changed.
 pub(super) async fn step(committer: &mut Committer, name: &str, step: Replicate) -> Result<Option<ViewId>> {
@@ -20,6 +22,10 @@ pub(super) async fn step(committer: &mut Committer, name: &str, step: Replicate)
         Replicate::Drop { .. } => drop_partial(committer, name),
         Replicate::Promote { .. } => promote(committer, name).map(Some),
         Replicate::Demote { .. } => demote(&mut committer.state(), name).map(|()| None),
+        Replicate::AddKeySlots(theirs) => {
+            let state = &mut *committer.state();
+            state.find_replica(name).and_then(|_| keys::merge(&mut state.catalog, name, &theirs)).map(|()| None)
+        }
         Replicate::Note { replica, base, sending } => {
             holds::note_replica(&mut committer.state().catalog, name, replica, [base, sending]).map(|()| None)
         }
@@ -95,6 +101,24 @@ fn check_incoming(state: &VolumeState, name: &str, incoming: &Incoming) -> Resul
     Err(Error::conflict(why))
 }
 
+/// Yields the slots that the volume is to have, if it is encrypted with the stream's key already.
+fn check_keys(state: &VolumeState, name: &str, incoming: &Incoming) -> Result<Option<Keys>> {
+    if let Some(theirs) = &incoming.keys {
+        check_encrypted_size(incoming.size_bytes).and(keys::check(theirs))?;
+    }
+    let ours = state.catalog.volumes.get(name).and_then(|it| state.catalog.keys.get(&it.head.family));
+    match (ours, &incoming.keys) {
+        (Some(ours), Some(theirs)) if ours.id == theirs.id => keys::merged(name, ours, theirs).map(Some),
+        (Some(_), None) => {
+            Err(Error::conflict(format!("`{name}` is encrypted and this stream is not; receive it under another name")))
+        }
+        (_, Some(_)) if incoming.base.is_some() => {
+            Err(Error::conflict(format!("`{name}` does not have the key that this increment is encrypted with")))
+        }
+        _ => Ok(None),
+    }
+}
+
 /// A first transfer may take weeks, and until it ends no snapshot shows whose replica this is.
 fn check_not_claimed(state: &VolumeState, name: &str, incoming: &Incoming, sender: Option<&Peer>) -> Result<()> {
     let bare = state.catalog.volumes.get(name).filter(|record| record.snapshots.is_empty());
@@ -116,11 +140,13 @@ async fn begin(committer: &mut Committer, name: &str, incoming: Incoming, sender
     sender.as_ref().map_or(Ok(()), |it| check_name("pool", &it.pool).and(check_name("volume", &it.volume)))?;
     let base = check_incoming(&committer.state(), name, &incoming)?;
     check_not_claimed(&committer.state(), name, &incoming, sender.as_ref())?;
-    let Incoming { name: snapshot, id, created, schedule, size_bytes, base: base_id } = incoming;
+    let merged = check_keys(&committer.state(), name, &incoming)?;
+    let Incoming { name: snapshot, id, created, schedule, size_bytes, base: base_id, keys } = incoming;
+    let has_other_key = keys.is_some() && merged.is_none();
     let identity = Identity { id: id.0, created: created.map(|time| time.unix_seconds()) };
     let mut partial = Partial { name: snapshot, identity, schedule, base: base_id.map(|id| id.0), done_blocks: 0 };
     let existing = committer.state().catalog.volumes.get(name).map(|it| it.head);
-    let reached = existing.filter(|head| head.size_bytes == size_bytes).and_then(|head| {
+    let reached = existing.filter(|head| head.size_bytes == size_bytes && !has_other_key).and_then(|head| {
         let state = committer.state();
         let old = state.catalog.replica(head.id)?.partial.as_ref()?;
         ((old.identity, old.base) == (identity, partial.base)).then_some(old.done_blocks)
@@ -128,13 +154,14 @@ async fn begin(committer: &mut Committer, name: &str, incoming: Incoming, sender
     match reached {
         Some(done_blocks) => partial.done_blocks = done_blocks,
         None => {
-            let prepared = prepare(committer, name, base, size_bytes).await;
+            let prepared = prepare(committer, name, base, size_bytes, merged.clone().or(keys)).await;
             committer.state().reindex();
             prepared?;
         }
     }
     let state = &mut *committer.state();
-    let head = volume(&mut state.catalog, name)?.head.id;
+    let View { id: head, family, .. } = volume(&mut state.catalog, name)?.head;
+    state.catalog.keys.extend(merged.map(|keys| (family, keys)));
     let replica = state.replica_mut(head);
     replica.partial = Some(partial);
     if let Some(sender) = sender {
@@ -146,7 +173,14 @@ async fn begin(committer: &mut Committer, name: &str, incoming: Incoming, sender
 }
 
 /// Makes the volume a copy of the base, or zeros, of this size. A failure costs no more than an earlier partial receive.
-async fn prepare(committer: &mut Committer, name: &str, base: Option<String>, size_bytes: u64) -> Result<()> {
+async fn prepare(
+    committer: &mut Committer,
+    name: &str,
+    base: Option<String>,
+    size_bytes: u64,
+    keys: Option<Keys>,
+) -> Result<()> {
+    let has_the_key = committer.state().directory.named(name).is_some_and(|it| it.key == keys.as_ref().map(|it| it.id));
     let existing = committer.state().catalog.volumes.get(name).map(|it| it.head.id);
     match (existing, base) {
         (Some(head), Some(base)) => {
@@ -154,12 +188,12 @@ async fn prepare(committer: &mut Committer, name: &str, base: Option<String>, si
             committer.state().replica_mut(head).partial = None;
             committer.state().reindex();
         }
-        (Some(head), None) if committer.state().catalog.replica(head).is_none() => {}
+        (Some(head), None) if has_the_key && committer.state().catalog.replica(head).is_none() => {}
         (existing, _) => {
             if existing.is_some() {
                 changes::delete_volume(&mut committer.state(), name)?;
             }
-            return changes::create_volume(committer, name.to_owned(), size_bytes, true);
+            return changes::create_volume(committer, name.to_owned(), size_bytes, true, keys);
         }
     }
     changes::resize(committer, name, size_bytes).await.map(drop)

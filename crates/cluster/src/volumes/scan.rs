@@ -97,7 +97,7 @@ impl VolumeState {
     ) -> Option<Scan> {
         let mut recent = Scan { entries: SmallVec::new(), end: keys.end };
         // One search of the tree finds the start. Asking for the range would take two.
-        self.recent.range(keys.start..).all(|(&key, &value)| key < keys.end && recent.push((key, value)));
+        self.recent.range(keys.start..).all(|(key, value)| key < keys.end && recent.push((key, value)));
         let scan = Scan { entries: SmallVec::new(), end: recent.end };
         let (pages, visited) = (&self.tree.cached, SmallVec::new());
         let mut walk = Walk { pages, held, from: keys.start, layers, scan, misses, visited };

@@ -2,13 +2,13 @@
 //!
 //! The map is an immutable tree with the recent changes laid over it. The journal makes those durable.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hashlink::LruCache;
 use holdfast_format::{
     Address, BLOCK, BLOCK_BYTES, Catalog, Child, DeferredWrite, FamilyId, JournalBlock, Key, LEAF_ENTRIES, LayerSet,
-    LostBlock, LostRange, Lsn, MapState, Migration, Page, Pointer, Records, Root, Value, ViewId,
+    LostBlock, LostRange, Lsn, MapState, Migration, Page, Pointer, Records, Root, Value, ViewId, VolumeRecord,
 };
 use rustc_hash::FxBuildHasher;
 
@@ -16,6 +16,7 @@ use super::damage::Damage;
 use super::deferred::Deferred;
 use super::lineage::{Entry, Group, Lineage};
 use super::losses::Losses;
+use super::recent::Recent;
 use super::reclaim::{Aim, Reclaiming};
 use super::tallies::Counting;
 use super::trims::Unmapped;
@@ -31,11 +32,17 @@ const PAGE_COST: u64 = BLOCK_BYTES + 896;
 
 pub(super) type Pages = LruCache<Pointer, Page, FxBuildHasher>;
 
+/// The blocks that a volume which is not thin sets aside. Seals may take the map past what the pool's reserve allows for.
+pub(super) fn reservation(size_bytes: u64, is_encrypted: bool) -> u64 {
+    let blocks = size_bytes.div_ceil(BLOCK_BYTES);
+    blocks + if is_encrypted { blocks / 64 } else { 0 }
+}
+
 /// What an opening has read.
 pub(crate) struct Stored {
     pub map: MapState,
     /// What the journal's blocks come to.
-    pub recent: BTreeMap<Key, Value>,
+    pub recent: Recent,
     /// Blocks that count as live, and that the next checkpoint does not need.
     pub released: Vec<Address>,
     pub damage: Damage,
@@ -62,7 +69,7 @@ impl Tree {
 pub(crate) struct VolumeState {
     pub(super) tree: Tree,
     /// Changes that the tree lacks.
-    pub(super) recent: BTreeMap<Key, Value>,
+    pub(super) recent: Recent,
     /// Changes that the journal's blocks lack, in order.
     pub(super) unjournalled: Vec<Entry>,
     pub(super) journal: Vec<JournalBlock>,
@@ -140,6 +147,8 @@ impl VolumeState {
 
     /// Follows a change to the volumes, snapshots or layers.
     pub(super) fn reindex(&mut self) {
+        let families: BTreeSet<FamilyId> = self.catalog.volumes.values().map(|it| it.head.family).collect();
+        self.catalog.keys.retain(|family, _| families.contains(family));
         self.directory = Arc::new(Directory::of(&self.catalog));
         self.lineage = Lineage::new(&self.catalog);
         self.catalog.trims.retain(|&(_, layer), _| self.lineage.below(layer).views > 0);
@@ -155,7 +164,10 @@ impl VolumeState {
             |map_blocks: u64| (2 * map_blocks + 4 * self.stored_blocks).saturating_sub(limits.raw / 32 + 16);
         let excess = excess_of(self.tree.blocks + self.pages_for_trims());
         let thick = self.catalog.volumes.values().filter(|volume| !volume.thin);
-        let unwritten = thick.map(|it| it.head.size_bytes.div_ceil(BLOCK_BYTES).saturating_sub(it.head.mapped_blocks));
+        let unwritten = thick.map(|VolumeRecord { head, .. }| {
+            reservation(head.size_bytes, self.catalog.keys.contains_key(&head.family))
+                .saturating_sub(head.mapped_blocks)
+        });
         let used = self.catalog.data_blocks + self.deferred.pointers().count() as u64 + excess;
         Space {
             limits,
@@ -209,7 +221,7 @@ impl VolumeState {
     /// Keeps a write out of the map for now, in place of any earlier one that is kept for those blocks.
     pub(super) fn defer(&mut self, write: DeferredWrite) {
         let replaced = self.deferred.remove(write.view, &write.blocks).into_iter();
-        self.released.extend(replaced.filter(|&old| Some(old) != write.data).map(|old| old.address));
+        self.released.extend(replaced.filter(|&old| Some(old) != write.value.pointer()).map(|old| old.address));
         self.deferred.insert(write);
         self.losses.is_stale = true;
     }

@@ -39,6 +39,7 @@ impl State {
             let (offset, length) = match edit {
                 Edit::Write { offset, data } => (*offset, data.len() as u64),
                 Edit::Zero { offset, length } => (*offset, *length),
+                Edit::Sealed { .. } => unreachable!("a file system writes plaintext"),
             };
             assert!(offset % BLOCK == 0 && length % BLOCK == 0 && length > 0 && offset + length <= self.size);
             let blocks = offset / BLOCK..(offset + length) / BLOCK;
@@ -47,7 +48,7 @@ impl State {
                 Edit::Write { data, .. } => {
                     self.blocks.extend(blocks.zip(data.chunks(BLOCK as usize).map(|block| data.slice_ref(block))));
                 }
-                Edit::Zero { .. } => self.blocks.extract_if(blocks, |_, _| true).for_each(drop),
+                _ => self.blocks.extract_if(blocks, |_, _| true).for_each(drop),
             }
         }
     }

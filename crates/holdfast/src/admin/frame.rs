@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::MAX_DATA_BYTES;
 
-const VERSION: u32 = 4;
+const VERSION: u32 = 5;
 pub const MAX_REQUEST_BYTES: usize = MAX_DATA_BYTES + (1 << 20);
 /// Room for the lists of a pool that is at every limit.
 pub const MAX_REPLY_BYTES: usize = 64 << 20;
@@ -19,7 +19,10 @@ pub fn preamble() -> String {
 }
 
 pub fn encode(message: &impl Serialize, limit: usize) -> io::Result<Vec<u8>> {
-    let mut frame = postcard::to_extend(message, vec![0; 4]).map_err(invalid)?;
+    // A frame with a key fits in this, so growing leaves no copy of it behind.
+    let mut frame = Vec::with_capacity(256);
+    frame.extend([0; 4]);
+    frame = postcard::to_extend(message, frame).map_err(invalid)?;
     let header = u32::try_from(frame.len() - 4).unwrap_or(u32::MAX).to_le_bytes();
     body_length(header, limit)?;
     frame[..4].copy_from_slice(&header);

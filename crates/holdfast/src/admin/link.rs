@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use holdfast_cluster::{Access, Change, DiffPage, Error, Stats, Status, Usage};
+use holdfast_crypto::Keys;
 use holdfast_replication::Progress;
 use holdfast_text::quoted;
 use tokio::sync::mpsc::UnboundedSender;
+use zeroize::Zeroize;
 
 use super::{Greeting, Reply, Request, Transfer, Transferred, files, frame};
 use crate::failure::{Failure, Result};
@@ -52,10 +54,14 @@ impl Link {
             }
             Self::Remote(stream) => {
                 let frame = frame::encode(&request, frame::MAX_REQUEST_BYTES);
-                let frame = frame.map_err(|error| Error::Invalid(error.to_string()))?;
+                let mut frame = frame.map_err(|error| Error::Invalid(error.to_string()))?;
                 let sent = if files.is_empty() { 0 } else { files::send(&*stream, &frame, &files).map_err(broken)? };
                 drop(files);
-                stream.write_all(&frame[sent..]).map_err(broken)?;
+                let written = stream.write_all(&frame[sent..]);
+                if matches!(request, Request::Unlock(..)) {
+                    frame.zeroize();
+                }
+                written.map_err(broken)?;
                 frame::read(stream, frame::MAX_REPLY_BYTES).map_err(broken)?
             }
         }
@@ -88,6 +94,12 @@ impl Link {
 
     pub fn usage(&mut self) -> Result<Vec<Usage>> {
         if let Reply::Usage(usage) = self.call(Request::Usage)? { Ok(usage) } else { Err(unexpected()) }
+    }
+
+    /// Fails if the volume is not encrypted.
+    pub fn keys(&mut self, name: &str) -> Result<Keys> {
+        let Reply::Keys(keys) = self.call(Request::Keys(name.to_owned()))? else { return Err(unexpected()) };
+        Ok(keys.ok_or_else(|| Error::not_encrypted(name))?)
     }
 
     pub fn fs_report(&mut self, request: Request) -> Result<holdfast_fs::Report> {

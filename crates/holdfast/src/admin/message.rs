@@ -5,6 +5,7 @@ use std::ffi::OsString;
 
 use bytes::Bytes;
 use holdfast_cluster::{Access, Change, Death, DiffPage, Edit, Stats, Status, Target, Usage};
+use holdfast_crypto::{Keys, VolumeKey};
 use holdfast_device::sim::Fault;
 use holdfast_replication::{Outcome, Plan, Progress};
 use serde::{Deserialize, Serialize};
@@ -38,6 +39,13 @@ pub enum Request {
     Change(Change),
     /// Waits for background work to end.
     Settle,
+    Keys(String),
+    /// Both ends wipe the bytes of its frame.
+    Unlock(String, VolumeKey),
+    Lock {
+        name: String,
+        force: bool,
+    },
     Inject(Injection),
     Fs(FsRequest),
     /// Begins a comparison of two snapshots, and answers with its first page. It holds both until its last.
@@ -90,6 +98,7 @@ pub enum Reply {
     Status(Box<Status>),
     Stats(Box<Stats>),
     Usage(Vec<Usage>),
+    Keys(Option<Keys>),
     DiffPage(DiffPage),
     Size(u64),
     /// Pieces to be joined end to end.

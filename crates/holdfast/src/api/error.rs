@@ -54,6 +54,12 @@ pub enum Error {
     /// The range, or the map's page for it, cannot be read or rebuilt. It works again if its disks recover.
     #[error("the data cannot be read or rebuilt")]
     Lost,
+    /// The volume is encrypted, and has not been unlocked by its `key_file` or by `holdfast volume unlock`.
+    #[error("{0}")]
+    Locked(String),
+    /// A block of an encrypted volume has been tampered with.
+    #[error("{0}")]
+    NotAuthentic(String),
     /// Too many disks are away. The pool resumes when they return.
     #[error("{0}")]
     Unavailable(String),
@@ -80,6 +86,8 @@ pub(super) fn public(failure: Failure) -> Error {
         Failure::Engine(Engine::ReadOnly) => Error::ReadOnly,
         Failure::Engine(Engine::NoSpace { .. } | Engine::HostFull { .. }) => Error::NoSpace(message),
         Failure::Engine(Engine::Lost) => Error::Lost,
+        Failure::Engine(Engine::Locked { .. }) => Error::Locked(message),
+        Failure::Engine(Engine::NotAuthentic { .. }) => Error::NotAuthentic(message),
         Failure::Engine(Engine::Unavailable(_)) => Error::Unavailable(message),
         Failure::Engine(Engine::Stopped) => Error::Stopped,
         Failure::Engine(_) | Failure::Transfer(_) | Failure::Other(_) => Error::Other(message),

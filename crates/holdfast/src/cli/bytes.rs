@@ -25,7 +25,7 @@ pub fn read(link: &mut Link, name: &str, offset: u64, length: Option<u64>) -> Re
         let part = (step - at % step).min(end - at);
         let pieces = match link.read(at, part as usize) {
             // Everything up to the damaged block is still worth having.
-            Err(Failure::Engine(Error::Lost)) if step > BLOCK_BYTES => {
+            Err(Failure::Engine(Error::Lost | Error::NotAuthentic { .. })) if step > BLOCK_BYTES => {
                 step = BLOCK_BYTES;
                 continue;
             }

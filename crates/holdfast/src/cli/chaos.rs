@@ -42,7 +42,8 @@ pub enum Command {
         /// How many scenarios to run
         #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u64).range(1..))]
         runs: u64,
-        /// Which operations to draw: base, volumes, reshape, files, all, outages, long-faults or replication
+        /// Which operations to draw: base, volumes, reshape, files, all, outages, long-faults, replication or
+        /// encryption
         #[arg(long, default_value_t)]
         family: Family,
         /// Cut the power after every single disk operation of a short workload

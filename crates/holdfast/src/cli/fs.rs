@@ -55,7 +55,7 @@ pub enum Command {
 
 pub fn run(globals: &Globals, command: Command) -> Result<()> {
     match command {
-        Command::Format { volume } => globals.operate(|_, link| {
+        Command::Format { volume } => globals.operate_on(&volume, |link| {
             let (uid, gid) = (getuid().as_raw(), getgid().as_raw());
             let format = |erase| Request::Fs(FsRequest::Format { volume: volume.clone(), erase, uid, gid });
             if !link.ask(format(false))? {
@@ -71,7 +71,7 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             say!("Mounted {name} at {}.", dir.display())
         }
         Command::Unmount { dir } => unmount(globals, &dir),
-        Command::Check { name, quick, json } => globals.operate(|_, link| {
+        Command::Check { name, quick, json } => globals.operate_on(&name, |link| {
             let report = link.fs_report(Request::Fs(FsRequest::Check { name: name.clone(), quick }))?;
             if json { say_json(&report) } else { say!("{}", report.to_string().trim_end()) }?;
             if report.is_clean() {

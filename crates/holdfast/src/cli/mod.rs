@@ -12,8 +12,10 @@ mod disk;
 mod fs;
 mod init;
 mod inject;
+mod keys;
 mod logs;
 mod parse;
+mod passphrase;
 mod pool;
 mod snapshot;
 mod status;
@@ -120,6 +122,16 @@ impl Globals {
 
     fn operate<T>(&self, work: impl FnOnce(&Host, &mut Link) -> Result<T>) -> Result<T> {
         self.with(Opening::new(Role::Command), work)
+    }
+
+    /// For a command that needs a volume's data. With no cluster running, the topology's key file unlocks it.
+    fn operate_on<T>(&self, name: &str, work: impl FnOnce(&mut Link) -> Result<T>) -> Result<T> {
+        self.operate(|host, link| {
+            if !host.is_lasting() {
+                keys::unlock_if_declared(self, link, name)?;
+            }
+            work(link)
+        })
     }
 
     /// For a command that would be in the way of a declared volume, if opening the pool created that first.

@@ -129,7 +129,7 @@ fn say_report(Report { status, running, topology_differences }: &Report) -> Resu
         let rows = status.volumes.iter().map(|volume| {
             let size = format!("{}{}", if volume.thin { "thin " } else { "" }, format_size(volume.size_bytes));
             let (snapshots, clients) = (volume.snapshots.len().to_string(), volume.clients.len().to_string());
-            [volume.name.clone(), size, format_size(volume.used_bytes), snapshots, clients]
+            [super::volume::name_and_lock(volume), size, format_size(volume.used_bytes), snapshots, clients]
         });
         say_table(1, ["VOLUME", "SIZE", "USED", "SNAPSHOTS", "CLIENTS"], rows)?;
     }

@@ -1,19 +1,22 @@
 //! `holdfast volume`.
 
+use std::path::PathBuf;
+
 use holdfast_cluster::{Change, Error, Replicate, VolumeStatus};
 use holdfast_text::{format_size, parse_size};
 use serde::Serialize;
 
 use super::terminal::{self, count, say_json, say_table};
-use super::{Globals, bytes, parse};
+use super::{Globals, bytes, keys, parse};
 use crate::admin::Link;
 use crate::failure::{Failure, Result};
 use crate::host::Host;
 
-/// Create, list, resize, rename, delete, promote, read and write volumes
+/// Create, list, resize, rename, delete, promote, lock, read and write volumes
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   holdfast volume create vm 20G
+  holdfast volume create vault 100G --encrypt
   holdfast volume write vm < disk.img
   holdfast volume rename vm web
   holdfast volume read vm@monday --length 1M | xxd | less
@@ -31,7 +34,31 @@ pub enum Command {
         /// Reserve no space: the volume may be larger than the pool, and writes fail when the pool is full
         #[arg(long)]
         thin: bool,
+        /// Encrypt it, under a passphrase that is asked for. Its size is then a multiple of 4K
+        #[arg(long)]
+        encrypt: bool,
+        /// Use this file's contents in place of a passphrase
+        #[arg(long, value_name = "PATH", requires = "encrypt")]
+        key_file: Option<PathBuf>,
     },
+    /// Give the running cluster the key of an encrypted volume, which its snapshots and clones share
+    Unlock {
+        #[arg(value_parser = parse::volume_name)]
+        name: String,
+        /// [default: the volume's key file in the topology, or else a passphrase is asked for]
+        #[arg(long, value_name = "PATH")]
+        key_file: Option<PathBuf>,
+    },
+    /// Wipe that key from the running cluster
+    Lock {
+        #[arg(value_parser = parse::volume_name)]
+        name: String,
+        /// Disconnect its clients first
+        #[arg(long)]
+        force: bool,
+    },
+    #[command(subcommand)]
+    Key(keys::Command),
     /// List the volumes, with what deleting each would free
     #[command(visible_alias = "ls")]
     List {
@@ -104,7 +131,13 @@ pub enum Command {
 
 pub fn run(globals: &Globals, command: Command) -> Result<()> {
     match command {
-        Command::Create { name, size, thin } => globals.operate_undeclared(|_, link| {
+        Command::Create { name, size, thin, encrypt: true, key_file } => {
+            globals.operate_undeclared(|host, link| keys::create(host, link, &name, size, thin, key_file.as_deref()))
+        }
+        Command::Unlock { name, key_file } => keys::unlock(globals, &name, key_file.as_deref()),
+        Command::Lock { name, force } => keys::lock(globals, &name, force),
+        Command::Key(command) => keys::run(globals, command),
+        Command::Create { name, size, thin, .. } => globals.operate_undeclared(|_, link| {
             apply(link, Change::CreateVolume { name: name.clone(), size, thin })?;
             say!("Created volume {name} of {}.", format_size(size))
         }),
@@ -145,8 +178,10 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             apply_forcible(link, Change::Replicate { volume: name.clone(), step: Replicate::Demote { force } })?;
             say!("Demoted {name} to a replica.")
         }),
-        Command::Read { name, offset, length } => globals.operate(|_, link| bytes::read(link, &name, offset, length)),
-        Command::Write { name, offset } => globals.operate(|_, link| {
+        Command::Read { name, offset, length } => {
+            globals.operate_on(&name, |link| bytes::read(link, &name, offset, length))
+        }
+        Command::Write { name, offset } => globals.operate_on(&name, |link| {
             if find(link, &name).is_ok_and(|volume| volume.replica) {
                 let why =
                     format!("`{name}` is a read-only replica; `holdfast volume promote {name}` makes it writable");
@@ -170,10 +205,23 @@ pub fn apply(link: &mut Link, change: Change) -> Result<()> {
 
 /// For a command that takes `--force`.
 pub fn apply_forcible(link: &mut Link, change: Change) -> Result<()> {
-    apply(link, change).map_err(|failure| match failure {
+    apply(link, change).map_err(suggest_force)
+}
+
+pub fn suggest_force(failure: Failure) -> Failure {
+    match failure {
         Failure::Engine(Error::InUse { .. }) => Failure::Other(format!("{failure}; --force disconnects clients first")),
         failure => failure,
-    })
+    }
+}
+
+/// For a table.
+pub fn name_and_lock(volume: &VolumeStatus) -> String {
+    match (volume.encrypted, volume.locked) {
+        (false, _) => volume.name.clone(),
+        (true, false) => format!("{} (unlocked)", volume.name),
+        (true, true) => format!("{} (locked)", volume.name),
+    }
 }
 
 #[derive(Serialize)]
@@ -208,7 +256,7 @@ fn list(host: &Host, link: &mut Link, json: bool) -> Result<()> {
     }
     let cells = rows.iter().map(|Row { volume, frees_bytes, is_counting }| {
         [
-            volume.name.clone(),
+            name_and_lock(volume),
             match (volume.replica, volume.thin) {
                 (true, _) => "replica",
                 (_, true) => "thin",

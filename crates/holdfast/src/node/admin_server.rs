@@ -10,6 +10,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{sleep, timeout};
+use zeroize::Zeroize;
 
 use super::service::Service;
 use super::session::Session;
@@ -119,5 +120,9 @@ async fn read_request(stream: &mut UnixStream) -> io::Result<(Request, Vec<Owned
     stream.read_exact(&mut header[length..]).await?;
     let mut body = vec![0; frame::body_length(header, frame::MAX_REQUEST_BYTES)?];
     stream.read_exact(&mut body).await?;
-    Ok((frame::decode(&body)?, files))
+    let request = frame::decode(&body);
+    if matches!(request, Ok(Request::Unlock(..)) | Err(_)) {
+        body.zeroize();
+    }
+    Ok((request?, files))
 }

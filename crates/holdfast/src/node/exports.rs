@@ -114,7 +114,7 @@ impl Export for VolumeExport {
         let (snapshot, cluster, client) = (self.0.clone(), self.1.clone(), client.to_owned());
         let base = format!("{}@{name}", snapshot.name().split('@').next().unwrap_or_default());
         async move {
-            let base = cluster.attach(&base, Access::Read, &client).await.map_err(|error| error.to_string())?;
+            let base = cluster.attach(&base, Access::Stored, &client).await.map_err(|error| error.to_string())?;
             Ok(Box::new(SnapshotBitmap::new(snapshot, base)) as Box<dyn Bitmap>)
         }
         .boxed_local()

@@ -4,6 +4,7 @@ mod admin_server;
 mod bitmap;
 mod exports;
 mod inject;
+mod key_files;
 mod listeners;
 mod migration;
 mod mounts;

@@ -12,6 +12,7 @@ use holdfast_device::sim::FaultyProvider;
 use holdfast_text::{format_size, unknown};
 
 use super::inject::Chaos;
+use super::key_files::{self, Duties};
 use super::service::Service;
 use super::{Opening, note};
 use crate::admin::Role;
@@ -38,10 +39,13 @@ pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result
             Error::Invalid(why) => Failure::Topology(format!("{}: {why}", home.shown)),
             error => error.into(),
         })?;
-    if opening.declare
-        && !opening.read_only
-        && let Err(why) = declare(home, &cluster, topology.volumes.clone()).await
-    {
+    let (creates, declared) = (opening.declare && !opening.read_only, declared(home, &cluster, topology).await);
+    let created = match &declared {
+        Ok(volumes) if creates => declare(&cluster, volumes).await,
+        Err(why) if creates => Err(why.to_string()),
+        _ => Ok(()),
+    };
+    if let Err(why) = created {
         if is_new {
             // The pool is empty and its files are ours. Without them the user can correct any size and try again.
             let _ = cluster.shutdown().await;
@@ -53,7 +57,10 @@ pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result
         }
         tracing::error!("{why}");
     }
-    let service = Service::new(home.clone(), topology, cluster, opening, chaos)?;
+    // A passing command unlocks only the volume that it needs.
+    let duties = Duties { creates, unlocks: opening.role != Role::Command };
+    let key_troubles = key_files::attend(&cluster, &declared.unwrap_or_default(), duties).await;
+    let service = Service::new(home.clone(), topology, cluster, opening, chaos, key_troubles)?;
     if let Err(error) = service.write_back.finish_rename().await {
         tracing::warn!("the topology does not yet follow the rename of a volume: {error}");
     }
@@ -116,15 +123,22 @@ fn check_creation(options: &Options) -> Result<(), String> {
     }
 }
 
-/// Creates every declared volume that is absent and fits, and tells of the first that does not.
-async fn declare(home: &Home, cluster: &Cluster, mut volumes: Vec<DeclaredVolume>) -> Result<(), String> {
-    let status = cluster.status().await.map_err(|error| error.to_string())?;
-    if let Some(rename) = PendingRename::load(home).map_err(|error| error.to_string())? {
-        rename.foresee(&mut volumes, &status);
+/// The declared volumes, under the names that they have once a rename that was cut short is finished.
+async fn declared(home: &Home, cluster: &Cluster, topology: &Topology) -> Result<Vec<DeclaredVolume>> {
+    let mut volumes = topology.volumes.clone();
+    if let Some(rename) = PendingRename::load(home)? {
+        rename.foresee(&mut volumes, &cluster.status().await?);
     }
+    Ok(volumes)
+}
+
+/// Creates every volume that is absent, fits and has no key file, and tells of the first that does not fit.
+async fn declare(cluster: &Cluster, volumes: &[DeclaredVolume]) -> Result<(), String> {
+    let status = cluster.status().await.map_err(|error| error.to_string())?;
     let existing: HashSet<&str> = status.volumes.iter().map(|volume| volume.name.as_str()).collect();
     let mut outcome = Ok(());
-    for DeclaredVolume { name, size, thin } in volumes.iter().filter(|volume| !existing.contains(&*volume.name)) {
+    let is_due = |volume: &&DeclaredVolume| volume.key_file.is_none() && !existing.contains(&*volume.name);
+    for DeclaredVolume { name, size, thin, .. } in volumes.iter().filter(is_due) {
         let created = cluster.change(Change::CreateVolume { name: name.clone(), size: *size, thin: *thin }).await;
         outcome = outcome.and(created.map_err(|error| match error {
             Error::NoSpace { missing_bytes } => format!(

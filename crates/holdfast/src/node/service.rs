@@ -8,6 +8,7 @@ use tokio::sync::Mutex;
 
 use super::Opening;
 use super::inject::Chaos;
+use super::key_files::KeyTroubles;
 use super::mounts::Mounts;
 use super::upkeep::Duties;
 use super::write_back::WriteBack;
@@ -24,6 +25,7 @@ pub struct Service {
     pub write_back: WriteBack,
     pub mounts: Mounts,
     pub duties: Duties,
+    pub key_troubles: KeyTroubles,
     /// The topology and the sockets, which a mount must not cover.
     pub own_files: Vec<PathBuf>,
     /// Present where the topology allows faults.
@@ -39,6 +41,7 @@ impl Service {
         cluster: Cluster,
         opening: &Opening,
         chaos: Option<Chaos>,
+        key_troubles: KeyTroubles,
     ) -> Result<Self> {
         let write_back = WriteBack::new(home.clone(), cluster.clone(), !opening.read_only)?;
         let sockets = topology.nbd.iter().filter_map(|endpoint| match endpoint {
@@ -47,7 +50,18 @@ impl Service {
         });
         let own_files = sockets.chain([home.file.clone()]).collect();
         let (mounts, duties, changing) = Default::default();
-        Ok(Self { home, cluster, role: opening.role, write_back, mounts, duties, own_files, chaos, changing })
+        Ok(Self {
+            home,
+            cluster,
+            role: opening.role,
+            write_back,
+            mounts,
+            duties,
+            key_troubles,
+            own_files,
+            chaos,
+            changing,
+        })
     }
 
     /// Changes the pool and then the topology. Yields a warning if only the pool could be changed.
@@ -93,7 +107,7 @@ impl Service {
 
     async fn id_for_chaos(&self, name: &str) -> Option<VolumeId> {
         self.chaos.as_ref()?;
-        self.cluster.attach(name, Access::Read, "a change").await.ok().map(|volume| volume.id())
+        self.cluster.attach(name, Access::Stored, "a change").await.ok().map(|volume| volume.id())
     }
 
     /// A power cut can no longer undo a volume's writes once something other than NBD has changed it.

@@ -12,6 +12,7 @@ use super::transfer::Running;
 use super::{inject, mounts};
 use crate::admin::{Call, MAX_DATA_BYTES, Reply, Request};
 use crate::failure::{Failure, Result};
+use crate::secrets;
 
 /// How long a question about a transfer waits for its end.
 const PROGRESS_EVERY: Duration = Duration::from_millis(250);
@@ -42,6 +43,7 @@ impl Session {
             Request::Status => {
                 let mut status = service.write_back.follow().await?;
                 status.notes.extend(service.duties.troubles().into_iter().map(|(_, text)| text));
+                status.notes.extend(service.key_troubles.notes(&status));
                 Ok(Reply::Status(status.into()))
             }
             Request::Stats => Ok(Reply::Stats(cluster.stats().await?.into())),
@@ -54,6 +56,12 @@ impl Session {
             Request::Change(change) => {
                 to_the_end(async move { Ok(service.change(change).await?.map_or(Reply::Done, Reply::Notice)) }).await
             }
+            Request::Keys(name) => Ok(Reply::Keys(cluster.keys(&name).await?)),
+            Request::Unlock(name, key) => {
+                secrets::hide_memory()?;
+                Ok(cluster.unlock(&name, key).await.map(|()| Reply::Done)?)
+            }
+            Request::Lock { name, force } => Ok(cluster.lock(&name, force).await.map(|()| Reply::Done)?),
             Request::Inject(injection) => to_the_end(async move { inject::inject(&service, injection).await }).await,
             Request::Fs(request) => to_the_end(async move { mounts::answer(&service, request).await }).await,
             Request::Diff { base, target, client } => {
@@ -83,9 +91,7 @@ impl Session {
             Request::Write { offset, data } => self.write(self.volume()?.write(offset, data, false)).await,
             Request::Zero { offset, length } => self.write(self.volume()?.zero(offset, length, false)).await,
             Request::Batch(edits) => {
-                bounded(
-                    edits.iter().map(|edit| if let Edit::Write { data, .. } = edit { data.len() } else { 0 }).sum(),
-                )?;
+                bounded(edits.iter().map(Edit::data_bytes).sum())?;
                 self.write(self.volume()?.batch(edits)).await
             }
             Request::Flush => Ok(self.volume()?.flush().await.map(|()| Reply::Done)?),

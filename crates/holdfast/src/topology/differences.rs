@@ -99,10 +99,16 @@ fn volumes(topology: &Topology, status: &Status, found: &mut Vec<String>) {
     let existing: HashMap<_, _> = status.volumes.iter().map(|volume| (&volume.name, volume)).collect();
     for declared in &topology.volumes {
         let (name, size) = (&declared.name, exact_size(declared.size));
+        let key_file = declared.key_file.as_deref().map(|path| shell::word(&shell::nearest_path(path)));
         found.push(match existing.get(name) {
             None => format!(
-                "volume `{name}` is declared but absent; `holdfast volume create {name} {size}{}` creates it",
-                if declared.thin { " --thin" } else { "" }
+                "volume `{name}` is declared but absent; `holdfast volume create {name} {size}{}{}` creates it",
+                if declared.thin { " --thin" } else { "" },
+                key_file.map(|path| format!(" --encrypt --key-file {path}")).unwrap_or_default()
+            ),
+            Some(volume) if key_file.is_some() && !volume.encrypted => format!(
+                "volume `{name}` is NOT encrypted, although the topology gives it a key file; copy it to a new volume \
+                 made by `holdfast volume create --encrypt`"
             ),
             Some(volume) if volume.replica => continue,
             Some(volume) if volume.size_bytes != declared.size => format!(

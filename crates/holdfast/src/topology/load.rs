@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::time::Duration;
 
-use holdfast_cluster::{DiskSpec, MAX_DISKS, MAX_VOLUMES, Options, check_name};
+use holdfast_cluster::{DiskSpec, MAX_DISKS, MAX_VOLUMES, Options, check_encrypted_size, check_name};
 use holdfast_text::{Size, TextFile, TimeSpan, parse_layout, unknown};
 
 use super::location::{self, Identity};
@@ -41,7 +41,7 @@ fn topology(text: &str, folder: &Path) -> Checked<Topology> {
     options.disks = disks(&root, folder)?;
     Ok(Topology {
         options,
-        volumes: volumes(&root)?,
+        volumes: volumes(&root, folder)?,
         nbd: listen::nbd(&root, folder)?,
         http: listen::http(&root)?,
         chaos: root.table("chaos", &["enabled"])?.map_or(Ok(false), |chaos| chaos.flag("enabled"))?,
@@ -107,7 +107,7 @@ fn disks(root: &Section, folder: &Path) -> Checked<Vec<DiskSpec>> {
     Ok(disks.into_iter().map(|(disk, _)| disk).collect())
 }
 
-fn volumes(root: &Section) -> Checked<Vec<DeclaredVolume>> {
+fn volumes(root: &Section, folder: &Path) -> Checked<Vec<DeclaredVolume>> {
     let mut names = HashSet::new();
     let volume = |entry: Section| {
         let name = name(&entry, "volume", "vm")?;
@@ -115,9 +115,14 @@ fn volumes(root: &Section) -> Checked<Vec<DeclaredVolume>> {
             return Err(entry.flaw("name", format!("two volumes are named `{name}`; give each its own name")));
         }
         let Size(size) = entry.need("size", "2GiB", Section::value)?;
-        Ok(DeclaredVolume { name, size: entry.check("size", check_volume_size(size))?, thin: entry.flag("thin")? })
+        let (size, key_file) = (entry.check("size", check_volume_size(size))?, entry.text("key_file")?);
+        if let Some(path) = &key_file {
+            entry.check("key_file", location::check_path(path))?;
+            entry.check("size", check_encrypted_size(size))?;
+        }
+        Ok(DeclaredVolume { name, size, thin: entry.flag("thin")?, key_file: key_file.map(|path| folder.join(path)) })
     };
-    root.list("volume", &["name", "size", "thin"], MAX_VOLUMES)?.into_iter().map(volume).collect()
+    root.list("volume", &["name", "size", "thin", "key_file"], MAX_VOLUMES)?.into_iter().map(volume).collect()
 }
 
 pub(super) fn name(section: &Section, kind: &str, example: &str) -> Checked<String> {

@@ -12,6 +12,8 @@ mod section;
 mod tests;
 pub mod upkeep;
 
+use std::path::PathBuf;
+
 use holdfast_cluster::{MAX_VOLUME_BYTES, Options};
 use holdfast_text::format_size;
 
@@ -38,6 +40,7 @@ pub struct DeclaredVolume {
     pub name: String,
     pub size: u64,
     pub thin: bool,
+    pub key_file: Option<PathBuf>,
 }
 
 pub fn check_volume_size(size: u64) -> Result<u64, String> {

@@ -9,7 +9,8 @@ import { graphs, record } from "./graph.js";
  *   read_errors: number, write_errors: number, checksum_errors: number, repairs: number,
  *   fast: boolean, slow: boolean}} Disk
  * @typedef {{name: string, id: string | null, created: string | null}} Snapshot
- * @typedef {{name: string, size_bytes: number, used_bytes: number, thin: boolean, snapshots: string[],
+ * @typedef {{name: string, size_bytes: number, used_bytes: number, thin: boolean, encrypted: boolean,
+ *   locked: boolean, snapshots: string[],
  *   snapshot_details: Snapshot[], clients: string[], replica: boolean}} Volume
  * @typedef {{volume: string, target: {pool: string, volume: string} | null, snapshot: string | null,
  *   age_seconds: number | null, partial: string | null}} Replica
@@ -94,7 +95,8 @@ function diskRow(disk, stats) {
 
 /** @type {(volume: Volume) => HTMLElement[]} */
 const volumeRow = (volume) => [
-  cell(element("b", "", volume.name), element("span", "quiet", volume.replica ? " replica" : volume.thin ? " thin" : "")),
+  cell(element("b", "", volume.name), element("span", "quiet", volume.replica ? " replica" : volume.thin ? " thin" : ""),
+    element("span", "quiet", volume.locked ? " locked" : volume.encrypted ? " unlocked" : "")),
   gauge(volume.used_bytes, volume.size_bytes),
   tags(volume.snapshots),
   tags(volume.clients),

@@ -13,6 +13,8 @@ use crate::channel::{Channel, Mode};
 use crate::message::{Encoding, Header, Message, Run};
 use crate::{Job, Kind, Result, Wire, receive, send};
 
+mod encrypted;
+
 const MIB: u64 = 1 << 20;
 
 #[derive(Default)]
@@ -200,7 +202,10 @@ fn forge(frames: &mut Vec<(Message, Bytes)>, rng: &mut ChaCha8Rng) {
         ((Message::Begin(header), _), _) => header.base = None,
         ((Message::Data { runs, .. }, _), 1 | 2) => runs[0].skipped = number,
         ((Message::Data { runs, .. }, _), 3 | 4) => runs.push(Run { skipped: 0, blocks: number, zero: rng.random() }),
-        ((Message::Data { encoding, .. }, _), 5) => *encoding = [Encoding::Plain, Encoding::Lz4][number as usize % 2],
+        ((Message::Data { encoding, .. }, _), 5) => {
+            *encoding =
+                [Encoding::Plain, Encoding::Lz4, Encoding::Sealed(vec![1; 128].into())][number as usize % 3].clone()
+        }
         ((_, body), _) => *body = noise(number, number % 30_000).into(),
     }
 }
