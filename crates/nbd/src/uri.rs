@@ -9,7 +9,8 @@ use std::str::FromStr;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 const DEFAULT_PORT: u16 = 10809;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'@');
+pub(crate) const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'@');
 
 /// Where a server listens.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -23,6 +24,8 @@ pub enum Address {
 }
 
 /// One export of one server. It displays as the URI that other clients accept.
+///
+/// It has no room for TLS, so `nbds://` parses only as a [`Target`](crate::Target).
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Uri {
     pub address: Address,
@@ -31,8 +34,11 @@ pub struct Uri {
 
 /// Why some text is not an NBD URI.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}; write nbd://HOST[:PORT]/EXPORT or nbd+unix:///EXPORT?socket=PATH")]
-pub struct UriError(&'static str);
+#[error(
+    "{0}; write nbd://HOST[:PORT]/EXPORT, nbds://HOST[:PORT]/EXPORT?tls-certificates=FOLDER or \
+     nbd+unix:///EXPORT?socket=PATH"
+)]
+pub struct UriError(pub(crate) &'static str);
 
 impl Uri {
     /// Whether the text is meant as an NBD URI, well formed or not, rather than as a path.
@@ -54,10 +60,10 @@ impl FromStr for Uri {
         let export = percent_decode_str(export).decode_utf8().map_err(|_| UriError("the export name is not UTF-8"))?;
         let address = match scheme.to_ascii_lowercase().as_str() {
             "nbd" | "nbd+tcp" if query.is_empty() => tcp_address(authority)?,
-            "nbd" | "nbd+tcp" => return Err(UriError("a TCP address takes no parameters")),
+            "nbd" | "nbd+tcp" => return Err(UriError("a TCP address takes no parameters without TLS")),
             "nbd+unix" if authority.is_empty() => unix_address(query)?,
             "nbd+unix" => return Err(UriError("a Unix socket has no host")),
-            "nbds" | "nbds+unix" => return Err(UriError("TLS is not supported")),
+            "nbds" | "nbds+unix" => return Err(UriError("TLS is not supported here")),
             _ => return Err(UriError("the scheme is not supported")),
         };
         Ok(Self { address, export: export.into_owned() })

@@ -6,9 +6,9 @@ use bytes::{Buf, BufMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::ClientError;
-use crate::MAX_PAYLOAD_BYTES;
 use crate::transport::Socket;
 use crate::wire::{self, export_flag, handshake_flag, info, option, option_reply, violation};
+use crate::{ClientTls, MAX_PAYLOAD_BYTES};
 
 const MAX_REPLY_BYTES: usize = 16 << 10;
 /// The most that all the replies to one option may take in memory.
@@ -64,7 +64,7 @@ struct Declined {
 impl From<Declined> for ClientError {
     fn from(Declined { kind, message }: Declined) -> Self {
         Self::Refused(match kind {
-            option_reply::TLS_REQUIRED => "it requires TLS, which is not supported".into(),
+            option_reply::TLS_REQUIRED => "it requires TLS; use nbds:// with `tls-certificates=`".into(),
             _ if !message.is_empty() => String::from_utf8_lossy(&message).replace(char::is_control, " "),
             option_reply::UNKNOWN_EXPORT => "it has no such export".into(),
             _ => format!("error {}", kind & !option_reply::ERROR),
@@ -72,8 +72,21 @@ impl From<Declined> for ClientError {
     }
 }
 
-pub async fn open(socket: &mut Socket, export: &str) -> Result<Agreement, ClientError> {
-    let flags = greet(socket).await?;
+/// Fails unless the server agrees to TLS. Nothing else is sent in the clear, not even the export's name.
+pub async fn start_tls(mut socket: Socket, flags: u16, tls: &ClientTls) -> Result<Socket, ClientError> {
+    let no_tls = || ClientError::Refused("it does not offer TLS".into());
+    if flags & handshake_flag::FIXED_NEWSTYLE == 0 {
+        return Err(no_tls());
+    }
+    match ask(&mut socket, option::STARTTLS, &[]).await? {
+        Ok(_) => Ok(tls.secure(socket).await?),
+        Err(declined) if declined.kind == option_reply::UNSUPPORTED || declined.message.is_empty() => Err(no_tls()),
+        Err(declined) => Err(declined.into()),
+    }
+}
+
+/// `flags` are those that [`greet`] yielded.
+pub async fn open(socket: &mut Socket, flags: u16, export: &str) -> Result<Agreement, ClientError> {
     let (mut structured, mut allocation_context) = (false, None);
     if flags & handshake_flag::FIXED_NEWSTYLE != 0 {
         structured = ask(socket, option::STRUCTURED_REPLY, &[]).await?.is_ok();
@@ -114,7 +127,7 @@ pub async fn list(socket: &mut Socket) -> Result<Vec<String>, ClientError> {
 }
 
 /// Yields the handshake flags that both sides know.
-async fn greet(socket: &mut Socket) -> io::Result<u16> {
+pub async fn greet(socket: &mut Socket) -> io::Result<u16> {
     if socket.read_u64().await? != wire::GREETING_MAGIC {
         return Err(violation("it is not an NBD server"));
     }
@@ -157,7 +170,7 @@ async fn send_option(socket: &mut Socket, option: u32, data: &[u8]) -> io::Resul
     message.put_u64(wire::OPTION_MAGIC);
     message.put_u32(option);
     wire::put_string(&mut message, data);
-    socket.write_all(&message).await
+    socket.send(&message).await
 }
 
 /// Sends an option and gathers its replies, up to the acknowledgement or the error.

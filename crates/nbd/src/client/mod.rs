@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::transport::Socket;
 use crate::wire::{Request, command, command_flag};
-use crate::{Address, Errno, Extent, MAX_PAYLOAD_BYTES, Uri};
+use crate::{Address, ClientTls, Errno, Extent, MAX_PAYLOAD_BYTES, Uri};
 use driver::Submission;
 pub use handshake::ExportInfo;
 
@@ -75,13 +75,31 @@ impl Client {
     pub async fn connect(uri: &Uri) -> Result<Self, ClientError> {
         in_time(async {
             let mut socket = Socket::connect(&uri.address).await?;
-            let agreement = handshake::open(&mut socket, &uri.export).await?;
-            let (queue, submissions) = mpsc::unbounded_channel();
-            let failure = Arc::<OnceLock<_>>::default();
-            tokio::spawn(driver::drive(socket, agreement, submissions, failure.clone()));
-            Ok(Self { queue, info: agreement.info, failure })
+            let flags = handshake::greet(&mut socket).await?;
+            Self::open(socket, flags, &uri.export).await
         })
         .await
+    }
+
+    /// Connects through TLS, or not at all. A certificate that either side rejects is a [`ClientError::Connect`] of the
+    /// kind `InvalidData`.
+    pub async fn connect_tls(uri: &Uri, tls: &ClientTls) -> Result<Self, ClientError> {
+        in_time(async {
+            let mut socket = Socket::connect(&uri.address).await?;
+            let flags = handshake::greet(&mut socket).await?;
+            let secured =
+                async { Self::open(handshake::start_tls(socket, flags, tls).await?, flags, &uri.export).await };
+            secured.await.map_err(explain_hangup)
+        })
+        .await
+    }
+
+    async fn open(mut socket: Socket, flags: u16, export: &str) -> Result<Self, ClientError> {
+        let agreement = handshake::open(&mut socket, flags, export).await?;
+        let (queue, submissions) = mpsc::unbounded_channel();
+        let failure = Arc::<OnceLock<_>>::default();
+        tokio::spawn(driver::drive(socket, agreement, submissions, failure.clone()));
+        Ok(Self { queue, info: agreement.info, failure })
     }
 
     /// The names of a server's exports.
@@ -164,6 +182,17 @@ fn request(command: u16, offset: u64, length: u32) -> Request {
 
 fn saturate(length: usize) -> u32 {
     u32::try_from(length).unwrap_or(u32::MAX)
+}
+
+/// Some servers send no alert when they reject a certificate.
+fn explain_hangup(error: ClientError) -> ClientError {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    match error {
+        ClientError::Connect { kind: BrokenPipe | ConnectionReset | UnexpectedEof, .. } => ClientError::Refused(
+            "it hung up as TLS began, perhaps for want of a client certificate that it accepts".into(),
+        ),
+        other => other,
+    }
 }
 
 async fn in_time<T>(handshake: impl Future<Output = Result<T, ClientError>>) -> Result<T, ClientError> {

@@ -3,33 +3,30 @@
 use std::io;
 
 use bytes::{Buf, BufMut};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncReadExt;
 
 use super::Shared;
 use super::dispatch::Session;
+use super::options::{self, ClientFlags, MAX_OPTION_BYTES};
 use super::status::{MOST_CONTEXTS, MetaContext};
 use crate::transport::Socket;
-use crate::wire::{self, export_flag, handshake_flag, info, option, option_reply, take_string, violation};
+use crate::wire::{self, export_flag, info, option, option_reply, take_string, violation};
 use crate::{Export, MAX_PAYLOAD_BYTES};
 
-/// A longer option is read, thrown away and declined.
-const MAX_OPTION_BYTES: u32 = 16 << 10;
 const PREFERRED_BLOCK_BYTES: u32 = 4096;
 
-/// Yields no session when the client leaves politely.
-pub async fn negotiate(shared: &Shared, socket: &mut Socket, peer: &str) -> io::Result<Option<Session>> {
-    let offered = handshake_flag::FIXED_NEWSTYLE | handshake_flag::NO_ZEROES;
-    let mut greeting = Vec::new();
-    greeting.put_u64(wire::GREETING_MAGIC);
-    greeting.put_u64(wire::OPTION_MAGIC);
-    greeting.put_u16(offered);
-    socket.write_all(&greeting).await?;
-
-    let flags = socket.read_u32().await?;
-    if flags & !u32::from(offered) != 0 {
-        return Err(violation("it set handshake flags that were not offered"));
-    }
-    let padded = flags & u32::from(handshake_flag::NO_ZEROES) == 0;
+/// Yields no session when the client leaves politely. A client with `flags` has been greeted already.
+pub async fn negotiate(
+    shared: &Shared,
+    socket: &mut Socket,
+    flags: Option<ClientFlags>,
+    peer: &str,
+) -> io::Result<Option<Session>> {
+    let flags = match flags {
+        Some(flags) => flags,
+        None => options::greet(socket).await?,
+    };
+    let padded = !flags.no_zeroes;
     Handshake { shared, socket, peer, padded, option: 0, structured: false, chosen: None }.run().await
 }
 
@@ -64,6 +61,9 @@ impl Handshake<'_> {
                     }
                 }
                 option::LIST_META_CONTEXT | option::SET_META_CONTEXT => self.meta_context(&data).await?,
+                option::STARTTLS if matches!(self.socket, Socket::Tls(_)) => {
+                    self.decline(option_reply::INVALID, "TLS has been started already").await?;
+                }
                 _ => self.decline(option_reply::UNSUPPORTED, "this option is not supported").await?,
             }
         }
@@ -71,11 +71,8 @@ impl Handshake<'_> {
 
     /// Yields the option's data, unless it was too long and has been declined.
     async fn next_option(&mut self) -> io::Result<Option<Vec<u8>>> {
-        if self.socket.read_u64().await? != wire::OPTION_MAGIC {
-            return Err(violation("an option has the wrong magic number"));
-        }
-        self.option = self.socket.read_u32().await?;
-        let length = self.socket.read_u32().await?;
+        let (number, length) = options::read_header(self.socket).await?;
+        self.option = number;
         if length <= MAX_OPTION_BYTES {
             let mut data = vec![0; length as usize];
             self.socket.read_exact(&mut data).await?;
@@ -84,7 +81,7 @@ impl Handshake<'_> {
         if self.option == option::EXPORT_NAME || length as usize > MAX_PAYLOAD_BYTES {
             return Err(violation("an option is far too long"));
         }
-        tokio::io::copy(&mut (&mut *self.socket).take(length.into()), &mut tokio::io::sink()).await?;
+        options::skip(self.socket, length).await?;
         self.decline(option_reply::TOO_BIG, "the option is too long").await?;
         Ok(None)
     }
@@ -94,7 +91,7 @@ impl Handshake<'_> {
         let session = self.open(name).await.map_err(io::Error::other)?;
         let mut reply = self.describe(&*session.export);
         reply.put_bytes(0, if self.padded { 124 } else { 0 });
-        self.socket.write_all(&reply).await?;
+        self.socket.send(&reply).await?;
         Ok(session)
     }
 
@@ -196,12 +193,7 @@ impl Handshake<'_> {
     }
 
     async fn reply(&mut self, kind: u32, data: &[u8]) -> io::Result<()> {
-        let mut message = Vec::new();
-        message.put_u64(wire::OPTION_REPLY_MAGIC);
-        message.put_u32(self.option);
-        message.put_u32(kind);
-        wire::put_string(&mut message, data);
-        self.socket.write_all(&message).await
+        options::reply(self.socket, self.option, kind, data).await
     }
 }
 

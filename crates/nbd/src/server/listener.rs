@@ -36,7 +36,9 @@ impl Listener {
     }
 }
 
-pub(super) async fn accept_any(listeners: &[Listener]) -> io::Result<Socket> {
+/// Each call looks first at another listener, so that a flood on one does not shut out the rest.
+pub(super) async fn accept_any(listeners: &mut [Listener]) -> io::Result<Socket> {
+    listeners.rotate_left(listeners.len().min(1));
     poll_fn(|cx| {
         listeners.iter().map(|listener| listener.poll_accept(cx)).find(Poll::is_ready).unwrap_or(Poll::Pending)
     })

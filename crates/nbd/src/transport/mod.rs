@@ -1,5 +1,6 @@
 //! Moves messages over a socket with few system calls and few copies. The server and the client share it.
 
+mod encrypted;
 mod inbox;
 mod outbox;
 mod socket;

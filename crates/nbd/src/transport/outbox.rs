@@ -41,6 +41,8 @@ pub struct Outbox<T> {
     tokens: VecDeque<(u64, T)>,
     queued_bytes: u64,
     sent_bytes: u64,
+    /// TLS has taken bytes that the kernel has not.
+    is_flushing: bool,
 }
 
 impl<T> Outbox<T> {
@@ -52,11 +54,12 @@ impl<T> Outbox<T> {
             tokens: VecDeque::new(),
             queued_bytes: 0,
             sent_bytes: 0,
+            is_flushing: false,
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.front.is_empty() && self.pieces.is_empty()
+        self.front.is_empty() && self.pieces.is_empty() && !self.is_flushing
     }
 
     /// The total so far.
@@ -99,7 +102,9 @@ impl<T> Outbox<T> {
             let count = some_bytes(ready!(Pin::new(&mut *socket).poll_write_vectored(cx, &slices))?)?;
             self.advance(count);
         }
-        Poll::Ready(Ok(()))
+        let flushed = Pin::new(socket).poll_flush(cx);
+        self.is_flushing = flushed.is_pending();
+        flushed
     }
 
     fn advance(&mut self, count: usize) {

@@ -1,6 +1,7 @@
-//! A connected socket of either kind.
+//! A connected socket of any kind.
 
 use std::io::{self, IoSlice};
+use std::net::IpAddr;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::pin::Pin;
@@ -9,9 +10,11 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest, ReadBuf, Ready};
 use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsStream;
 
+use super::encrypted::Encrypted;
 use crate::Address;
 
 /// Room for several large messages, so that sender and receiver work at the same time. The kernel may grant less.
@@ -25,13 +28,16 @@ const SERVER_PROBES: u32 = 4;
 pub enum Socket {
     Unix(UnixStream),
     Tcp(TcpStream),
+    Tls(Box<Encrypted>),
 }
 
-macro_rules! on_either {
-    ($socket:expr, $stream:ident => $body:expr) => {
+/// Runs one expression on a socket of the kernel's, or the other on a TLS session.
+macro_rules! on_any {
+    ($socket:expr, $stream:ident => $plain:expr, $session:ident => $encrypted:expr) => {
         match $socket {
-            Socket::Unix($stream) => $body,
-            Socket::Tcp($stream) => $body,
+            Socket::Unix($stream) => $plain,
+            Socket::Tcp($stream) => $plain,
+            Socket::Tls($session) => $encrypted,
         }
     };
 }
@@ -71,25 +77,48 @@ impl Socket {
         Ok(Self::Tcp(stream))
     }
 
+    pub fn tls(stream: TlsStream<Self>) -> Self {
+        Self::Tls(Box::new(Encrypted(stream)))
+    }
+
+    /// Writes a whole message, and leaves none of it in TLS's buffer.
+    pub async fn send(&mut self, message: &[u8]) -> io::Result<()> {
+        self.write_all(message).await?;
+        self.flush().await
+    }
+
+    pub fn peer_ip(&self) -> Option<IpAddr> {
+        match self {
+            Self::Unix(_) => None,
+            Self::Tcp(stream) => stream.peer_addr().ok().map(|address| address.ip()),
+            Self::Tls(session) => session.carrier().peer_ip(),
+        }
+    }
+
     /// Describes the other end for people.
     pub fn peer(&self) -> String {
         let peer = match self {
             Self::Unix(stream) => stream.peer_cred().ok().and_then(|peer| peer.pid()).map(|pid| format!("pid {pid}")),
             Self::Tcp(stream) => stream.peer_addr().ok().map(|address| address.to_string()),
+            Self::Tls(session) => return session.carrier().peer(),
         };
         format!("NBD client ({})", peer.as_deref().unwrap_or("unknown"))
     }
 
     /// Whether the peer is known to have stopped sending, though what it sent may still be unread.
     pub fn has_finished(&self) -> bool {
-        let ready = on_either!(self, stream => stream.ready(Interest::READABLE).now_or_never());
+        let ready = self.readiness(Interest::READABLE);
         ready.is_some_and(|ready| ready.map_or(true, |ready| ready.is_read_closed()))
     }
 
     /// Whether the peer is known to have closed both directions, though what it sent may still be unread.
     pub fn is_hung_up(&self) -> bool {
-        let ready = on_either!(self, stream => stream.ready(Interest::WRITABLE).now_or_never());
+        let ready = self.readiness(Interest::WRITABLE);
         ready.is_some_and(|ready| ready.map_or(true, |ready| ready.is_write_closed()))
+    }
+
+    fn readiness(&self, interest: Interest) -> Option<io::Result<Ready>> {
+        on_any!(self, stream => stream.ready(interest).now_or_never(), tls => tls.carrier().readiness(interest))
     }
 }
 
@@ -103,13 +132,17 @@ fn connect_unix(path: &Path) -> io::Result<OwnedFd> {
 
 impl AsyncRead for Socket {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        on_either!(self.get_mut(), stream => Pin::new(stream).poll_read(cx, buffer))
+        on_any!(self.get_mut(), stream => Pin::new(stream).poll_read(cx, buffer), tls => tls.poll_read(cx, buffer))
     }
 }
 
 impl AsyncWrite for Socket {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        on_either!(self.get_mut(), stream => Pin::new(stream).poll_write(cx, bytes))
+        on_any!(
+            self.get_mut(),
+            stream => Pin::new(stream).poll_write(cx, bytes),
+            tls => Pin::new(&mut tls.0).poll_write(cx, bytes)
+        )
     }
 
     fn poll_write_vectored(
@@ -117,18 +150,26 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        on_either!(self.get_mut(), stream => Pin::new(stream).poll_write_vectored(cx, slices))
+        on_any!(
+            self.get_mut(),
+            stream => Pin::new(stream).poll_write_vectored(cx, slices),
+            tls => Pin::new(&mut tls.0).poll_write_vectored(cx, slices)
+        )
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        on_any!(self.get_mut(), _stream => Poll::Ready(Ok(())), tls => Pin::new(&mut tls.0).poll_flush(cx))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_either!(self.get_mut(), stream => Pin::new(stream).poll_shutdown(cx))
+        on_any!(
+            self.get_mut(),
+            stream => Pin::new(stream).poll_shutdown(cx),
+            tls => Pin::new(&mut tls.0).poll_shutdown(cx)
+        )
     }
 }

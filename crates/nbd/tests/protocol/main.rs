@@ -1,13 +1,17 @@
 //! The server and the client, against each other and against hand-made messages.
 
 mod bounds;
+mod certificates;
 mod fuzz;
 mod handshake;
+mod log;
 mod memory;
 mod prompt;
 mod raw;
 mod requests;
 mod scripted_server;
+mod starttls;
+mod tls_rig;
 
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -21,6 +25,7 @@ const MIB: usize = 1 << 20;
 
 /// Runs a test on one thread, as the server needs, and fails it if it hangs.
 async fn local(test: impl Future<Output = ()>) {
+    log::start();
     tokio::task::LocalSet::new().run_until(tokio::time::timeout(Duration::from_secs(300), test)).await.unwrap();
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::UnixStream;
 
 pub const READ: u16 = 0;
@@ -39,14 +39,11 @@ pub fn request(command: u16, flags: u16, offset: u64, length: usize) -> Vec<u8> 
     message!(0x2560_9513_u32, flags, command, COOKIE, offset, length as u32)
 }
 
-pub struct Raw(pub UnixStream);
+pub struct Raw<S = UnixStream>(pub S);
 
 impl Raw {
     pub async fn greeted(path: &Path, flags: u32) -> Self {
-        let mut raw = Self(UnixStream::connect(path).await.unwrap());
-        assert_eq!(raw.receive(18).await, b"NBDMAGICIHAVEOPT\0\x03");
-        raw.send(&flags.to_be_bytes()).await;
-        raw
+        Self::greeted_on(UnixStream::connect(path).await.unwrap(), flags).await
     }
 
     /// Ready for requests, with simple replies.
@@ -55,9 +52,19 @@ impl Raw {
         assert_eq!(raw.kinds(7, &choice(name)).await, [3, 3, 1]);
         raw
     }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Raw<S> {
+    pub async fn greeted_on(stream: S, flags: u32) -> Self {
+        let mut raw = Self(stream);
+        assert_eq!(raw.receive(18).await, b"NBDMAGICIHAVEOPT\0\x03");
+        raw.send(&flags.to_be_bytes()).await;
+        raw
+    }
 
     pub async fn send(&mut self, bytes: &[u8]) {
         self.0.write_all(bytes).await.unwrap();
+        self.0.flush().await.unwrap();
     }
 
     pub async fn receive(&mut self, length: usize) -> Vec<u8> {

@@ -14,7 +14,7 @@ use crate::raw::{DISCONNECT, READ, Raw, WRITE, request};
 use crate::{MIB, Rig, local, until};
 
 /// Writes the whole export in pipelined pieces of every size and alignment, and reads it back in others.
-async fn round_trip(client: &Client) {
+pub async fn round_trip(client: &Client) {
     let mut rng = ChaCha8Rng::seed_from_u64(1);
     let mut data = vec![0; client.size() as usize];
     rng.fill_bytes(&mut data);
