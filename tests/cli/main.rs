@@ -14,6 +14,7 @@ mod renames;
 mod replication;
 mod schedules;
 mod snapshots;
+mod tls;
 mod usage;
 mod volumes;
 

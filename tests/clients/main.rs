@@ -16,6 +16,7 @@ mod load;
 mod members;
 mod reshaping;
 mod reused;
+mod tls;
 
 use std::process::Command;
 

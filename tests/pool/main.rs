@@ -12,3 +12,4 @@ mod members;
 mod released;
 mod remote_members;
 mod serving;
+mod tls_members;

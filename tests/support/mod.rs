@@ -4,6 +4,7 @@
 mod connection;
 mod pool;
 mod process;
+mod tls;
 mod topology;
 
 use std::time::{Duration, Instant};

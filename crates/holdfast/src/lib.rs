@@ -36,6 +36,7 @@ mod failure;
 mod home;
 mod host;
 mod node;
+mod pki;
 mod shell;
 mod socket;
 mod topology;

@@ -23,7 +23,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
-use holdfast_nbd::{Address, Uri};
+use holdfast_nbd::{Address, Target, Uri};
 pub use runtime_folder::RuntimeFolder;
 use tokio::sync::{oneshot, watch};
 
@@ -47,17 +47,20 @@ pub struct HostProvider {
 }
 
 impl HostProvider {
-    /// Relative paths, of files and of sockets, start at `base_dir`.
+    /// Relative paths, of files, sockets and folders of certificates, start at `base_dir`.
     pub fn new(base_dir: impl Into<PathBuf>) -> Self {
         Self { base_dir: base_dir.into(), creations: Arc::default(), closings: Rc::default() }
     }
 
     async fn open_export(self, location: String, mode: Mode) -> Result<Rc<dyn Device>, OpenError> {
-        let mut uri = location.parse::<Uri>().map_err(failed)?;
-        if let Address::Unix(path) = &mut uri.address {
+        let mut target = location.parse::<Target>().map_err(failed)?;
+        if let Address::Unix(path) = &mut target.uri.address {
             *path = self.base_dir.join(&path);
         }
-        Ok(Rc::new(RemoteDevice::open(uri, mode).await?))
+        if let Some(tls) = &mut target.tls {
+            tls.certificates = self.base_dir.join(&tls.certificates);
+        }
+        Ok(Rc::new(RemoteDevice::open(target, mode).await?))
     }
 
     async fn open_path(self, location: String, mode: Mode) -> Result<Rc<dyn Device>, OpenError> {

@@ -1,11 +1,12 @@
 //! An NBD export as a disk.
 
 use std::cell::Cell;
+use std::io::ErrorKind;
 use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::future::{LocalBoxFuture, join_all};
-use holdfast_nbd::{Client, ClientError, Errno, ExportInfo, Uri};
+use holdfast_nbd::{Client, ClientError, ClientTls, Errno, ExportInfo, Target, Uri};
 
 use super::export_lock::ExportLock;
 use super::{failed, on_own_thread, while_busy};
@@ -28,10 +29,17 @@ struct Connection {
 }
 
 impl RemoteDevice {
-    pub async fn open(uri: Uri, mode: Mode) -> Result<Self, OpenError> {
+    pub async fn open(Target { uri, tls }: Target, mode: Mode) -> Result<Self, OpenError> {
+        let tls = match tls {
+            Some(tls) => {
+                let loaded = on_own_thread(move || ClientTls::load(&tls.certificates, &tls.hostname));
+                Some(loaded.await.map_err(failed)?.map_err(failed)?)
+            }
+            None => None,
+        };
         let locked = on_own_thread(move || while_busy(|| ExportLock::acquire(&uri, mode)));
         let (lock, aliases) = locked.await.map_err(failed)??;
-        let client = connect(&aliases).await?;
+        let client = connect(&aliases, tls.as_ref()).await?;
         check_fitness(client.info(), mode.is_writable()).map_err(failed)?;
         let part_bytes = client.info().max_payload_bytes / BLOCK_BYTES * BLOCK_BYTES;
         Ok(Self(Rc::new(Connection { client, part_bytes, unreported: Cell::new(None), _lock: lock })))
@@ -120,11 +128,19 @@ impl Device for RemoteDevice {
 }
 
 /// Tries each address until one has a server.
-async fn connect(aliases: &[Uri]) -> Result<Client, OpenError> {
+async fn connect(aliases: &[Uri], tls: Option<&ClientTls>) -> Result<Client, OpenError> {
     let mut failure = OpenError::Absent;
     for uri in aliases {
-        match Client::connect(uri).await {
+        let connected = match tls {
+            Some(tls) => Client::connect_tls(uri, tls).await,
+            None => Client::connect(uri).await,
+        };
+        match connected {
             Ok(client) => return Ok(client),
+            // The next address may have no server, and that would hide what is wrong with a certificate.
+            Err(error @ ClientError::Connect { kind: ErrorKind::InvalidData, .. }) if tls.is_some() => {
+                return Err(failed(error));
+            }
             Err(error @ ClientError::Connect { .. }) => failure = failed(error),
             Err(error) => return Err(failed(error)),
         }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand, ValueHint};
 use tracing::level_filters::LevelFilter;
 
-use super::{alert, chaos, disk, fs, init, pool, snapshot, status, transfer, up, volume, work};
+use super::{alert, chaos, disk, fs, init, pool, snapshot, status, tls, transfer, up, volume, work};
 
 /// Checksummed, redundant, snapshotted volumes on unequal disks or files, served over NBD and FUSE
 #[derive(Parser)]
@@ -47,6 +47,8 @@ pub enum Command {
     Replicate(transfer::ReplicateArgs),
     #[command(subcommand)]
     Alert(alert::Command),
+    #[command(subcommand)]
+    Tls(tls::Command),
     #[command(subcommand)]
     Disk(disk::Command),
     #[command(subcommand)]

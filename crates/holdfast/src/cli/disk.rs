@@ -60,7 +60,7 @@ pub struct NewDisk {
     /// The disk's name in the pool
     #[arg(value_parser = parse::disk_name)]
     name: String,
-    /// A file or block device (from the current directory), or an nbd:// or nbd+unix:// address
+    /// A file or block device (from the current directory), or an nbd://, nbds:// or nbd+unix:// address
     #[arg(value_parser = parse::disk_location, value_hint = ValueHint::FilePath)]
     path: String,
     /// The size to create an absent file with. A replacement gets the old disk's by default

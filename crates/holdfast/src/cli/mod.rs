@@ -17,6 +17,7 @@ mod parse;
 mod pool;
 mod snapshot;
 mod status;
+mod tls;
 mod transfer;
 mod up;
 mod volume;
@@ -65,6 +66,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Receive(args) => transfer::receive(&globals, args),
         Command::Replicate(args) => transfer::replicate(&globals, args),
         Command::Alert(command) => alert::run(&globals, command),
+        Command::Tls(command) => tls::run(command),
         Command::Disk(command) => disk::run(&globals, command),
         Command::Pool(command) => pool::run(&globals, command),
         Command::Scrub(args) => work::scrub(&globals, args),

@@ -6,14 +6,14 @@ use std::path::PathBuf;
 
 use clap::ValueHint;
 use holdfast_cluster::{Error, Refusal, Status};
-use holdfast_nbd::{Address, Uri};
+use holdfast_nbd::{Address, Target, TlsParameters, Uri};
 
 use super::{Globals, parse, status, terminal};
 use crate::admin::Role;
 use crate::failure::{Failure, Result};
 use crate::home::Home;
 use crate::host::Host;
-use crate::node::{Addresses, Opening, upkeep};
+use crate::node::{Addresses, Certified, Opening, upkeep};
 use crate::topology::Endpoint;
 use crate::{shell, socket};
 
@@ -94,13 +94,21 @@ fn announce(home: &Home, status: &Status, addresses: &Addresses) -> Result<()> {
     status::say_summary(status)?;
     status::say_work(status, true)?;
     for endpoint in &addresses.nbd {
-        let address = client_address(endpoint);
-        let uri = |export: &str| shell::word(&Uri { address: address.clone(), export: export.to_owned() }.to_string());
+        let (address, tls) = match (endpoint, &addresses.tls) {
+            (Endpoint::Tcp(bound), Some(certified)) => certified_address(*bound, certified),
+            _ => (client_address(endpoint), None),
+        };
+        // qemu takes no certificates in a URI.
+        let tool = if tls.is_some() { "nbdinfo" } else { "qemu-img info" };
+        let uri = |export: &str| {
+            let uri = Uri { address: address.clone(), export: export.to_owned() };
+            shell::word(&Target { uri, tls: tls.clone() }.to_string())
+        };
         for volume in status.volumes.iter().take(VOLUMES_SHOWN) {
-            say!("Volume {}: qemu-img info {}", volume.name, uri(&volume.name))?;
+            say!("Volume {}: {tool} {}", volume.name, uri(&volume.name))?;
         }
         match status.volumes.len() {
-            0 => say!("No volumes yet. After `holdfast volume create NAME SIZE`: qemu-img info {}", uri("NAME"))?,
+            0 => say!("No volumes yet. After `holdfast volume create NAME SIZE`: {tool} {}", uri("NAME"))?,
             1..=VOLUMES_SHOWN => {}
             all => say!("All {all} volumes: nbdinfo --list {}", uri(""))?,
         }
@@ -109,6 +117,17 @@ fn announce(home: &Home, status: &Status, addresses: &Addresses) -> Result<()> {
         say!("Status page: http://{address}/")?;
     }
     say!("Serving. Ctrl-C flushes and stops.")
+}
+
+/// Names the server as its certificate does, so that a client accepts it.
+fn certified_address(bound: std::net::SocketAddr, certified: &Certified) -> (Address, Option<TlsParameters>) {
+    let (ip, hosts) = (bound.ip().to_string(), &certified.hosts);
+    let is_exact = |host: &&String| **host == ip || (ip == "127.0.0.1" && *host == "localhost");
+    let exact = hosts.iter().find(is_exact);
+    let hostname = exact.or(hosts.first()).unwrap_or(&ip).clone();
+    let host = if exact.is_some() || bound.ip().is_unspecified() { hostname.clone() } else { ip };
+    let tls = TlsParameters { certificates: certified.folder.clone(), hostname };
+    (Address::Tcp { host, port: bound.port() }, Some(tls))
 }
 
 fn client_address(endpoint: &Endpoint) -> Address {

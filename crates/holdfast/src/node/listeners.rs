@@ -6,14 +6,14 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use holdfast_cluster::Cluster;
-use holdfast_nbd::Listener;
+use holdfast_nbd::{Listener, ServerTls};
 use rustix::fs::Access;
 use tokio::net::TcpSocket;
 
-use super::Addresses;
+use super::{Addresses, Certified};
 use crate::failure::{Context, Result};
 use crate::socket::{self, Bound, Claim};
-use crate::topology::{Endpoint, Http, Topology};
+use crate::topology::{Endpoint, Http, NbdAccess, Topology};
 
 enum Place {
     Unix(PathBuf),
@@ -22,6 +22,7 @@ enum Place {
 
 pub struct Reserved {
     nbd: Vec<Place>,
+    tls: Option<(PathBuf, ServerTls)>,
     http: Option<Http>,
 }
 
@@ -29,6 +30,7 @@ pub struct Reserved {
 #[derive(Default)]
 pub struct Listening {
     pub nbd: Vec<Listener>,
+    pub tls: Option<ServerTls>,
     pub addresses: Addresses,
     files: Vec<Bound>,
     page: Option<holdfast_observe::Server>,
@@ -44,11 +46,15 @@ impl Reserved {
         if let Some(http) = topology.http {
             bind(http.address).context(doing(http.address))?;
         }
-        Ok(Self { nbd, http: topology.http })
+        Ok(Self { nbd, tls: load_tls(topology)?, http: topology.http })
     }
 
     pub fn listen(self, cluster: &Cluster) -> Result<Listening> {
         let mut listening = Listening::default();
+        if let Some((folder, tls)) = self.tls {
+            listening.addresses.tls = Some(Certified { folder, hosts: tls.hosts().to_vec() });
+            listening.tls = Some(tls);
+        }
         if let Some(Http { address, allow_remote }) = self.http {
             let page =
                 holdfast_observe::Server::start(address, allow_remote, cluster.clone()).context(doing(address))?;
@@ -74,6 +80,26 @@ impl Reserved {
         }
         Ok(listening)
     }
+}
+
+/// Also warns of settings that may not do what was meant.
+fn load_tls(topology: &Topology) -> Result<Option<(PathBuf, ServerTls)>> {
+    let has_tcp = topology.nbd.iter().any(|endpoint| matches!(endpoint, Endpoint::Tcp(_)));
+    match &topology.nbd_access {
+        NbdAccess::Tls(folder) => {
+            let tls = ServerTls::load(folder).context("cannot serve TLS (see `tls` in the topology)")?;
+            if !has_tcp {
+                tracing::warn!("`tls` in [nbd] has no effect, since `listen` names no TCP address");
+            }
+            return Ok(Some((folder.clone(), tls)));
+        }
+        NbdAccess::Anyone if has_tcp => tracing::warn!(
+            "`allow_remote` in [nbd] lets anyone who reaches the port read and write every volume; to require TLS and \
+             a certificate, run `holdfast tls init` and set `tls` in its place"
+        ),
+        _ => {}
+    }
+    Ok(None)
 }
 
 fn doing(address: impl std::fmt::Display) -> String {

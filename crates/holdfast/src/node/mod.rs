@@ -59,7 +59,15 @@ impl Opening {
 #[derive(Debug, Clone, Default)]
 pub struct Addresses {
     pub nbd: Vec<Endpoint>,
+    pub tls: Option<Certified>,
     pub http: Option<SocketAddr>,
+}
+
+/// What a client needs to know of NBD addresses that require TLS.
+#[derive(Debug, Clone)]
+pub struct Certified {
+    pub folder: std::path::PathBuf,
+    pub hosts: Vec<String>,
 }
 
 /// Opens a session for calls from this process. The node stops when the last sender of these has gone.

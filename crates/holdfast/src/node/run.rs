@@ -89,7 +89,8 @@ async fn serve(
     let greeting = Greeting { role: plan.opening.role, read_only: plan.opening.read_only, pid: std::process::id() };
     let admin = AdminServer::start(plan.admin.as_ref(), greeting, service.clone())?;
     let exports = Rc::new(PoolExports(service.clone()));
-    let nbd = Server::start(exports, std::mem::take(&mut listening.nbd), Limits::default());
+    let nbd =
+        Server::start_with_tls(exports, std::mem::take(&mut listening.nbd), Limits::default(), listening.tls.take());
     let start_upkeep = || Upkeep::start(&plan.home, &service.cluster, &service.duties, plan.topology.upkeep.clone());
     let upkeep = (plan.opening.role == Role::Server && !plan.opening.read_only).then(start_upkeep).transpose()?;
     let _ = plan.ready.send(listening.addresses.clone());

@@ -14,7 +14,7 @@ use super::write_back::WriteBack;
 use crate::admin::Role;
 use crate::failure::{Failure, Result};
 use crate::home::Home;
-use crate::topology::location::{Identity, host_path, resolve};
+use crate::topology::location::{Identity, host_path, resolve, uses_tls};
 use crate::topology::{Endpoint, Topology};
 
 pub struct Service {
@@ -130,6 +130,12 @@ fn complete_disk(
     let identity = Identity::of(&disk.location, &home.folder);
     let is_same = |location: &str| Identity::of(location, &home.folder) == identity;
     if let Some(entry) = Topology::load(home)?.options.disks.iter().find(|entry| is_same(&entry.location)) {
+        if uses_tls(&disk.location) && !uses_tls(&entry.location) {
+            let name = &entry.name;
+            return Err(Failure::Other(format!(
+                "the topology lists this export without TLS, as `{name}`; change its `path` there"
+            )));
+        }
         disk.location.clone_from(&entry.location);
         disk.size = disk.size.or(entry.size);
         if is_added && disk.takes_data() {

@@ -43,6 +43,7 @@ fn topology(text: &str, folder: &Path) -> Checked<Topology> {
         options,
         volumes: volumes(&root)?,
         nbd: listen::nbd(&root, folder)?,
+        nbd_access: listen::nbd_access(&root, folder)?,
         http: listen::http(&root)?,
         chaos: root.table("chaos", &["enabled"])?.map_or(Ok(false), |chaos| chaos.flag("enabled"))?,
         upkeep: upkeep::settings(&root)?,

@@ -4,15 +4,15 @@ use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 
-use holdfast_nbd::{Address, Uri};
+use holdfast_nbd::{Address, Target, Uri};
 use holdfast_text::quoted;
 
 pub fn check(location: &str) -> Result<(), String> {
     if Uri::is_meant(location) {
-        return location.parse::<Uri>().map(drop).map_err(|error| error.to_string());
+        return location.parse::<Target>().map(drop).map_err(|error| error.to_string());
     }
     if location.contains("://") {
-        return Err(format!("{} is neither a path nor an nbd:// or nbd+unix:// address", quoted(location)));
+        return Err(format!("{} is neither a path nor an nbd://, nbds:// or nbd+unix:// address", quoted(location)));
     }
     check_path(location)
 }
@@ -40,6 +40,10 @@ pub fn host_path(location: &str, folder: &Path) -> Option<PathBuf> {
     (!Uri::is_meant(location)).then(|| folder.join(location))
 }
 
+pub fn uses_tls(location: &str) -> bool {
+    location.parse::<Target>().is_ok_and(|target| target.tls.is_some())
+}
+
 pub fn is_absent_file(location: &str, folder: &Path) -> bool {
     host_path(location, folder).is_some_and(|path| matches!(path.try_exists(), Ok(false)))
 }
@@ -52,11 +56,19 @@ pub fn from_command_line(location: &str, folder: &Path) -> Result<String, String
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return Ok(path) };
         Ok::<_, String>(resolve(parent).strip_prefix(folder).map_or_else(|_| path.clone(), |inner| inner.join(name)))
     };
-    match location.parse::<Uri>() {
-        Ok(Uri { address: Address::Unix(socket), export }) if socket.is_relative() => {
-            Ok(Uri { address: Address::Unix(rebase(&socket)?), export }.to_string())
+    match location.parse::<Target>() {
+        Ok(typed) => {
+            let mut target = typed.clone();
+            if let Address::Unix(socket) = &mut target.uri.address
+                && socket.is_relative()
+            {
+                *socket = rebase(socket)?;
+            }
+            if let Some(tls) = target.tls.as_mut().filter(|tls| tls.certificates.is_relative()) {
+                tls.certificates = rebase(&tls.certificates)?;
+            }
+            Ok(if target == typed { location.to_owned() } else { target.to_string() })
         }
-        Ok(_) => Ok(location.to_owned()),
         Err(_) => rebase(Path::new(location))?
             .into_os_string()
             .into_string()
@@ -75,7 +87,7 @@ pub enum Identity {
 
 impl Identity {
     pub fn of(location: &str, folder: &Path) -> Self {
-        if let Ok(Uri { address, export }) = location.parse() {
+        if let Ok(Target { uri: Uri { address, export }, .. }) = location.parse() {
             let address = match address {
                 Address::Unix(socket) => Address::Unix(resolve(&folder.join(socket))),
                 Address::Tcp { host, port } => {

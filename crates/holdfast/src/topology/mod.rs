@@ -17,7 +17,7 @@ use holdfast_text::format_size;
 
 pub use differences::differences;
 pub use edit::{Editor, List};
-pub use listen::{Endpoint, Http};
+pub use listen::{Endpoint, Http, NbdAccess};
 pub use members::{Member, follow_members};
 pub use rename::PendingRename;
 
@@ -28,6 +28,7 @@ pub struct Topology {
     pub options: Options,
     pub volumes: Vec<DeclaredVolume>,
     pub nbd: Vec<Endpoint>,
+    pub nbd_access: NbdAccess,
     pub http: Option<Http>,
     pub chaos: bool,
     pub upkeep: upkeep::Settings,

@@ -124,6 +124,15 @@ fn only_loopback_is_served_unless_allowed() {
 }
 
 #[test]
+fn tls_serves_any_address_and_its_folder_starts_at_the_topology() {
+    let (_folder, home) = home(format!("{SMALL}[nbd]\nlisten = \"0.0.0.0:1\"\ntls = \"pki\"\n"));
+    assert_eq!(Topology::load(&home).unwrap().nbd_access, crate::topology::NbdAccess::Tls(home.folder.join("pki")));
+    assert!(refusal(&format!("{SMALL}[nbd]\ntls = \"\"\n")).contains("is empty"));
+    let twice = SMALL.replace("a.img", "nbd://localhost/x").replace("b.img", "nbds://localhost/x?tls-certificates=p");
+    assert!(refusal(&twice).contains("same disk"));
+}
+
+#[test]
 fn a_disk_listed_twice_through_a_link_is_refused() {
     let (_folder, home) = home(SMALL);
     let (a, b) = (home.folder.join("a.img"), home.folder.join("b.img"));
