@@ -15,6 +15,7 @@ mod renames;
 mod replication;
 mod schedules;
 mod snapshots;
+mod tls;
 mod usage;
 mod volumes;
 

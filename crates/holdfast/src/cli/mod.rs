@@ -19,6 +19,7 @@ mod passphrase;
 mod pool;
 mod snapshot;
 mod status;
+mod tls;
 mod transfer;
 mod up;
 mod volume;
@@ -67,6 +68,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Receive(args) => transfer::receive(&globals, args),
         Command::Replicate(args) => transfer::replicate(&globals, args),
         Command::Alert(command) => alert::run(&globals, command),
+        Command::Tls(command) => tls::run(command),
         Command::Disk(command) => disk::run(&globals, command),
         Command::Pool(command) => pool::run(&globals, command),
         Command::Scrub(args) => work::scrub(&globals, args),
