@@ -37,7 +37,7 @@ fn a_trace_gives_a_report_that_stands_alone() {
 fn each_benchmark_gives_its_figures_and_cleans_up() {
     let folder = tempfile::tempdir().unwrap();
     for words in [
-        "race --against nbdkit --size 64M --rounds 1 --time 100ms",
+        "race --against nbdkit,encrypted,luks --size 64M --rounds 1 --time 100ms",
         "steady --disk-size 64M --fill 30 --passes 1 --skewed",
         "scale --sizes 64M,128M",
         "spindles --sizes 64M --fast",

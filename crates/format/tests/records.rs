@@ -1,8 +1,8 @@
 //! The stored bytes stay as documented, and no bytes at all can make a decoder panic or allocate without bound.
 
 use std::alloc::{GlobalAlloc, System};
+use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use holdfast_format::*;
@@ -13,13 +13,16 @@ use twox_hash::XxHash3_64;
 const POOL: PoolId = PoolId(7);
 const LARGEST_ALLOCATION: usize = 4 << 20;
 
-struct Watched(AtomicUsize);
+struct Watched;
+
+// Each test has a thread, and its allocations must not count against another.
+thread_local!(static LARGEST: Cell<usize> = const { Cell::new(0) });
 
 #[allow(unsafe_code)]
 // SAFETY: every call goes to the system's allocator unchanged.
 unsafe impl GlobalAlloc for Watched {
     unsafe fn alloc(&self, layout: std::alloc::Layout) -> *mut u8 {
-        self.0.fetch_max(layout.size(), Ordering::Relaxed);
+        LARGEST.set(LARGEST.get().max(layout.size()));
         // SAFETY: the caller's promises are passed on.
         unsafe { System.alloc(layout) }
     }
@@ -31,7 +34,7 @@ unsafe impl GlobalAlloc for Watched {
 }
 
 #[global_allocator]
-static LARGEST: Watched = Watched(AtomicUsize::new(0));
+static ALLOCATOR: Watched = Watched;
 
 fn label() -> Label {
     Label { pool: POOL, member: MemberId(300), size_blocks: 4096, slab_blocks: 16, log_blocks: 64 }
@@ -415,5 +418,5 @@ fn mangled_records_are_refused_or_safe_to_use() {
         accepted.iter().all(|&count| count > 0 && count < rounds / 7),
         "each kind is both taken and refused: {accepted:?}"
     );
-    assert!(LARGEST.0.load(Ordering::Relaxed) <= LARGEST_ALLOCATION);
+    assert!(LARGEST.get() <= LARGEST_ALLOCATION);
 }

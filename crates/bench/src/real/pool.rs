@@ -1,5 +1,8 @@
 //! A scratch pool with default settings, served by this very program and driven through its commands.
 
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -48,6 +51,16 @@ impl Pool {
         let victim = folder.path().join(format!("{VICTIM}.img"));
         let runtime = tempfile::tempdir_in("/dev/shm").to("make a folder in memory")?;
         Ok(Self { server: None, folder, runtime, socket, program, disk_bytes, victim, replacements: 0 })
+    }
+
+    /// Has its volume created encrypted.
+    pub fn encrypted(self) -> Result<Self> {
+        let key_file = File::options().write(true).create_new(true).mode(0o600).open(self.folder().join("key"));
+        key_file.and_then(|mut file| file.write_all(b"a benchmark's secret")).to("write a key file")?;
+        // The volume is the topology's last table.
+        let topology = File::options().append(true).open(self.folder().join("cluster.toml"));
+        topology.and_then(|mut file| file.write_all(b"key_file = \"key\"\n")).to("write a topology")?;
+        Ok(self)
     }
 
     /// A running raid5 pool.

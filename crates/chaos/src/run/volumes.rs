@@ -49,7 +49,9 @@ impl Director<'_> {
         }
         self.capacity_bytes = self.status().await?.capacity_bytes.max(1);
         for spec in &self.scenario.volumes {
-            let (name, size) = (&spec.name, spec.size.bytes(self.capacity_bytes));
+            // An encrypted volume reserves a 64th more than its size.
+            let room_bytes = if spec.encrypted { self.capacity_bytes / 65 * 64 } else { self.capacity_bytes };
+            let (name, size) = (&spec.name, spec.size.bytes(room_bytes));
             let mut made = self
                 .change_volumes(VolumeChange::Create { volume: name.clone(), size, thin: spec.thin }, spec.encrypted)
                 .await?;

@@ -7,6 +7,7 @@ use holdfast_format::{DeferredWrite, Key, LostBlock, Owner, Page, Pointer, Value
 
 use super::committer::Committer;
 use super::merge::{Edit, merge};
+use super::state::Tree;
 use super::{Volumes, journal};
 use crate::api::Result;
 use crate::protocol::parity::{Goal, Message, ReadFault, SpaceReport, Stream, Victim};
@@ -71,6 +72,16 @@ pub(super) struct Moved {
     pub has_unreadable: bool,
 }
 
+/// How many live blocks one round may move. That changes pages of the map too, and nothing is freed before it ends.
+fn room(tree: &Tree, report: &SpaceReport) -> u64 {
+    // As a rule the blocks share their leaves, and the round leaves the floor alone.
+    let (spare, page_entries) = (report.free - (report.free / 2).min(report.floor), tree.page_entries as u64);
+    let usual = (spare * page_entries).div_ceil(page_entries + PAGE_REWRITE_BLOCKS);
+    // At worst each has a leaf of its own, or the whole tree is written twice: once as it is moved, and once in a sweep.
+    let at_worst = (report.free / (1 + PAGE_REWRITE_BLOCKS)).max(report.free.saturating_sub(2 * tree.blocks));
+    usual.min(at_worst)
+}
+
 /// Empties victims, and says whether it did anything.
 pub(super) async fn clean(committer: &mut Committer, goal: Goal, amount: Amount, report: &SpaceReport) -> Result<bool> {
     let resumed = committer.cursors.0[goal as usize].take();
@@ -81,10 +92,7 @@ pub(super) async fn clean(committer: &mut Committer, goal: Goal, amount: Amount,
     let victims: Vec<(Victim, u32)> = resumed.into_iter().chain(fresh.map(|victim| (victim, 0))).collect();
     let left = |&(victim, row): &(Victim, u32)| victim.live - share(victim.live, &victim, row);
     let Some(first) = victims.first().map(left).filter(|&first| first < report.free_at_most) else { return Ok(false) };
-    // Moving blocks changes pages of the map, and the smaller those are, the more of them it takes.
-    let page_entries = committer.state().tree.page_entries as u64;
-    let room = report.free - (report.free / 2).min(report.floor);
-    let room = (room * page_entries).div_ceil(page_entries + PAGE_REWRITE_BLOCKS).max(first);
+    let room = room(&committer.state().tree, report).max(first);
     let (Amount::Freed(wanted) | Amount::Earned(wanted) | Amount::Moved(wanted)) = amount;
 
     tracing::debug!(?goal, room, wanted, report.free, "cleaning");

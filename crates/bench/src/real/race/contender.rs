@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use crate::error::{Error, Result};
 use crate::real::pool::{Pool, VOLUME};
-use crate::real::process::Process;
+use crate::real::process::{Process, run};
 use crate::real::scratch::{Scratch, evict, sparse_file};
 
 pub(in crate::real) trait Contender {
@@ -53,13 +53,30 @@ pub(super) struct Plain {
     server: Option<Process>,
     folder: TempDir,
     socket: std::path::PathBuf,
+    is_luks: bool,
 }
+
+const LUKS_PASSPHRASE: &str = "benchmark";
+/// qemu-img times its key derivation, and gives up if the kernel has charged that no processor time.
+const LUKS_TRIES: usize = 5;
 
 impl Plain {
     pub fn new(scratch: &Scratch, size: u64) -> Result<Self> {
         let folder = scratch.folder()?;
         sparse_file(&folder.path().join("image"), size)?;
-        Ok(Self { server: None, folder, socket: scratch.socket() })
+        Ok(Self { server: None, folder, socket: scratch.socket(), is_luks: false })
+    }
+
+    /// Through nbdkit's LUKS filter, which encrypts with AES-256-XTS and does not authenticate.
+    pub async fn luks(scratch: &Scratch, size: u64) -> Result<Self> {
+        let (folder, mut tries) = (scratch.folder()?, 1..LUKS_TRIES);
+        let mut create = Command::new("qemu-img");
+        create.args(["create", "-f", "luks", "--object", &format!("secret,id=key,data={LUKS_PASSPHRASE}")]);
+        create.args(["-o", "key-secret=key,iter-time=10"]).arg(folder.path().join("image")).arg(size.to_string());
+        while let Err(error) = run(&mut create).await {
+            tries.next().ok_or(error)?;
+        }
+        Ok(Self { server: None, folder, socket: scratch.socket(), is_luks: true })
     }
 }
 
@@ -71,7 +88,11 @@ impl Contender for Plain {
     async fn start_cold(&mut self) -> Result<()> {
         self.server = None;
         evict(self.folder.path())?;
-        self.server = Some(nbdkit(&self.socket, &self.folder.path().join("image")).await?);
+        let mut command = nbdkit_command(&self.socket, &self.folder.path().join("image"));
+        if self.is_luks {
+            command.args(["--filter=luks", &format!("passphrase={LUKS_PASSPHRASE}")]);
+        }
+        self.server = Some(Process::serve(&mut command, &self.uri()).await?);
         Ok(())
     }
 }
@@ -81,9 +102,13 @@ pub(super) fn nbdkit_uri(socket: &Path) -> Uri {
 }
 
 pub(super) async fn nbdkit(socket: &Path, image: &Path) -> Result<Process> {
+    Process::serve(&mut nbdkit_command(socket, image), &nbdkit_uri(socket)).await
+}
+
+fn nbdkit_command(socket: &Path, image: &Path) -> Command {
     let mut file = std::ffi::OsString::from("file=");
     file.push(image);
     let mut command = Command::new("nbdkit");
     command.args(["--foreground", "--exit-with-parent", "--unix"]).arg(socket).arg("file").arg(file);
-    Process::serve(&mut command, &nbdkit_uri(socket)).await
+    command
 }

@@ -24,6 +24,10 @@ enum Peer {
     Btrfs,
     /// One file served by nbdkit, with no protection
     Nbdkit,
+    /// Holdfast with the first layout and an encrypted volume
+    Encrypted,
+    /// One LUKS image served by nbdkit
+    Luks,
     /// Holdfast alone
     None,
 }
@@ -55,7 +59,11 @@ impl Measure for Race {
     async fn measure(&self, scratch: &Scratch) -> Result<Section> {
         let (btrfs, nbdkit) = (self.against.contains(&Peer::Btrfs), self.against.contains(&Peer::Nbdkit));
         require("fio", "fio", "")?;
-        if btrfs || nbdkit {
+        let (encrypted, luks) = (self.against.contains(&Peer::Encrypted), self.against.contains(&Peer::Luks));
+        if luks {
+            require("qemu-img", "qemu-utils", "")?;
+        }
+        if btrfs || nbdkit || luks {
             require("nbdkit", "nbdkit", ", or pass `--against none`")?;
         }
         if btrfs {
@@ -70,6 +78,13 @@ impl Measure for Race {
                 let pool = Pool::new(scratch, layout, self.disk_bytes(), self.size, false)?;
                 self.lap(pool, &layout.to_string(), layout.redundancy() > 0, &mut table).await?;
             }
+            if encrypted {
+                let pool = Pool::new(scratch, self.layout[0], self.disk_bytes(), self.size, false)?.encrypted()?;
+                self.lap(pool, "encrypted", self.layout[0].redundancy() > 0, &mut table).await?;
+            }
+            if luks {
+                self.lap(Plain::luks(scratch, self.size).await?, "luks", false, &mut table).await?;
+            }
             if btrfs {
                 self.lap(Btrfs::new(scratch, self.disk_bytes(), self.size).await?, "btrfs", true, &mut table).await?;
             }
@@ -80,6 +95,8 @@ impl Measure for Race {
         for peer in ["btrfs", "nbdkit"] {
             table.put_ratio(&self.layout[0].to_string(), peer);
         }
+        table.put_ratio("encrypted", &self.layout[0].to_string());
+        table.put_ratio("encrypted", "luks");
         let method = format!(
             "fio over a Unix socket to a volume of {}, on {DISKS} disks of {}; medians of {} rounds. Holdfast has its \
              default settings, and btrfs is raid5 with raid1 metadata on direct-I/O loop devices. Write rates include \
