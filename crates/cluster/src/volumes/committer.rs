@@ -250,7 +250,9 @@ impl Committer {
     pub fn room_for(&self, report: &SpaceReport, written: u64, zeroed: u64) -> u64 {
         let (limit, pages) = (self.journal_limit() as u64, self.state().tree.blocks);
         let changes = written + zeroed.min(pages * LEAF_ENTRIES as u64) + limit;
-        report.floor + written + written / 32 + pages.min(3 * changes) + changes / 64 + 8
+        // The round of cleaning that may follow has pages of its own to write, and those must not fill the floor.
+        let floor = report.floor.max(2 * pages.min(3 * limit));
+        floor + written + written / 32 + pages.min(3 * changes) + changes / 64 + 8
     }
 
     /// Cleans until there is room, or until that wins nothing more. Whether the room suffices shows in the writing.
