@@ -66,9 +66,14 @@ fn a_bad_key_file_is_named_and_stops_nothing_else() {
     std::fs::remove_file(&path).unwrap();
     pool.up();
     assert!(note(&pool).contains("vault.key does not exist") && volume(&pool, "vault").is_null(), "{}", note(&pool));
+    pool.fails("volume create vault 1M", 1, &["--encrypt"]);
+    pool.ok("snapshot create vm@a");
+    assert_exit(&pool.feed("receive vault", &pool.try_run(&["send", "vm@a"]).stdout), 1, &["is not encrypted"]);
     pool.stop();
     pool.key_file("vault.key", b"right");
+    pool.up();
     pool.write("vault", b"kept");
+    pool.stop();
 
     for (contents, mode, why) in [("wrong", 0o600, "wrong key"), ("", 0o600, "is empty"), ("right", 0o640, "chmod 600")]
     {
@@ -81,7 +86,7 @@ fn a_bad_key_file_is_named_and_stops_nothing_else() {
         pool.stop();
     }
     pool.up();
-    pool.fails("volume unlock vault --key-file .", 1, &["cannot read the key file"]);
+    pool.fails("volume unlock vault --key-file /dev/null", 1, &["cannot read the key file"]);
     pool.key_file("copy.key", b"right");
     pool.ok("volume unlock vault --key-file copy.key");
     assert_eq!((pool.read("vault --length 4"), note(&pool)), (b"kept".to_vec(), "[]".to_owned()));
@@ -94,6 +99,9 @@ fn a_bad_key_file_is_named_and_stops_nothing_else() {
 fn slots_are_added_and_removed_but_never_the_last_that_is_known_to_work() {
     let mut pool = Pool::started(&small("mirror", 2));
     pool.fails("volume create vault 1M --encrypt", 2, &["no passphrase"]);
+    for odd in [&b"a\ttab"[..], b"caf\xe9"] {
+        assert_exit(&pool.feed("volume create vault 1M --encrypt", odd), 2, &["UTF-8"]);
+    }
     pool.fails("volume create vault 512 --encrypt", 2, &["multiple of 4096"]);
     assert_exit(&pool.feed("volume create vault 1M --encrypt", b"first words\n"), 0, &[]);
     pool.write("vault", b"kept");
@@ -105,7 +113,9 @@ fn slots_are_added_and_removed_but_never_the_last_that_is_known_to_work() {
     assert_exit(&pool.feed(add, b"other words\n"), 1, &["wrong key"]);
     assert_exit(&pool.feed(add, b"first words"), 0, &[]);
     let remove = format!("volume key remove vault {first}");
-    pool.fails(&format!("{remove} --key-file spare.key"), 2, &["--yes"]);
+    pool.ok("snapshot create vault@a");
+    pool.ok("snapshot clone vault@a clone");
+    pool.fails(&format!("{remove} --key-file spare.key"), 2, &["`clone` and `vault`", "--yes"]);
     pool.fails(&format!("{remove} --yes"), 2, &["--key-file"]);
     let removed = pool.try_run(&words(&format!("{remove} --yes --key-file spare.key")));
     assert_exit(&removed, 0, &["still opens replicas"]);
@@ -116,6 +126,17 @@ fn slots_are_added_and_removed_but_never_the_last_that_is_known_to_work() {
     assert_eq!((slots(&pool, "vault").len(), &volume(&pool, "vault")["locked"]), (1, &json!(true)));
     pool.ok("volume unlock vault --key-file spare.key");
     assert_eq!(pool.read("vault --length 4"), b"kept");
+}
+
+#[test]
+fn piped_passphrases_mean_the_same_whether_or_not_the_declared_key_file_works() {
+    let mut pool = with_vault();
+    pool.up();
+    for lines in ["old\n", "old\nnew\n"] {
+        assert_exit(&pool.feed("volume key add vault", lines.as_bytes()), 0, &[]);
+    }
+    let remove = format!("volume key remove vault {} --yes", slots(&pool, "vault")[0]);
+    assert_exit(&pool.feed(&remove, b"new\n"), 0, &["the topology's key file"]);
 }
 
 #[test]

@@ -86,3 +86,13 @@ fn qemu_sees_no_error_when_the_server_is_stopped_or_killed_and_started_again() {
         pool.up();
     }
 }
+
+#[test]
+fn a_locked_volume_does_not_spoil_the_list_of_exports() {
+    let mut pool = Pool::new(&Topology::new("mirror").files(&[32; 2]).encrypted_volume("a", MIB).volume("b", MIB));
+    pool.key_file("a.key", b"secret");
+    pool.up();
+    pool.run(&["volume", "lock", "a"]);
+    let listed = succeed(Command::new("nbdinfo").args(["--list", &pool.uri("")]));
+    assert!(listed.contains("export=\"b\"") && !listed.contains("export=\"a\""), "{listed}");
+}

@@ -37,12 +37,12 @@ fn a_sparse_file_with_an_odd_name_reaches_past_4_gib() {
 }
 
 #[test]
-fn extended_attributes_are_kept_and_access_lists_declined() {
+fn extended_attributes_are_kept() {
     let fs = Mounted::new(16);
     let (path, mut room) = (fs.path(""), [0; 5000]);
     setxattr(&path, "user.colour", &[3; 5000], XattrFlags::CREATE).unwrap();
     assert_eq!(setxattr(&path, "user.colour", b"", XattrFlags::CREATE), Err(Errno::EXIST));
-    assert_eq!(getxattr(&path, "system.posix_acl_access", &mut room), Err(Errno::OPNOTSUPP));
+    assert_eq!(getxattr(&path, "system.nfs4_acl", &mut room), Err(Errno::OPNOTSUPP));
 
     fs.remount();
     assert_eq!((getxattr(&path, "user.colour", &mut room), room), (Ok(5000), [3; 5000]));
@@ -65,7 +65,10 @@ fn a_change_by_another_user_clears_set_id_bits_and_capabilities() {
             assert_eq!(fs::metadata(&path).unwrap().mode() & 0o7777, mode);
             setxattr(&path, "security.capability", &capability, XattrFlags::CREATE).unwrap();
 
-            succeed(fs.shell(change).uid(65534).gid(65534));
+            // Asking for the mode alone is answered from the kernel's cache.
+            assert_eq!(succeed(&mut fs.shell("stat -c %a f")), format!("{mode:o}\n"));
+            let script = format!("{change}; stat -c %a f");
+            assert_eq!(succeed(fs.shell(&script).uid(65534).gid(65534)), "777\n", "{change}");
             assert_eq!(fs::metadata(&path).unwrap().mode() & 0o7777, 0o777, "{change}");
             assert_eq!(getxattr(&path, "security.capability", &mut [0; 64]), Err(Errno::NODATA), "{change}");
         }
@@ -115,4 +118,77 @@ fn a_file_takes_65_000_links_and_no_more() {
     }
     assert_eq!(fs::hard_link(fs.path("0"), fs.path("more")).unwrap_err().kind(), ErrorKind::TooManyLinks);
     fs.check();
+}
+
+#[test]
+fn stores_through_a_shared_map_are_never_taken_for_holes() {
+    let fs = Mounted::new(64);
+    let script = r#"
+import mmap, os, subprocess
+for copy in ["cp f copy", "mkdir out; tar -S -cf - f | tar -xf - -C out; mv out/f copy; rmdir out"]:
+    for places in [[5_000_000], [0, 3_000_000, 8_388_607]]:
+        file = os.open("f", os.O_RDWR | os.O_CREAT | os.O_TRUNC)
+        os.ftruncate(file, 8 << 20)
+        mapped = mmap.mmap(file, 0)
+        for place in places:
+            mapped[place] = 7
+        subprocess.run(copy, shell=True, check=True)
+        assert open("copy", "rb").read() == mapped[:], (copy, places)
+        assert os.stat("copy").st_blocks < 4096, "the copy is still sparse"
+        mapped[4096] = 1
+        assert os.lseek(file, 4096, os.SEEK_HOLE) > 4096
+        mapped.close()
+"#;
+    succeed(&mut fs.python(script));
+}
+
+#[test]
+fn a_file_handle_outlasts_the_kernels_memory_and_not_its_file() {
+    let fs = Mounted::new(1);
+    let script = r#"
+import ctypes, errno, os, struct
+libc, root = ctypes.CDLL(None, use_errno=True), os.open(".", os.O_RDONLY)
+def handle(path):
+    made = ctypes.create_string_buffer(struct.pack("I", 128), 136)
+    assert libc.name_to_handle_at(root, path, made, ctypes.byref(ctypes.c_int()), 0) == 0
+    return made
+def opened(made):
+    file = libc.open_by_handle_at(root, made, os.O_RDONLY)
+    return file if file >= 0 else errno.errorcode[ctypes.get_errno()]
+os.makedirs("a/b")
+with open("a/b/f", "w") as file:
+    file.write("first")
+of_file, of_directory, number = handle(b"a/b/f"), handle(b"a/b"), os.stat("a/b/f").st_ino
+with open("/proc/sys/vm/drop_caches", "w") as control:
+    control.write("2")
+directory, file = opened(of_directory), opened(of_file)
+assert (os.listdir(directory), os.read(file, 9)) == (["f"], b"first")
+os.close(file)
+os.unlink("a/b/f")
+assert opened(of_file) == "ESTALE"
+while True:
+    with open("other", "w") as file:
+        file.write("second")
+    if os.stat("other").st_ino == number:
+        break
+    os.unlink("other")
+assert opened(of_file) == "ESTALE"
+"#;
+    succeed(&mut fs.python(script));
+}
+
+#[test]
+fn a_moved_directory_lists_its_new_parent() {
+    let fs = Mounted::new(16);
+    let listed_parent = |dir: &str| {
+        let entries = rustix::fs::Dir::new(File::open(fs.path(dir)).unwrap()).unwrap();
+        entries.map(Result::unwrap).filter(|entry| entry.file_name() == c"..").map(|entry| entry.ino()).last()
+    };
+    let number = |dir: &str| Some(fs::metadata(fs.path(dir)).unwrap().ino());
+    succeed(&mut fs.shell("mkdir -p a/x b/y c"));
+    assert_eq!((listed_parent("a/x"), listed_parent("b/y")), (number("a"), number("b")));
+    renameat_with(CWD, fs.path("a/x"), CWD, fs.path("b/y"), RenameFlags::EXCHANGE).unwrap();
+    assert_eq!((listed_parent("a/x"), listed_parent("b/y")), (number("a"), number("b")));
+    fs::rename(fs.path("a/x"), fs.path("c/x")).unwrap();
+    assert_eq!(listed_parent("c/x"), number("c"));
 }

@@ -59,6 +59,12 @@ impl Mounted {
         command
     }
 
+    pub fn python(&self, script: &str) -> Command {
+        let mut command = Command::new("python3");
+        command.current_dir(self.path("")).args(["-c", script]);
+        command
+    }
+
     pub fn check(&self) {
         assert!(self.pool.run(&["fs", "check", "vol"]).contains("clean"));
     }

@@ -80,3 +80,17 @@ fn sqlite_and_git_carry_on_while_actors_die() {
     assert_eq!(commits, format!("{rounds}\n"));
     fs.check();
 }
+
+#[test]
+fn overlayfs_takes_it_as_an_upper_layer() {
+    let fs = Mounted::new(16);
+    let script = "
+        cd ..; mkdir -p lower/d merged mnt/upper mnt/work; echo a > lower/f; echo b > lower/d/g
+        mount -t overlay -o lowerdir=lower,upperdir=mnt/upper,workdir=mnt/work overlay merged
+        trap 'umount merged' EXIT
+        mv merged/f merged/moved; echo more >> merged/moved; rm -r merged/d; mkdir merged/d
+        find merged | sort; cat merged/moved lower/f; stat -c %F mnt/upper/f";
+    let expected = "merged\nmerged/d\nmerged/moved\na\nmore\na\ncharacter special file\n";
+    assert_eq!(succeed(&mut fs.shell(script)), expected);
+    fs.check();
+}

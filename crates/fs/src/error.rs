@@ -1,5 +1,7 @@
 //! Why a file system operation failed.
 
+use holdfast_cluster::Error as Store;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a file system operation failed.
@@ -24,12 +26,16 @@ pub enum Error {
     FileTooLarge,
     #[error("a directory cannot have a second name")]
     DirectoryLink,
+    #[error("a file of a snapshot cannot have a name outside it")]
+    OtherTree,
     #[error("no such attribute")]
     NoAttribute,
     #[error("the attribute is too large")]
     AttributeTooLarge,
     #[error("not supported")]
     Unsupported,
+    #[error("the file, or its snapshot, has been deleted")]
+    Stale,
     #[error("{0}")]
     Invalid(&'static str),
     /// The file system has no free block or inode. A full pool is a [`Error::Store`].
@@ -54,7 +60,6 @@ pub enum Error {
 impl Error {
     /// The number that a system call would fail with.
     pub fn errno(&self) -> i32 {
-        use holdfast_cluster::Error as Store;
         match self {
             Self::NotFound => libc::ENOENT,
             Self::Exists => libc::EEXIST,
@@ -65,9 +70,11 @@ impl Error {
             Self::TooManyLinks => libc::EMLINK,
             Self::FileTooLarge => libc::EFBIG,
             Self::DirectoryLink => libc::EPERM,
+            Self::OtherTree => libc::EXDEV,
             Self::NoAttribute => libc::ENODATA,
             Self::AttributeTooLarge => libc::E2BIG,
             Self::Unsupported => libc::EOPNOTSUPP,
+            Self::Stale => libc::ESTALE,
             Self::Invalid(_) => libc::EINVAL,
             Self::Full | Self::Store(Store::NoSpace { .. } | Store::HostFull { .. }) => libc::ENOSPC,
             Self::ReadOnly | Self::Store(Store::ReadOnly) => libc::EROFS,
@@ -77,12 +84,12 @@ impl Error {
 
     /// Whether freeing files may help.
     pub(crate) fn is_lack_of_space(&self) -> bool {
-        matches!(self, Self::Full | Self::Store(holdfast_cluster::Error::NoSpace { .. }))
+        matches!(self, Self::Full | Self::Store(Store::NoSpace { .. }))
     }
 
     /// Whether stored bytes are wrong or lost, so that trying again will not help.
     pub(crate) fn is_damage(&self) -> bool {
-        matches!(self, Self::Damaged(_) | Self::Store(holdfast_cluster::Error::Lost))
+        matches!(self, Self::Damaged(_) | Self::Store(Store::Lost | Store::NotAuthentic { .. }))
     }
 }
 

@@ -1,7 +1,7 @@
 //! A POSIX file system on a Holdfast volume.
 //!
 //! The volume applies a batch of writes whole or not at all, and in order. Each operation here is one batch, so there
-//! is no journal and nothing to repair: every crash and every snapshot leaves a consistent file system.
+//! is no journal: every crash and every snapshot leaves a consistent file system.
 //!
 //! [`FileSystem`] has the operations, over any [`Store`]. [`Mount`] serves them to the kernel through FUSE.
 //!
@@ -14,6 +14,7 @@ mod format;
 mod fuse;
 mod layout;
 mod ops;
+mod repair;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -22,7 +23,8 @@ mod types;
 pub use check::{Depth, LostFile, Report, check};
 pub use error::{Error, Result};
 pub use format::{format, holds_data};
-pub use fuse::{Mount, MountError, MountOptions, clear_stale_mount, resolve_mount_point};
+pub use fuse::{Mount, MountError, MountOptions, SnapshotSource, clear_stale_mount, resolve_mount_point};
 pub use ops::FileSystem;
+pub use repair::repair;
 pub use store::{Store, Submitted};
 pub use types::*;

@@ -87,6 +87,8 @@ pub struct Owner {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Stat {
     pub ino: Ino,
+    /// Tells it from the inodes that had its number before.
+    pub generation: u32,
     pub kind: Kind,
     /// The permission, set-id and sticky bits.
     pub mode: u16,
@@ -113,6 +115,19 @@ pub enum New<'a> {
     Socket,
     CharDevice(u32),
     BlockDevice(u32),
+}
+
+/// The mode that is asked for a new inode. The mask applies unless the directory has a default ACL.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct NewMode {
+    pub mode: u16,
+    pub umask: u16,
+}
+
+impl From<u16> for NewMode {
+    fn from(mode: u16) -> Self {
+        Self { mode, umask: 0 }
+    }
 }
 
 /// Changes to an inode, made together. `None` leaves a field as it is.

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use holdfast_cluster::Timestamp;
@@ -30,7 +30,10 @@ pub fn read_key_file(path: &Path) -> Result<Secret> {
         _ => Failure::Other(format!("{doing}: {error}")),
     })?;
     let metadata = file.metadata().context(&doing)?;
-    if !metadata.is_dir() && metadata.mode() & 0o066 != 0 {
+    if !metadata.is_file() && !metadata.file_type().is_fifo() {
+        return Err(Failure::Other(format!("{doing}: it is neither a regular file nor a pipe")));
+    }
+    if metadata.mode() & 0o066 != 0 {
         let why = format!("others can read or write the key file {shown}; `chmod 600 {word}` makes it private");
         return Err(Failure::Other(why));
     }

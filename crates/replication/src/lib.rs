@@ -41,6 +41,8 @@ pub struct Job<'a> {
     pub cluster: &'a holdfast_cluster::Cluster,
     /// Names it in the pool's status.
     pub client: &'a str,
+    /// The names under which only an encrypted stream may be received.
+    pub encrypted_names: &'a [String],
     pub show: &'a dyn Fn(&Progress),
 }
 

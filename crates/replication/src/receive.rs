@@ -73,6 +73,10 @@ impl<'a> Receiver<'a> {
         for named in [&header.snapshot].into_iter().chain(&header.base) {
             check_name("snapshot", &named.name).map_err(|_| Error::damaged("a snapshot's name is not valid"))?;
         }
+        if header.keys.is_none() && job.encrypted_names.iter().any(|it| it == name) {
+            let why = format!("the topology gives `{name}` a key file, and this stream is not encrypted");
+            return Err(Error::new(Kind::Refused, format!("{why}; receive it under another name")));
+        }
         let step = Replicate::Begin { incoming: header.incoming(), sender };
         match (cluster.change(Change::Replicate { volume: name.to_owned(), step }).await, &header.base) {
             (Err(Engine::NotFound { .. }), Some(base)) => {

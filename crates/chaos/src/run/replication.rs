@@ -157,7 +157,7 @@ impl Director<'_> {
 
     async fn transfer<T>(&self, work: impl AsyncFnOnce(Job) -> Result<T, Error>) -> Ending<T> {
         let (scene, cluster, excuse) = (&self.scene, self.cluster(), self.scene.ledger.borrow().excuse());
-        let job = Job { cluster: &cluster, client: "chaos", show: &|_| {} };
+        let job = Job { cluster: &cluster, client: "chaos", encrypted_names: &[], show: &|_| {} };
         let result = scene.within(PATIENCE + scene.patience, "a transfer", work(job)).await;
         let excuse = excuse.max(scene.ledger.borrow().excuse());
         Ending { result, allowance: Allowance { excuse, is_crowded: scene.is_crowded().await } }

@@ -8,6 +8,8 @@ pub enum Access {
     Read,
     /// As `Read`, with no need of a key. An encrypted volume's data can then only be read as it is stored.
     Stored,
+    /// As `Read`, but it gives way to any change that somebody asks for. Only retention has to wait for it.
+    Browse,
     Write,
     /// The only writer: refused while another is attached, and refuses others.
     Exclusive,
@@ -17,7 +19,7 @@ pub enum Access {
 
 impl Access {
     pub(crate) fn writes(self) -> bool {
-        !matches!(self, Self::Read | Self::Stored)
+        !matches!(self, Self::Read | Self::Stored | Self::Browse)
     }
 
     pub(crate) fn needs_key(self) -> bool {

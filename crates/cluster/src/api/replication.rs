@@ -55,7 +55,7 @@ pub enum Replicate {
     Promote { force: bool },
     /// Makes a volume a replica, if its newest snapshot has all that it holds.
     Demote { force: bool },
-    /// Gives a replica the key slots that the sender has and it has never had. No slot is removed.
+    /// Gives a replica the key slots that the sender has and it has never had.
     AddKeySlots(Keys),
     /// Records how far a replica of this volume has got, and holds those snapshots in place of any earlier ones.
     Note { replica: Peer, base: Option<SnapshotId>, sending: Option<SnapshotId> },

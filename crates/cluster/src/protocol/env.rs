@@ -1,7 +1,7 @@
 //! What every actor is given: the options, the counters, and the way to its supervisor.
 //!
-//! The counters are the only state that actors share and change. They decide only how much is cached and read ahead,
-//! how long requests wait, and when background work runs.
+//! Beside the lease and the ring's size, which each have one writer, counters are the only state that actors share and
+//! change. They decide only how much is cached and read ahead, how long requests wait, and when background work runs.
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::sync::Arc;

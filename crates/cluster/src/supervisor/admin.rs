@@ -186,7 +186,8 @@ impl Supervisor {
             _ => return Ok(()),
         };
         if !force {
-            self.admin.in_use(&names[0], |attachment| names.contains(&attachment.name()))?;
+            let stays = |it: &Attachment| it.access != Access::Browse || matches!(change, Change::Expire { .. });
+            self.admin.in_use(&names[0], |attachment| stays(attachment) && names.contains(&attachment.name()))?;
         }
         self.admin
             .attachments()

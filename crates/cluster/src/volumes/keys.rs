@@ -31,9 +31,16 @@ fn with_slots(name: &str, keys: &Keys, key: KeyId, more: impl Iterator<Item = Ke
     check(&keys).map(|()| keys)
 }
 
-/// What a replica's slots would be with the sender's. A stream cannot be checked without the key, so it removes none.
+/// What a replica's slots would be with the sender's. A stream cannot be checked without the key, so it takes none away
+/// unless they would be too many. Then the oldest that the sender has removed make room, but half always stay.
 pub(super) fn merged(name: &str, ours: &Keys, theirs: &Keys) -> Result<Keys> {
-    with_slots(name, ours, theirs.id, ours.lacks(theirs).cloned())
+    let (mut kept, new) = (ours.clone(), ours.lacks(theirs).count());
+    while kept.slots.len() > (MAX_KEY_SLOTS - new.min(MAX_KEY_SLOTS / 2))
+        && let Some(retired) = kept.slots.iter().position(|slot| theirs.removed.contains(&slot.id()))
+    {
+        kept.slots.remove(retired);
+    }
+    with_slots(name, &kept, theirs.id, ours.lacks(theirs).cloned())
 }
 
 pub(super) fn merge(catalog: &mut Catalog, name: &str, theirs: &Keys) -> Result<()> {

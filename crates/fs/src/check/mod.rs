@@ -11,11 +11,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use self::report::join;
 pub use self::report::{Depth, LostFile, Report};
 use crate::disk::Disk;
 use crate::layout::BLOCK;
 use crate::layout::group::{Bitmap, empty_header};
 use crate::layout::superblock::Group;
+use crate::repair::UNFINISHED_REPAIR;
 use crate::{Error, Ino, Kind, Result, Store};
 
 const MAX_PROBLEMS: usize = 1000;
@@ -49,6 +51,9 @@ pub(crate) async fn run(
     checker.check_link_counts();
     checker.visit_orphans().await?;
     let totals = checker.check_groups().await?;
+    if checker.disk.superblock.is_being_repaired {
+        checker.problem(UNFINISHED_REPAIR.to_owned());
+    }
     match superblock_damage {
         Some(damage) => checker.problem(describe(damage)),
         None => checker.check_superblocks(totals).await?,

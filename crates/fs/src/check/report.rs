@@ -27,6 +27,9 @@ pub struct Report {
     pub problems: Vec<String>,
     /// One for each name of a file or directory that has lost something, in order of path.
     pub lost_files: Vec<LostFile>,
+    /// What a repair did before this check. Past a thousand, the last line counts the rest.
+    #[serde(default)]
+    pub repairs: Vec<String>,
 }
 
 /// A file that cannot be read in full.
@@ -44,10 +47,18 @@ impl Report {
     pub fn is_clean(&self) -> bool {
         self.problems.is_empty() && self.lost_files.is_empty()
     }
+
+    /// Whether there is damage that a repair can mend. It cannot bring a file's data back.
+    pub fn needs_repair(&self) -> bool {
+        !self.problems.is_empty() || self.lost_files.iter().any(|file| file.metadata)
+    }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for repair in &self.repairs {
+            writeln!(f, "repair: {repair}")?;
+        }
         for problem in &self.problems {
             writeln!(f, "problem: {problem}")?;
         }
@@ -70,7 +81,7 @@ impl fmt::Display for Report {
 }
 
 /// Extends a path by a name, in a form that is safe to print.
-pub(super) fn join(dir: &str, name: &[u8]) -> String {
+pub(crate) fn join(dir: &str, name: &[u8]) -> String {
     let mut path = format!("{}/", dir.trim_end_matches('/'));
     for chunk in name.utf8_chunks() {
         for character in chunk.valid().chars() {

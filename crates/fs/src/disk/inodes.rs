@@ -19,6 +19,24 @@ impl Disk {
         Inode::decode(ino, &self.block(at).await?[slot_bytes(slot)])
     }
 
+    /// Whether any number at all is that of an inode in use.
+    pub async fn has_inode(&mut self, ino: Ino) -> Result<bool> {
+        let Some((group, bit)) = self.superblock.locate_inode(ino) else { return Ok(false) };
+        Ok(Bitmap::Inodes.get(self.header(group).await?, bit))
+    }
+
+    /// For a repair: stores or clears an inode, and leaves the bitmaps and counts alone.
+    pub async fn overwrite_inode(&mut self, ino: Ino, inode: Option<&Inode>) -> Result<()> {
+        let (group, bit) = self.locate_inode(ino)?;
+        let (at, slot) = self.superblock.geometry.inode_place(group, bit);
+        let slot = &mut self.block_mut(at).await?[slot_bytes(slot)];
+        match inode {
+            Some(inode) => inode.encode(slot),
+            None => slot.fill(0),
+        }
+        Ok(())
+    }
+
     pub async fn put_inode(&mut self, inode: &Inode) -> Result<()> {
         self.replace_inode(inode.ino(), Some(inode)).await
     }
@@ -36,12 +54,9 @@ impl Disk {
     async fn replace_inode(&mut self, ino: Ino, inode: Option<&Inode>) -> Result<()> {
         let (group, bit) = self.locate_inode(ino)?;
         let (at, slot) = self.superblock.geometry.inode_place(group, bit);
-        let slot = &mut self.block_mut(at).await?[slot_bytes(slot)];
+        let slot = &self.block(at).await?[slot_bytes(slot)];
         let was_orphan = slot[0] != 0 && Inode::decode(ino, slot)?.is_orphan();
-        match inode {
-            Some(inode) => inode.encode(slot),
-            None => slot.fill(0),
-        }
+        self.overwrite_inode(ino, inode).await?;
         let is_orphan = inode.is_some_and(Inode::is_orphan);
         if is_orphan != was_orphan {
             self.flip(group, Bitmap::Orphans, bit..bit + 1, is_orphan).await?;

@@ -54,6 +54,9 @@ pub struct Disk {
     tails: LruCache<BlockNo, Bytes, FxBuildHasher>,
     /// A batch failed and may or may not have been applied, so only the store knows the state.
     in_doubt: bool,
+    must_write_superblocks: bool,
+    /// How many batches have been sent.
+    pub commits: u64,
 }
 
 impl Disk {
@@ -66,6 +69,8 @@ impl Disk {
             cache: LruCache::with_hasher(CACHED_BLOCKS, FxBuildHasher),
             tails: LruCache::with_hasher(CACHED_TAILS, FxBuildHasher),
             in_doubt: false,
+            must_write_superblocks: false,
+            commits: 0,
         }
     }
 
@@ -79,7 +84,7 @@ impl Disk {
             Ok(superblock) => (superblock, None),
             Err(error) if error.is_damage() || error == Error::NotFormatted => {
                 let backup = read_superblock(&*store, BACKUP).await.map_err(|_| error)?;
-                let damage = "the superblock is unreadable; a snapshot of the volume can still be mounted and copied";
+                let damage = "the superblock is unreadable; `holdfast fs check --repair` restores it from its backup";
                 intact!(may_use_backup, "{damage}");
                 (backup, Some(Error::Damaged(damage.into())))
             }
@@ -116,6 +121,10 @@ impl Disk {
         self.tails.clear();
     }
 
+    pub fn forget_cached(&mut self, blocks: std::ops::Range<BlockNo>) {
+        (blocks.start.0..blocks.end.0).for_each(|at| _ = self.cache.remove(&BlockNo(at)));
+    }
+
     /// Sends the transaction as one batch, and starts another of the same sort. It waits for the answer, since only then
     /// would the batch outlive the process.
     pub async fn commit(&mut self) -> Result<()> {
@@ -124,7 +133,7 @@ impl Disk {
         if deleting && zeroed.is_empty() {
             zeroed.push(Run::one(SPARE));
         }
-        self.in_doubt = true;
+        (self.in_doubt, self.commits) = (true, self.commits + 1);
 
         // A block may be freed and taken again in one transaction, so the zeros go first.
         let mut edits = Vec::with_capacity(zeroed.len() + data.len() + metadata.len() + 2);
@@ -138,15 +147,22 @@ impl Disk {
             self.cache.insert(at, data);
         }
         let (old, new) = (self.committed, self.superblock);
-        if new != old {
+        let writes_both = std::mem::take(&mut self.must_write_superblocks);
+        if new != old || writes_both {
             edits.push(write(PRIMARY, new.encode(PRIMARY).into()));
         }
-        if (new.geometry, new.open_groups) != (old.geometry, old.open_groups) {
+        if (new.geometry, new.open_groups) != (old.geometry, old.open_groups) || writes_both {
             edits.push(write(BACKUP, new.encode(BACKUP).into()));
         }
         self.store.batch(edits).await?;
         (self.committed, self.in_doubt) = (new, false);
         Ok(())
+    }
+
+    /// Commits, with both copies of the superblock written whatever they held.
+    pub async fn mark_repair(&mut self, is_under_way: bool) -> Result<()> {
+        (self.superblock.is_being_repaired, self.must_write_superblocks) = (is_under_way, true);
+        self.commit().await
     }
 
     /// Marks the transaction as one that gives space back.
@@ -186,7 +202,7 @@ impl Disk {
         Ok(self.transaction.metadata.entry(at).or_insert(block))
     }
 
-    fn put_block(&mut self, at: BlockNo, block: Vec<u8>) {
+    pub fn put_block(&mut self, at: BlockNo, block: Vec<u8>) {
         self.transaction.metadata.insert(at, block);
     }
 

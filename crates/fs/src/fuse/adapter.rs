@@ -1,8 +1,7 @@
 //! Turns each of the kernel's requests into one operation.
 //!
 //! The kernel checks permissions and keeps locks. It is not asked to cache writes, so a write that has returned is in
-//! the volume and in its next snapshot. Opening and closing are not reported: an inode is held from each lookup until
-//! the kernel forgets it.
+//! the volume and in its next snapshot. An inode is held from each lookup until the kernel forgets it.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,34 +9,28 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, FopenFlags, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner,
-    RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileHandle, INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags,
+    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
+use super::caller::Caller;
 use super::convert::{self, without_privileges};
 use super::dispatch::Dispatch;
-use crate::{Entry, Error, Expect, FileSystem, Ino, Kind, New, Rename, Result, SetStat, Stat};
+use super::kernel_cache::KernelCache;
+use super::trees::{Place, SNAPSHOTS, live};
+use crate::layout::acl::{ACCESS, DEFAULT};
+use crate::{Error, Expect, FileSystem, Ino, Kind, New, NewMode, Rename, Result, SetStat, Stat};
 
-/// As many as fit in the page that the kernel asks for at a time.
-const ENTRIES_AT_ONCE: usize = 128;
-/// Other attributes, such as access control lists, would have a meaning that is not enforced.
+/// Other attributes would have a meaning that is not enforced.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+const SET_GROUP: u16 = 0o2000;
 
 pub struct Adapter {
     pub dispatch: Dispatch,
     pub max_write_bytes: usize,
-    /// The kernel can open files and directories without asking.
-    pub opens_alone: bool,
-}
-
-impl Adapter {
-    fn reply_open(&self, reply: ReplyOpen) {
-        match self.opens_alone {
-            true => reply.error(Errno::ENOSYS),
-            false => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
-        }
-    }
+    /// The kernel can open directories without asking.
+    pub opens_directories_alone: bool,
 }
 
 /// Holds an inode that is about to be made known to the kernel.
@@ -46,21 +39,46 @@ fn introduce(stat: Stat, fs: &mut FileSystem) -> Stat {
     stat
 }
 
-async fn make(fs: &mut FileSystem, dir: INodeNo, name: &[u8], new: New<'_>, mode: u32, owner: Owner) -> Result<Stat> {
-    Ok(introduce(fs.create(Ino(dir.0), name, new, mode as u16, convert::owner(owner)).await?, fs))
+async fn make(
+    fs: &mut FileSystem,
+    dir: INodeNo,
+    name: &[u8],
+    new: New<'_>,
+    mode: NewMode,
+    owner: Owner,
+) -> Result<Stat> {
+    Ok(introduce(fs.create(live(dir)?, name, new, mode, convert::owner(owner)).await?, fs))
 }
 
 /// Comes before a change to a file's contents by an unprivileged user.
-async fn drop_privileges(fs: &mut FileSystem, ino: Ino) -> Result<()> {
+async fn drop_privileges(fs: &mut FileSystem, ino: Ino, cache: &KernelCache) -> Result<()> {
     let mode = fs.stat(ino).await?.mode;
     if mode != without_privileges(mode) {
         fs.set_stat(ino, SetStat { mode: Some(without_privileges(mode)), ..SetStat::default() }).await?;
+        cache.drop_attributes(INodeNo(ino.0))?;
     }
     Ok(())
 }
 
 fn supported(name: &[u8]) -> Result<&[u8]> {
-    NAMESPACES.iter().any(|namespace| name.starts_with(namespace)).then_some(name).ok_or(Error::Unsupported)
+    let is_known = name == ACCESS || name == DEFAULT || NAMESPACES.iter().any(|namespace| name.starts_with(namespace));
+    if is_known { Ok(name) } else { Err(Error::Unsupported) }
+}
+
+/// Yields the directories that have got another parent.
+async fn rename(
+    fs: &mut FileSystem,
+    from: (Ino, &[u8]),
+    to: (Ino, &[u8]),
+    how: Rename,
+    whiteout: Option<crate::Owner>,
+) -> Result<Vec<Ino>> {
+    fs.rename_leaving(from, to, how, whiteout).await?;
+    let mut moved = Vec::new();
+    for (dir, name) in [to, from].into_iter().filter(|_| from.0 != to.0) {
+        moved.extend(fs.lookup(dir, name).await.ok().filter(|it| it.kind == Kind::Directory).map(|it| it.ino));
+    }
+    Ok(moved)
 }
 
 // The trait fixes the long lists of arguments. Packing them keeps each request readable at a glance.
@@ -74,24 +92,29 @@ impl fuser::Filesystem for Adapter {
         // Spares a request before each write. Set-id bits are then cleared here. The kernel goes on removing a file's
         // capabilities, and what it remembers of their absence stays true because only it can set them.
         let _ = config.add_capabilities(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
-        self.opens_alone =
-            config.add_capabilities(InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_NO_OPENDIR_SUPPORT).is_ok();
-        Ok(())
+        let _ = config.add_capabilities(InitFlags::FUSE_EXPORT_SUPPORT);
+        self.opens_directories_alone = config.add_capabilities(InitFlags::FUSE_NO_OPENDIR_SUPPORT).is_ok();
+        // Without these, the group's bits of a file with a list would be taken at their face value.
+        let lists = config.add_capabilities(InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK);
+        lists.map_err(|_| std::io::Error::other("the kernel cannot enforce access control lists through FUSE"))
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.dispatch.serve(reply, async |fs| match fs.lookup(Ino(dir.0), name.as_bytes()).await {
-            Err(Error::NotFound) => Ok(None),
-            found => Ok(Some(introduce(found?, fs))),
+        let name = name.as_bytes();
+        // The kernel would remember an absent name, and snapshots come without its knowing.
+        let may_appear = name == SNAPSHOTS || Place::of(dir.0) == Place::Listing;
+        self.dispatch.serve(reply, async |trees| match trees.lookup(dir, name).await {
+            Err(Error::NotFound) if !may_appear => Ok(None),
+            found => found.map(Some),
         });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.dispatch.forget(Ino(ino.0), lookups);
+        self.dispatch.forget(ino, lookups);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.dispatch.serve(reply, async |fs| fs.stat(Ino(ino.0)).await);
+        self.dispatch.serve(reply, async |trees| trees.stat(ino).await);
     }
 
     fn setattr(
@@ -100,9 +123,10 @@ impl fuser::Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
         unprivileged: bool, reply: ReplyAttr,
     ) {
-        let (ino, mode) = (Ino(ino.0), mode.map(|mode| mode as u16));
+        let mode = mode.map(|mode| mode as u16);
         let (accessed, modified) = (accessed.map(convert::time), modified.map(convert::time));
         self.dispatch.serve_change(reply, [], async move |fs, []| {
+            let ino = live(ino)?;
             let mode = match unprivileged {
                 true => Some(without_privileges(mode.unwrap_or(fs.stat(ino).await?.mode))),
                 false => mode,
@@ -112,82 +136,96 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.dispatch.serve(reply, async |fs| Ok(fs.read_link(Ino(ino.0)).await?.into()));
-    }
-
-    fn mknod(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, _: u32, device: u32, owner: Owner, reply: ReplyEntry,
-    ) {
-        let Some(new) = convert::special(mode, device) else { return reply.error(Errno::EINVAL) };
-        self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
-            make(fs, dir, name, new, mode, owner).await.map(Some)
+        self.dispatch.serve(reply, async |trees| {
+            let (fs, ino) = trees.resolve(ino).await?;
+            Ok(fs.read_link(ino).await?.into())
         });
     }
 
-    fn mkdir(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, _: u32, owner: Owner, reply: ReplyEntry) {
+    fn mknod(
+        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let Some(new) = convert::special(mode, device) else { return reply.error(Errno::EINVAL) };
         self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
-            make(fs, dir, name, New::Directory, mode, owner).await.map(Some)
+            make(fs, dir, name, new, convert::mode(mode, umask), owner).await.map(Some)
+        });
+    }
+
+    fn mkdir(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
+        self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
+            make(fs, dir, name, New::Directory, convert::mode(mode, umask), owner).await.map(Some)
         });
     }
 
     fn symlink(&self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let borrowed = [name.as_bytes(), target.as_os_str().as_bytes()];
         self.dispatch.serve_change(reply, borrowed, async move |fs, [name, target]| {
-            make(fs, dir, name, New::Symlink(target), 0o777, owner).await.map(Some)
+            make(fs, dir, name, New::Symlink(target), 0o777.into(), owner).await.map(Some)
         });
     }
 
     fn create(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, _: u32, _: i32, _: bool, owner: Owner,
+        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
         self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
-            make(fs, dir, name, New::File, mode, owner).await
+            make(fs, dir, name, New::File, convert::mode(mode, umask), owner).await
         });
     }
 
-    fn tmpfile(&self, _: &Request, dir: INodeNo, mode: u32, _: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate) {
-        let owner = convert::owner(owner);
+    fn tmpfile(
+        &self, _: &Request, dir: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let (mode, owner) = (convert::mode(mode, umask), convert::owner(owner));
         self.dispatch.serve_change(reply, [], async move |fs, []| {
-            Ok(introduce(fs.create_unnamed(Ino(dir.0), mode as u16, owner).await?, fs))
+            Ok(introduce(fs.create_unnamed(live(dir)?, mode, owner).await?, fs))
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
-            Ok(Some(introduce(fs.link(Ino(ino.0), Ino(dir.0), name).await?, fs)))
+            let (dir, ino) = (live(dir)?, live(ino).map_err(|_| Error::OtherTree)?);
+            Ok(Some(introduce(fs.link(ino, dir, name).await?, fs)))
         });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.dispatch.serve(reply, async |fs| fs.unlink(Ino(dir.0), name.as_bytes()).await);
+        self.dispatch.serve(reply, async |trees| trees.live.unlink(live(dir)?, name.as_bytes()).await);
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.dispatch.serve(reply, async |fs| fs.remove_dir(Ino(dir.0), name.as_bytes()).await);
+        self.dispatch.serve(reply, async |trees| trees.live.remove_dir(live(dir)?, name.as_bytes()).await);
     }
 
     fn rename(
         &self, _: &Request, from_dir: INodeNo, from: &OsStr, to_dir: INodeNo, to: &OsStr, flags: RenameFlags,
-        _: Option<Owner>, reply: ReplyEmpty,
+        owner: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let how = match flags.bits() {
+        let how = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
+        let whiteout = (flags.bits() & libc::RENAME_WHITEOUT != 0).then(|| owner.map(convert::owner).unwrap_or_default());
+        let reply = self.dispatch.after_move(reply);
         self.dispatch.serve_change(reply, [from.as_bytes(), to.as_bytes()], async move |fs, [from, to]| {
-            fs.rename(Ino(from_dir.0), from, Ino(to_dir.0), to, how).await
+            rename(fs, (live(from_dir)?, from), (live(to_dir)?, to), how, whiteout).await
         });
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.reply_open(reply);
+    /// A file of a snapshot must be refused here, or a shared map could change what the kernel has cached of it.
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let writes = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
+        self.dispatch.serve(reply, async |_| if writes { live(ino).map(drop) } else { Ok(()) });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.reply_open(reply);
+        match self.opens_directories_alone {
+            true => reply.error(Errno::ENOSYS),
+            false => self.dispatch.serve(reply, async |_| Ok(())),
+        }
     }
 
     fn release(
@@ -200,79 +238,96 @@ impl fuser::Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u32, _: OpenFlags, _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.dispatch.hand_over(reply, async |fs| fs.start_read(Ino(ino.0), offset, length as usize).await);
+        self.dispatch.hand_over(reply, async |trees| {
+            let (fs, ino) = trees.resolve(ino).await?;
+            fs.start_read(ino, offset, length as usize).await
+        });
     }
 
     fn write(
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8], flags: WriteFlags, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        let cache = self.dispatch.cache.clone();
         self.dispatch.serve_change(reply, [data], async move |fs, [data]| {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                drop_privileges(fs, Ino(ino.0)).await?;
+                drop_privileges(fs, live(ino)?, &cache).await?;
             }
-            fs.write(Ino(ino.0), offset, data).await
+            fs.write(live(ino)?, offset, data).await
         });
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatch.hand_over(reply, FileSystem::start_sync);
+        self.dispatch.hand_over(reply, async |trees| trees.live.start_sync().await);
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.dispatch.hand_over(reply, FileSystem::start_sync);
+        self.dispatch.hand_over(reply, async |trees| trees.live.start_sync().await);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.dispatch.hand_over(reply, FileSystem::start_sync);
+        self.dispatch.hand_over(reply, async |trees| trees.live.start_sync().await);
     }
 
     fn readdir(&self, _: &Request, dir: INodeNo, _: FileHandle, after: u64, reply: ReplyDirectory) {
-        self.dispatch.serve(reply, async |fs| {
-            let dir = Ino(dir.0);
-            let dots = [(".", dir, 1), ("..", fs.parent(dir).await?, 2)].into_iter();
-            let dots = dots.map(|(name, ino, cookie)| Entry { name: name.into(), ino, kind: Kind::Directory, cookie });
-            let named = fs.read_dir(dir, after, ENTRIES_AT_ONCE).await?;
-            Ok(dots.filter(|dot| dot.cookie > after).chain(named).collect())
-        });
+        self.dispatch.serve(reply, async |trees| trees.read_dir(dir, after).await);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.dispatch.serve_after_deletions(reply, FileSystem::space);
     }
 
-    fn setxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(
+        &self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
+    ) {
         let expect = match flags {
             0 => Expect::Any,
             libc::XATTR_CREATE => Expect::Absent,
             libc::XATTR_REPLACE => Expect::Present,
             _ => return reply.error(Errno::EINVAL),
         };
+        let caller = Caller::of(request);
         self.dispatch.serve_change(reply, [name.as_bytes(), value], async move |fs, [name, value]| {
-            fs.set_attribute(Ino(ino.0), supported(name)?, value, expect).await
+            if name != ACCESS {
+                return fs.set_attribute(live(ino)?, supported(name)?, value, expect).await;
+            }
+            let stat = fs.stat(live(ino)?).await?;
+            fs.set_access_acl(stat.ino, value, stat.mode & SET_GROUP == 0 || caller.may_act_for(stat.owner.gid)).await
         });
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.dispatch.serve(reply, async |fs| Ok((fs.attribute(Ino(ino.0), supported(name.as_bytes())?).await?, room)));
+        self.dispatch.serve(reply, async |trees| {
+            if Place::of(ino.0) == Place::Listing {
+                return Err(Error::NoAttribute);
+            }
+            let (fs, ino) = trees.resolve(ino).await?;
+            Ok((fs.attribute(ino, supported(name.as_bytes())?).await?, room))
+        });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        self.dispatch.serve(reply, async |fs| {
-            let names = fs.attributes(Ino(ino.0)).await?.into_iter();
+        self.dispatch.serve(reply, async |trees| {
+            if Place::of(ino.0) == Place::Listing {
+                return Ok((Vec::new(), room));
+            }
+            let (fs, ino) = trees.resolve(ino).await?;
+            let names = fs.attributes(ino).await?.into_iter();
             let visible = names.filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             Ok((visible.flat_map(|name| name.into_iter().chain([0])).collect(), room))
         });
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.dispatch.serve(reply, async |fs| fs.remove_attribute(Ino(ino.0), supported(name.as_bytes())?).await);
+        self.dispatch.serve(reply, async |trees| {
+            trees.live.remove_attribute(live(ino)?, supported(name.as_bytes())?).await
+        });
     }
 
     fn fallocate(
         &self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
     ) {
-        let (ino, keep_size) = (Ino(ino.0), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
+        let (cache, keep_size) = (self.dispatch.cache.clone(), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
         let (punch, allocate) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => (false, true),
             libc::FALLOC_FL_PUNCH_HOLE => (true, false),
@@ -281,8 +336,9 @@ impl fuser::Filesystem for Adapter {
         };
         let unprivileged = request.uid() != Some(0);
         self.dispatch.serve_change(reply, [], async move |fs, []| {
+            let ino = live(ino)?;
             if unprivileged {
-                drop_privileges(fs, ino).await?;
+                drop_privileges(fs, ino, &cache).await?;
             }
             if punch {
                 fs.punch_hole(ino, offset, length).await?;
@@ -295,6 +351,16 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.dispatch.serve(reply, async |fs| fs.seek(Ino(ino.0), offset as u64, whence == libc::SEEK_HOLE).await);
+        let (offset, hole) = (offset as u64, whence == libc::SEEK_HOLE);
+        let found = self.dispatch.take_up(async |trees| {
+            let (fs, ino) = trees.resolve(ino).await?;
+            fs.seek_with_hole(ino, offset, hole).await
+        });
+        match (found, live(ino)) {
+            (Ok((_, claimed)), Ok(ino)) if !claimed.is_empty() => {
+                self.dispatch.serve_aside(reply, move |served, cache| cache.seek(served, ino, offset, hole));
+            }
+            (found, _) => self.dispatch.answer(reply, found.map(|(found, _)| found)),
+        }
     }
 }

@@ -7,18 +7,24 @@ use std::time::Duration;
 use bytes::Bytes;
 use fuser::{
     Errno, FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
-    ReplyEntry, ReplyLseek, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
 };
 
 use super::convert::{attr, file_type};
+use super::trees::Place;
 use crate::layout::BLOCK;
 use crate::layout::inode::Inode;
 use crate::{Entry, Error, Ino, Kind, MAX_NAME_BYTES, Owner, Result, Space, Stat, Time};
 
-/// Every change goes through the kernel, so what it has cached stays true.
+/// Every change to the live tree goes through the kernel, so what it has cached stays true.
 const CACHE_FOR: Duration = Duration::from_secs(24 * 60 * 60);
-/// An inode's number is not used again while the kernel knows it.
-const GENERATION: Generation = Generation(0);
+
+fn lifetime(stat: &Stat) -> Duration {
+    if Place::of(stat.ino.0).is_changeable() { Duration::ZERO } else { CACHE_FOR }
+}
+
+/// Nothing but the kernel writes to a file, and a close has nothing to flush.
+const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
 pub trait Answer: Send + 'static {
     type Value;
@@ -50,18 +56,19 @@ macro_rules! answer {
 }
 
 answer!(ReplyEmpty, |reply, _done: ()| reply.ok());
-answer!(ReplyAttr, |reply, stat: Stat| reply.attr(&CACHE_FOR, &attr(&stat)));
+answer!(ReplyAttr, |reply, stat: Stat| reply.attr(&lifetime(&stat), &attr(&stat)));
+answer!(ReplyOpen, |reply, _done: ()| reply.opened(FileHandle(0), OPENED));
 answer!(ReplyData, |reply, data: Bytes| reply.data(&data));
 answer!(ReplyWrite, |reply, written: usize| reply.written(written as u32));
 
 // An entry with inode 0 says that the name is absent, in a form that the kernel caches.
 answer!(ReplyEntry, |reply, stat: Option<Stat>| {
     let stat = stat.unwrap_or_else(|| Inode::new(Ino(0), Kind::File, 0, Owner::default(), Time::default()).stat);
-    reply.entry(&CACHE_FOR, &attr(&stat), GENERATION)
+    reply.entry(&lifetime(&stat), &attr(&stat), Generation(stat.generation.into()))
 });
 
 answer!(ReplyCreate, |reply, stat: Stat| {
-    reply.created(&CACHE_FOR, &attr(&stat), GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+    reply.created(&CACHE_FOR, &attr(&stat), Generation(stat.generation.into()), FileHandle(0), OPENED)
 });
 
 answer!(ReplyDirectory, |mut reply, entries: Vec<Entry>| {

@@ -5,13 +5,17 @@ use std::time::UNIX_EPOCH;
 use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 
 use crate::layout::BLOCK;
-use crate::{Kind, New, Owner, Stat, Time};
+use crate::{Kind, New, NewMode, Owner, Stat, Time};
 
 /// The size of request that programs are advised to make. Each costs a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 pub fn owner(owner: fuser::Owner) -> Owner {
     Owner { uid: owner.uid, gid: owner.gid }
+}
+
+pub fn mode(mode: u32, umask: u32) -> NewMode {
+    NewMode { mode: mode as u16, umask: umask as u16 }
 }
 
 pub fn time(time: TimeOrNow) -> Time {
@@ -49,7 +53,8 @@ pub fn attr(stat: &Stat) -> FileAttr {
     FileAttr {
         ino: INodeNo(stat.ino.0),
         size: stat.size,
-        blocks: stat.blocks * (BLOCK / 512),
+        // A file with no blocks may have data in mapped pages, and `tar` would take it for all holes without looking.
+        blocks: (stat.blocks * (BLOCK / 512)).max(u64::from(stat.kind == Kind::File && stat.size > 0)),
         atime: stat.accessed.into(),
         mtime: stat.modified.into(),
         ctime: stat.changed.into(),

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
+use fuser::{INodeNo, ReplyEmpty};
 use futures_util::future::BoxFuture;
 
 use super::answer::Answer;
+use super::kernel_cache::{AfterMove, KernelCache};
 use super::linger::Linger;
 use super::postponed::Postponed;
 use super::served::Served;
-use crate::{Error, FileSystem, Ino, Result};
+use super::trees::Trees;
+use crate::{Error, FileSystem, Result};
 
 /// Its methods are for the one thread that takes the kernel's requests.
 pub struct Dispatch {
@@ -16,17 +19,23 @@ pub struct Dispatch {
     /// Runs what has to wait.
     worker: tokio::runtime::Handle,
     linger: Arc<Linger>,
+    pub cache: Arc<KernelCache>,
     postponed: Postponed,
     /// Each request that has been handed over holds a copy until it is answered.
     unanswered: Arc<()>,
 }
 
 impl Dispatch {
-    pub fn new(served: Arc<Served>, worker: tokio::runtime::Handle, linger: Arc<Linger>) -> Self {
-        Self { served, worker, linger, postponed: Postponed::default(), unanswered: Arc::default() }
+    pub fn new(
+        served: Arc<Served>,
+        worker: tokio::runtime::Handle,
+        linger: Arc<Linger>,
+        cache: Arc<KernelCache>,
+    ) -> Self {
+        Self { served, worker, linger, cache, postponed: Postponed::default(), unanswered: Arc::default() }
     }
 
-    pub fn serve<R: Answer>(&self, reply: R, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value>) {
+    pub fn serve<R: Answer>(&self, reply: R, operation: impl AsyncFnOnce(&mut Trees) -> Result<R::Value>) {
         self.answer(reply, self.take_up(operation));
     }
 
@@ -34,7 +43,7 @@ impl Dispatch {
     pub fn hand_over<R: Answer, E: Into<Error> + 'static>(
         &self,
         reply: R,
-        start: impl AsyncFnOnce(&mut FileSystem) -> Result<BoxFuture<'static, Result<R::Value, E>>>,
+        start: impl AsyncFnOnce(&mut Trees) -> Result<BoxFuture<'static, Result<R::Value, E>>>,
     ) {
         match self.take_up(start) {
             Ok(rest) => {
@@ -56,7 +65,7 @@ impl Dispatch {
         borrowed: [&[u8]; N],
         operation: impl AsyncFn(&mut FileSystem, [&[u8]; N]) -> Result<R::Value> + Send + 'static,
     ) {
-        match self.take_up(async |fs| operation(fs, borrowed).await) {
+        match self.take_up(async |trees| operation(&mut trees.live, borrowed).await) {
             Err(error) if error.is_lack_of_space() && self.may_gain_space() => {
                 let kept = borrowed.map(<[u8]>::to_vec);
                 self.postpone(reply, async move |fs| operation(fs, kept.each_ref().map(Vec::as_slice)).await);
@@ -71,29 +80,46 @@ impl Dispatch {
         reply: R,
         operation: impl AsyncFnOnce(&mut FileSystem) -> Result<R::Value> + Send + 'static,
     ) {
-        if self.may_gain_space() { self.postpone(reply, operation) } else { self.serve(reply, operation) }
-    }
-
-    pub fn forget(&self, ino: Ino, lookups: u64) {
-        match self.served.wait(async |fs| fs.release(ino, lookups).await.map(|()| fs.has_orphans())) {
-            Ok(true) => {}
-            Ok(false) => self.postponed.resume_all(),
-            Err(error) => tracing::debug!("the space of {ino} cannot be freed: {error}"),
+        if self.may_gain_space() {
+            self.postpone(reply, operation)
+        } else {
+            self.serve(reply, async |trees| operation(&mut trees.live).await)
         }
     }
 
-    fn take_up<T>(&self, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<T>) -> Result<T> {
-        self.postponed.count_request(|| !self.may_hear_more());
+    pub fn forget(&self, node: INodeNo, lookups: u64) {
+        match self.served.wait(async |trees| trees.forget(node, lookups).await.map(|()| trees.live.has_orphans())) {
+            Ok(has_orphans) => self.postponed.resume_if(|| !has_orphans || !self.may_hear_more()),
+            Err(error) => tracing::debug!("the space of inode {} cannot be freed: {error}", node.0),
+        }
+    }
+
+    pub fn after_move(&self, reply: ReplyEmpty) -> AfterMove {
+        AfterMove { reply, cache: self.cache.clone(), worker: self.worker.clone() }
+    }
+
+    /// Leaves a request to another thread, because it has to wait for requests of the kernel's own.
+    pub fn serve_aside<R: Answer>(
+        &self,
+        reply: R,
+        work: impl FnOnce(&Served, &KernelCache) -> Result<R::Value> + Send + 'static,
+    ) {
+        let (served, cache) = (self.served.clone(), self.cache.clone());
+        self.worker.spawn_blocking(move || reply.answer(work(&served, &cache)));
+    }
+
+    pub fn take_up<T>(&self, operation: impl AsyncFnOnce(&mut Trees) -> Result<T>) -> Result<T> {
         self.served.wait(operation)
     }
 
-    fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>) {
+    pub fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>) {
         reply.answer(result);
+        self.postponed.resume_if(|| !self.may_hear_more());
         self.linger.until_next_request();
     }
 
     fn may_gain_space(&self) -> bool {
-        self.served.wait(async |fs| Ok(fs.has_orphans())) == Ok(true) && self.may_hear_more()
+        self.served.wait(async |trees| Ok(trees.live.has_orphans())) == Ok(true) && self.may_hear_more()
     }
 
     /// Whether the kernel has something queued, or may yet: it forgets no file that it is still reading ahead in.
@@ -109,7 +135,7 @@ impl Dispatch {
         let (served, turn) = (self.served.clone(), self.postponed.join());
         self.worker.spawn_blocking(move || {
             turn.wait();
-            reply.answer(served.wait(operation));
+            reply.answer(served.wait(async |trees| operation(&mut trees.live).await));
         });
     }
 }

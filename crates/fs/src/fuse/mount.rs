@@ -15,16 +15,19 @@ use tokio::sync::oneshot;
 
 use super::adapter::Adapter;
 use super::dispatch::Dispatch;
+use super::kernel_cache::KernelCache;
 use super::linger::Linger;
 use super::served::{Served, wait};
+use super::snapshots::{SnapshotSource, Snapshots};
 use super::table::{self, Device};
+use super::trees::Trees;
 use super::{MountError, point};
 use crate::{Depth, FileSystem, Report, Result, Store, Time};
 
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
 /// How to mount.
-#[derive(Debug, Clone, Default)]
+#[derive(Clone, Default)]
 pub struct MountOptions {
     /// What `mount` and `df` show as the source.
     pub name: String,
@@ -32,6 +35,8 @@ pub struct MountOptions {
     pub allow_other: bool,
     /// The pool's disks, and any other paths that the mount must not hide.
     pub members: Vec<PathBuf>,
+    /// For `.snapshots`.
+    pub snapshots: Option<SnapshotSource>,
 }
 
 /// A mounted file system. Its methods block on the engine, so call them from another thread than the engine's.
@@ -54,13 +59,19 @@ impl Mount {
         let failed = MountError::system("mount on", &dir);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().map_err(&failed)?;
         let (config, max_write_bytes, detached) = (config(options, &fs), fs.max_write_bytes(), volume.detached());
-        let served = Arc::new(Served::new(fs, Arc::new(volume)));
-        let linger = Arc::<Linger>::default();
-        let dispatch = Dispatch::new(served.clone(), runtime.handle().clone(), linger.clone());
-        let adapter = Adapter { dispatch, max_write_bytes, opens_alone: false };
+        let trees = Trees { live: fs, snapshots: Snapshots::new(options.snapshots.clone()) };
+        let served = Arc::new(Served::new(trees, Arc::new(volume)));
+        let (linger, cache) = (Arc::<Linger>::default(), Arc::<KernelCache>::default());
+        let dispatch = Dispatch::new(served.clone(), runtime.handle().clone(), linger.clone(), cache.clone());
+        let adapter = Adapter { dispatch, max_write_bytes, opens_directories_alone: false };
         let session = Session::new(adapter, &dir, &config).map_err(|cause| point::explain(cause, &dir))?;
         let _ = linger.connection.set(session.as_fd().try_clone_to_owned().map_err(&failed)?);
+        let _ = cache.0.set(session.notifier());
         let device = table::holdfast_mount_at(&dir).map_err(&failed)?.map(|mounted| mounted.device);
+        if let Some(device) = &device {
+            device.lengthen_read_ahead();
+        }
+        runtime.spawn(served.clone().sync_whenever_quiet());
         let mount = Self(Arc::new(Live { dir: dir.clone(), device, served }));
 
         let (serving, ended) = oneshot::channel::<()>();
@@ -89,14 +100,14 @@ impl Mount {
 
     /// Runs [`check`](crate::check()). Programs that use the mount wait until it is done.
     pub fn check(&self, lost: &[Range<u64>], depth: Depth) -> Result<Report> {
-        self.0.served.wait(async |fs| fs.check(lost, depth).await)
+        self.0.served.wait(async |trees| trees.live.check(lost, depth).await)
     }
 
     /// Unmounts and syncs. While a program uses the mount, this fails and changes nothing.
     pub fn unmount(&self) -> Result<(), MountError> {
         if self.is_mounted() {
             // While the volume cannot flush, the mount stays.
-            self.0.served.wait(async |fs| fs.sync().await)?;
+            self.0.served.wait(async |trees| trees.live.sync().await)?;
             self.0.unmount(false)?;
         }
         Ok(wait(self.0.served.close())?)
@@ -151,7 +162,11 @@ impl Live {
                 _ = &mut ended => break false,
                 () = &mut detached => break true,
                 () = tokio::time::sleep(RETRY_EVERY) => {
-                    if let Err(error) = self.served.run(async |fs| fs.catch_up().await).await {
+                    let tidy = async |trees: &mut Trees| {
+                        trees.snapshots.close_unused();
+                        trees.live.catch_up().await
+                    };
+                    if let Err(error) = self.served.run(tidy).await {
                         tracing::debug!("{}: {error}", self.dir.display());
                     }
                 }

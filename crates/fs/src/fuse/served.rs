@@ -1,40 +1,67 @@
 //! A file system that several threads share while it is mounted.
 
 use std::pin::pin;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_executor::block_on;
 use futures_util::FutureExt;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Notify};
 
-use crate::{Error, FileSystem, Result, Store};
+use super::trees::Trees;
+use crate::{Error, Result, Store};
 
 /// The engine answers most batches sooner than a sleeping thread could be woken.
 const POLL_FOR: Duration = Duration::from_micros(100);
+/// A mount that has not changed for this long is synced. `sync` cannot ask for that.
+const QUIET_FOR: Duration = Duration::from_millis(250);
 
 pub struct Served {
-    fs: Mutex<Option<FileSystem>>,
+    fs: Mutex<Option<Trees>>,
+    /// How many batches have been sent, and whether any has since the last sync began.
+    changes: AtomicU64,
+    is_dirty: AtomicBool,
+    dirtied: Notify,
     store: Arc<dyn Store>,
     /// How closing went.
     closed: OnceLock<Result<()>>,
 }
 
 impl Served {
-    pub fn new(fs: FileSystem, store: Arc<dyn Store>) -> Self {
-        Self { fs: Mutex::new(Some(fs)), store, closed: OnceLock::new() }
+    pub fn new(trees: Trees, store: Arc<dyn Store>) -> Self {
+        let (changes, is_dirty, dirtied, closed) = Default::default();
+        Self { fs: Mutex::new(Some(trees)), changes, is_dirty, dirtied, store, closed }
     }
 
     /// Runs an operation when those before it have finished.
-    pub async fn run<T>(&self, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<T>) -> Result<T> {
-        match &mut *self.fs.lock().await {
-            Some(fs) => operation(fs).await,
-            None => Err(Error::Store(holdfast_cluster::Error::Detached)),
+    pub async fn run<T>(&self, operation: impl AsyncFnOnce(&mut Trees) -> Result<T>) -> Result<T> {
+        let mut trees = self.fs.lock().await;
+        let trees = trees.as_mut().ok_or(Error::Store(holdfast_cluster::Error::Detached))?;
+        let (result, changes) = (operation(trees).await, trees.live.changes());
+        if self.changes.swap(changes, SeqCst) != changes && !self.is_dirty.swap(true, SeqCst) {
+            self.dirtied.notify_one();
+        }
+        result
+    }
+
+    pub async fn sync_whenever_quiet(self: Arc<Self>) {
+        loop {
+            self.dirtied.notified().await;
+            let mut seen = None;
+            while seen.replace(self.changes.load(SeqCst)) != Some(self.changes.load(SeqCst)) {
+                tokio::time::sleep(QUIET_FOR).await;
+            }
+            self.is_dirty.store(false, SeqCst);
+            if let Err(error) = self.store.flush().await {
+                tracing::debug!("a quiet mount could not be synced: {error}");
+            }
         }
     }
 
     /// The same, blocking this thread.
-    pub fn wait<T>(&self, operation: impl AsyncFnOnce(&mut FileSystem) -> Result<T>) -> Result<T> {
+    pub fn wait<T>(&self, operation: impl AsyncFnOnce(&mut Trees) -> Result<T>) -> Result<T> {
         wait(self.run(operation))
     }
 
@@ -42,7 +69,7 @@ impl Served {
     pub async fn close(&self) -> Result<()> {
         let mut slot = self.fs.lock().await;
         let result = match slot.take() {
-            Some(fs) => fs.close().await,
+            Some(trees) => trees.live.close().await,
             None => Ok(()),
         };
         self.store.detach();

@@ -18,6 +18,14 @@ pub const SOURCE: &str = "holdfast:";
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Device(Vec<u8>);
 
+impl Device {
+    /// The kernel reads 128 KiB ahead, too little to keep the pool busy. Only root can raise that.
+    pub fn lengthen_read_ahead(&self) {
+        let setting = format!("/sys/class/bdi/{}/read_ahead_kb", String::from_utf8_lossy(&self.0));
+        let _ = std::fs::write(setting, "4096");
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Mounted {
     pub device: Device,

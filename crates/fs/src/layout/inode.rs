@@ -33,6 +33,7 @@ impl Inode {
     pub fn new(ino: Ino, kind: Kind, mode: u16, owner: Owner, now: Time) -> Self {
         let stat = Stat {
             ino,
+            generation: 0,
             kind,
             mode: mode & MODE_BITS,
             links: if kind == Kind::Directory { 2 } else { 1 },
@@ -70,10 +71,15 @@ impl Inode {
         slot.put_u8(stat.kind as u8);
         slot.put_u8(self.trimming.into());
         slot.put_u16_le(stat.mode);
-        for field in [stat.links, stat.owner.uid, stat.owner.gid, stat.device] {
+        // The generation lies in a field that the inode's kind has no use for.
+        let (device, parent) = match self.is_dir() {
+            true => (stat.generation, self.parent.0),
+            false => (stat.device, u64::from(stat.generation) << 32),
+        };
+        for field in [stat.links, stat.owner.uid, stat.owner.gid, device] {
             slot.put_u32_le(field);
         }
-        for field in [stat.size, stat.blocks, self.parent.0] {
+        for field in [stat.size, stat.blocks, parent] {
             slot.put_u64_le(field);
         }
         for time in [stat.accessed, stat.modified, stat.changed] {
@@ -103,9 +109,11 @@ impl Inode {
         );
         let [accessed, modified, changed] = times;
         let owner = Owner { uid, gid };
+        let (generation, device, parent) =
+            if kind == Kind::Directory { (device, 0, Ino(parent)) } else { ((parent >> 32) as u32, device, Ino::ROOT) };
         Ok(Self {
-            stat: Stat { ino, kind, mode, links, owner, device, size, blocks, accessed, modified, changed },
-            parent: Ino(parent),
+            stat: Stat { ino, generation, kind, mode, links, owner, device, size, blocks, accessed, modified, changed },
+            parent,
             trimming: flags == 1,
             root: Node::parse(level, &slot[..length], ino)?,
         })

@@ -2,6 +2,7 @@
 //!
 //! Every decoder takes bytes that may be anything, and yields a value whose fields are in range or an error.
 
+pub mod acl;
 pub mod group;
 pub mod inode;
 pub mod node;

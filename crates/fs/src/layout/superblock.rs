@@ -107,13 +107,25 @@ pub struct Superblock {
     pub orphans: u64,
     pub next_block: Cursor,
     pub next_inode: Cursor,
+    /// Until a repair has ended, names may lead to inodes that are free, so nothing else may write.
+    pub is_being_repaired: bool,
 }
 
 impl Superblock {
     pub fn new(geometry: Geometry, seed: u64) -> Self {
         let start = Cursor { group: Group(0), bit: 0 };
         let (next_block, next_inode) = (start, start);
-        Self { seed, geometry, open_groups: 0, used_blocks: 0, used_inodes: 0, orphans: 0, next_block, next_inode }
+        Self {
+            seed,
+            geometry,
+            open_groups: 0,
+            used_blocks: 0,
+            used_inodes: 0,
+            orphans: 0,
+            next_block,
+            next_inode,
+            is_being_repaired: false,
+        }
     }
 
     pub fn free_blocks(&self) -> u64 {
@@ -151,6 +163,7 @@ impl Superblock {
             block.put_u64_le(cursor.group.0);
             block.put_u64_le(cursor.bit);
         }
+        block.put_u8(self.is_being_repaired.into());
         block.resize(BLOCK_BYTES, 0);
         seal(&mut block, at, 0);
         block
@@ -179,7 +192,17 @@ impl Superblock {
                 && cursors.iter().all(|cursor| cursor.group.0 < open_groups && cursor.bit <= group_blocks),
             "the superblock holds impossible values"
         );
-        let [next_block, next_inode] = cursors;
-        Ok(Self { seed, geometry, open_groups, used_blocks, used_inodes, orphans, next_block, next_inode })
+        let ([next_block, next_inode], is_being_repaired) = (cursors, rest.get_u8() != 0);
+        Ok(Self {
+            seed,
+            geometry,
+            open_groups,
+            used_blocks,
+            used_inodes,
+            orphans,
+            next_block,
+            next_inode,
+            is_being_repaired,
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! The operations. Each is one transaction, but for those on more blocks than a batch can hold.
 
+mod acls;
 mod attributes;
 mod data;
 mod names;
@@ -18,19 +19,21 @@ use crate::error::intact;
 use crate::layout::inode::{Inode, MODE_BITS};
 use crate::layout::superblock::Geometry;
 use crate::layout::{BlockNo, Run};
+use crate::repair::UNFINISHED_REPAIR;
 use crate::{Depth, Error, Ino, Kind, Report, Result, SetStat, Space, Stat, Store, Submitted, Time};
 
 /// An open file system.
 ///
 /// Operations become durable in order, so a crash leaves a prefix of them that reaches at least to the last
-/// [`sync`](Self::sync). The end of the process alone loses none that has returned. One that fails with [`Error::Store`] may or may not have happened. It checks no permissions,
-/// starts no threads and reads no clock but the one it is given.
+/// [`sync`](Self::sync). The end of the process alone loses none that has returned. One that fails with
+/// [`Error::Store`] may or may not have happened. It checks no permissions, starts no threads and reads no clock but the one it is given.
 pub struct FileSystem {
     disk: Disk,
     clock: Box<dyn Fn() -> Time + Send + Sync>,
     holds: FxHashMap<Ino, u64>,
     /// Orphans whose blocks should have been freed by now.
     leftovers: BTreeSet<Ino>,
+    inodes_made: u64,
     /// What is wrong with the primary superblock, if the backup is in use.
     superblock_damage: Option<Error>,
 }
@@ -41,10 +44,12 @@ impl FileSystem {
     pub async fn open(store: impl Store, clock: impl Fn() -> Time + Send + Sync + 'static) -> Result<Self> {
         let read_only = store.is_read_only();
         let (mut disk, superblock_damage) = Disk::open(Arc::new(store), read_only).await?;
+        intact!(read_only || !disk.superblock.is_being_repaired, "{UNFINISHED_REPAIR}");
         let root = disk.inode(Ino::ROOT).await?;
         intact!(root.is_dir() && !root.is_orphan(), "the root is not a directory");
         let leftovers = if read_only { BTreeSet::new() } else { disk.orphans().await?.into_iter().collect() };
-        let mut fs = Self { disk, clock: Box::new(clock), holds: FxHashMap::default(), leftovers, superblock_damage };
+        let (clock, holds) = (Box::new(clock), FxHashMap::default());
+        let mut fs = Self { disk, clock, holds, leftovers, inodes_made: 0, superblock_damage };
         if let Err(error) = fs.catch_up().await {
             tracing::warn!("the space of deleted files cannot be freed yet: {error}");
         }
@@ -96,6 +101,21 @@ impl FileSystem {
         Ok(self.disk.inode(ino).await?.stat)
     }
 
+    /// As [`Self::stat`], for a number from a file handle, whose inode may have been freed since.
+    pub async fn stat_handle(&mut self, ino: Ino) -> Result<Stat> {
+        self.disk.begin().await?;
+        if !self.disk.has_inode(ino).await? {
+            return Err(Error::Stale);
+        }
+        let stat = self.disk.inode(ino).await?.stat;
+        if stat.links == 0 && !self.holds.contains_key(&ino) { Err(Error::Stale) } else { Ok(stat) }
+    }
+
+    /// How many batches it has sent.
+    pub(crate) fn changes(&self) -> u64 {
+        self.disk.commits
+    }
+
     /// Changes an inode's mode, owner, size and times.
     pub async fn set_stat(&mut self, ino: Ino, changes: SetStat) -> Result<Stat> {
         if [changes.accessed, changes.modified].iter().flatten().any(|time| time.nanos >= 1_000_000_000) {
@@ -107,12 +127,16 @@ impl FileSystem {
             None => self.disk.inode(ino).await?,
         };
         let stat = &mut inode.stat;
+        let old_mode = stat.mode;
         stat.mode = changes.mode.unwrap_or(stat.mode) & MODE_BITS;
         stat.owner.uid = changes.uid.unwrap_or(stat.owner.uid);
         stat.owner.gid = changes.gid.unwrap_or(stat.owner.gid);
         stat.accessed = changes.accessed.unwrap_or(stat.accessed);
         stat.modified = changes.modified.unwrap_or(stat.modified);
         stat.changed = now;
+        if stat.mode != old_mode {
+            self.follow_mode(&mut inode).await?;
+        }
         self.commit(&[&inode]).await?;
         if inode.trimming {
             self.tidy(ino).await;

@@ -1,13 +1,15 @@
 //! Looks up, makes and removes names.
 
+use twox_hash::XxHash3_64;
+
 use super::FileSystem;
+use super::acls::SET_GROUP;
 use crate::error::intact;
 use crate::layout::inode::Inode;
 use crate::layout::record::TARGET;
-use crate::{Entry, Error, Ino, Kind, MAX_TARGET_BYTES, New, Owner, Result, Stat, Time};
+use crate::{Entry, Error, Ino, Kind, MAX_TARGET_BYTES, New, NewMode, Owner, Result, Stat, Time};
 
 const MAX_LINKS: u32 = 65_000;
-const SET_GROUP: u16 = 0o2000;
 
 impl FileSystem {
     pub async fn lookup(&mut self, dir: Ino, name: &[u8]) -> Result<Stat> {
@@ -42,13 +44,20 @@ impl FileSystem {
     }
 
     /// In a set-group-id directory the new inode takes the directory's group, and a new directory that bit too.
-    pub async fn create(&mut self, dir: Ino, name: &[u8], new: New<'_>, mode: u16, owner: Owner) -> Result<Stat> {
+    pub async fn create(
+        &mut self,
+        dir: Ino,
+        name: &[u8],
+        new: New<'_>,
+        mode: impl Into<NewMode>,
+        owner: Owner,
+    ) -> Result<Stat> {
         let now = self.begin_change().await?;
         let mut dir = self.live_directory(dir).await?;
         if self.disk.entry(&dir, name).await?.is_some() {
             return Err(Error::Exists);
         }
-        let inode = self.new_inode(&dir, new, mode, owner, now).await?;
+        let inode = self.new_inode(&dir, new, mode.into(), owner, now).await?;
         self.disk.add_entry(&mut dir, name, &inode).await?;
         dir.touch(now);
         self.commit(&[&dir, &inode]).await?;
@@ -57,16 +66,23 @@ impl FileSystem {
 
     /// Makes a file with no name, which the caller must [`hold`](Self::hold). It can be given one with
     /// [`link`](Self::link).
-    pub async fn create_unnamed(&mut self, dir: Ino, mode: u16, owner: Owner) -> Result<Stat> {
+    pub async fn create_unnamed(&mut self, dir: Ino, mode: impl Into<NewMode>, owner: Owner) -> Result<Stat> {
         let now = self.begin_change().await?;
         let dir = self.directory(dir).await?;
-        let mut inode = self.new_inode(&dir, New::File, mode, owner, now).await?;
+        let mut inode = self.new_inode(&dir, New::File, mode.into(), owner, now).await?;
         inode.stat.links = 0;
         self.commit(&[&inode]).await?;
         Ok(inode.stat)
     }
 
-    async fn new_inode(&mut self, dir: &Inode, new: New<'_>, mode: u16, owner: Owner, now: Time) -> Result<Inode> {
+    pub(super) async fn new_inode(
+        &mut self,
+        dir: &Inode,
+        new: New<'_>,
+        mode: NewMode,
+        owner: Owner,
+        now: Time,
+    ) -> Result<Inode> {
         let (kind, device) = match new {
             New::File => (Kind::File, 0),
             New::Directory => (Kind::Directory, 0),
@@ -78,8 +94,14 @@ impl FileSystem {
             New::CharDevice(device) => (Kind::CharDevice, device),
             New::BlockDevice(device) => (Kind::BlockDevice, device),
         };
-        let mut inode = Inode::new(self.disk.take_inode().await?, kind, mode, owner, now);
+        let mut inode = Inode::new(self.disk.take_inode().await?, kind, mode.mode, owner, now);
         (inode.parent, inode.stat.device) = (dir.ino(), device);
+        // A stored count would give the same numbers again after a rollback or a power cut.
+        self.inodes_made += 1;
+        let unique = [now.seconds as u64, now.nanos.into(), self.inodes_made].map(u64::to_le_bytes);
+        let hash = XxHash3_64::oneshot_with_seed(self.disk.superblock.seed, unique.as_flattened());
+        inode.stat.generation = (hash as u32).max(1);
+        self.inherit(dir, &mut inode, mode.umask).await?;
         if dir.stat.mode & SET_GROUP != 0 {
             inode.stat.owner.gid = dir.stat.owner.gid;
             inode.stat.mode |= if inode.is_dir() { SET_GROUP } else { 0 };

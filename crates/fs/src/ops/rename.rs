@@ -4,10 +4,24 @@ use super::FileSystem;
 use super::names::drop_link;
 use crate::error::intact;
 use crate::layout::inode::Inode;
-use crate::{Error, Ino, Rename, Result};
+use crate::{Error, Ino, New, Owner, Rename, Result};
 
 impl FileSystem {
     pub async fn rename(&mut self, from_dir: Ino, from: &[u8], to_dir: Ino, to: &[u8], how: Rename) -> Result<()> {
+        self.rename_leaving((from_dir, from), (to_dir, to), how, None).await
+    }
+
+    /// With `whiteout`, the old name is left to a character device 0, 0 of that owner, as overlayfs needs.
+    pub async fn rename_leaving(
+        &mut self,
+        (from_dir, from): (Ino, &[u8]),
+        (to_dir, to): (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<Owner>,
+    ) -> Result<()> {
+        if how == Rename::Exchange && whiteout.is_some() {
+            return Err(Error::Invalid("an exchange leaves no name for a whiteout"));
+        }
         let now = self.begin_change().await?;
         let (mut source_dir, target_dir) = (self.directory(from_dir).await?, self.live_directory(to_dir).await?);
         let (source_entry, mut source) = self.disk.child(&source_dir, from).await?.ok_or(Error::NotFound)?;
@@ -29,10 +43,17 @@ impl FileSystem {
             }
             Some((_, target)) => {
                 drop_link(target, source.is_dir(), now)?;
-                self.disk.set_deleting();
+                if whiteout.is_none() {
+                    self.disk.set_deleting();
+                }
                 self.disk.remove_entry(&mut source_dir, &source_entry).await?;
             }
             None => self.disk.remove_entry(&mut source_dir, &source_entry).await?,
+        }
+        if let Some(owner) = whiteout {
+            let whiteout = self.new_inode(&source_dir, New::CharDevice(0), 0.into(), owner, now).await?;
+            self.disk.add_entry(&mut source_dir, from, &whiteout).await?;
+            self.disk.put_inode(&whiteout).await?;
         }
         source_dir.touch(now);
         self.disk.put_inode(&source_dir).await?;

@@ -7,6 +7,7 @@ mod fuzz;
 mod memory;
 mod model;
 mod names;
+mod repairs;
 mod space;
 mod store_faults;
 

@@ -105,3 +105,35 @@ async fn an_unnamed_file_lasts_only_if_it_is_linked() {
     let report = assert_clean(&store).await;
     assert_eq!((report.files, report.orphans, report.used_bytes), (1, 0, 4096));
 }
+
+#[tokio::test]
+async fn a_rename_can_leave_a_whiteout() {
+    let (store, mut fs) = fresh(MIB).await;
+    let (dir, file) = (make(&mut fs, ROOT, "d", New::Directory).await, make_file(&mut fs, ROOT, "f", b"moved").await);
+    for (from, to) in [((ROOT, &b"f"[..]), (dir, &b"g"[..])), ((dir, b"g"), (ROOT, b"f")), ((ROOT, b"d"), (ROOT, b"e"))]
+    {
+        let batches = store.batches();
+        fs.rename_leaving(from, to, Rename::Replace, Some(OWNER)).await.unwrap();
+        let left = fs.lookup(from.0, from.1).await.unwrap();
+        assert_eq!((left.kind, left.device, left.mode, left.owner), (Kind::CharDevice, 0, 0, OWNER));
+        for (_, crashed) in store.crashes(batches) {
+            assert_clean(&crashed).await;
+        }
+    }
+    assert_eq!(fs.lookup(ROOT, b"f").await.unwrap().ino, file);
+}
+
+#[tokio::test]
+async fn an_inode_that_is_used_again_has_another_generation() {
+    let (store, mut fs) = fresh(MIB).await;
+    let mut seen = std::collections::BTreeSet::new();
+    for new in [New::File, New::Directory, New::CharDevice(7)].into_iter().cycle().take(900) {
+        let made = fs.create(ROOT, b"x", new, 0o600, OWNER).await.unwrap();
+        assert!(seen.insert((made.ino, made.generation)));
+        assert_eq!(open(&store.snapshot()).await.unwrap().stat_handle(made.ino).await, Ok(made));
+        if new == New::Directory { fs.remove_dir(ROOT, b"x").await } else { fs.unlink(ROOT, b"x").await }.unwrap();
+        assert_eq!(fs.stat_handle(made.ino).await, Err(Error::Stale));
+    }
+    assert!(seen.iter().filter(|(ino, _)| *ino == Ino(2)).count() > 1);
+    assert_eq!(fs.stat_handle(Ino(u64::MAX)).await, Err(Error::Stale));
+}

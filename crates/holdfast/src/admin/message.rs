@@ -177,4 +177,11 @@ pub enum FsRequest {
         name: String,
         quick: bool,
     },
+    /// Checks, and if that finds damage to the structure, takes a snapshot, repairs and checks again.
+    Repair {
+        volume: String,
+        quick: bool,
+        uid: u32,
+        gid: u32,
+    },
 }

@@ -17,7 +17,10 @@ use crate::host::Host;
   holdfast fs format home
   holdfast fs mount home ~/files
   holdfast fs mount home@monday ~/monday   A snapshot, read-only
-  holdfast fs unmount ~/files")]
+  holdfast fs unmount ~/files
+  holdfast fs check home --repair
+
+A mounted volume shows its snapshots under .snapshots.")]
 pub enum Command {
     /// Make an empty file system on a volume
     Format {
@@ -47,6 +50,9 @@ pub enum Command {
         /// Verify the structure only, without reading the files
         #[arg(long)]
         quick: bool,
+        /// Take a snapshot, and then rebuild what can be after lost metadata. The volume must not be mounted
+        #[arg(long)]
+        repair: bool,
         /// Print one JSON object
         #[arg(long)]
         json: bool,
@@ -71,13 +77,21 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             say!("Mounted {name} at {}.", dir.display())
         }
         Command::Unmount { dir } => unmount(globals, &dir),
-        Command::Check { name, quick, json } => globals.operate_on(&name, |link| {
-            let report = link.fs_report(Request::Fs(FsRequest::Check { name: name.clone(), quick }))?;
+        Command::Check { name, quick, repair, json } => globals.operate_on(&name, |link| {
+            let request = match repair {
+                true => {
+                    FsRequest::Repair { volume: name.clone(), quick, uid: getuid().as_raw(), gid: getgid().as_raw() }
+                }
+                false => FsRequest::Check { name: name.clone(), quick },
+            };
+            let report = link.fs_report(Request::Fs(request))?;
             if json { say_json(&report) } else { say!("{}", report.to_string().trim_end()) }?;
             if report.is_clean() {
                 Ok(())
             } else {
-                Err(Failure::Other(format!("the file system on `{name}` is damaged")))
+                let may_help = report.needs_repair() && !repair && !name.contains('@');
+                let hint = if may_help { format!("; see `holdfast fs check {name} --repair`") } else { String::new() };
+                Err(Failure::Other(format!("the file system on `{name}` is damaged{hint}")))
             }
         }),
     }

@@ -2,6 +2,7 @@
 //!
 //! A secret never leaves the command that reads it. The cluster gets only slots and volume keys.
 
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use holdfast_cluster::{Change, Error, Timestamp, check_encrypted_size};
@@ -25,8 +26,8 @@ use crate::topology::Topology;
   holdfast volume key list vault
   holdfast volume key remove vault 3fa85f64 --key-file spare.key
 
-To change a secret, add the new one and then remove the old. Snapshots and clones share their volume's slots.
-Where standard input is no terminal, each passphrase is one line of it.")]
+To change a secret, add the new one and then remove the old. A volume, its origin and its clones share their slots.
+Where standard input is no terminal, each passphrase is one line of it, and the one that works now comes first.")]
 pub enum Command {
     /// Add a slot. It takes a secret that works now, and then the new one
     Add {
@@ -68,7 +69,7 @@ pub fn run(globals: &Globals, command: Command) -> Result<()> {
             let slot = secrets::new_slot(&new.map_or_else(|| passphrase::ask_new(&name), Ok)?, &key)?;
             let (id, kind) = (slot.id(), slot.kind);
             apply(link, Change::AddKeySlot { volume: name.clone(), key: key.id(), slot })?;
-            say!("Added a {kind} to {name}, as slot {id}.")
+            say!("Added a {kind} to {}, as slot {id}.", family(link, &name)?)
         }),
         Command::List { name, json } => globals.inspect(|_, link| list(&link.keys(&name)?, json)),
         Command::Remove { name, slot, key_file } => {
@@ -128,7 +129,9 @@ fn obtain(globals: &Globals, name: &str, keys: &Keys, key_file: Option<&Path>) -
         return secrets::open_with_key_file(name, keys, path);
     }
     let has_passphrase = keys.slots.iter().any(|slot| slot.kind == SecretKind::Passphrase);
-    match declared_key_file(globals, name).map(|path| secrets::open_with_key_file(name, keys, &path)) {
+    // Which line of a pipe is which passphrase must not depend on whether a file can be read.
+    let declared = declared_key_file(globals, name).filter(|_| !has_passphrase || std::io::stdin().is_terminal());
+    match declared.map(|path| secrets::open_with_key_file(name, keys, &path)) {
         Some(Err(why)) if has_passphrase => terminal::note(why),
         Some(outcome) => return outcome,
         None if has_passphrase => {}
@@ -137,8 +140,22 @@ fn obtain(globals: &Globals, name: &str, keys: &Keys, key_file: Option<&Path>) -
     secrets::open(name, keys, &passphrase::ask(&format!("Passphrase for {name}: "))?, "that passphrase")
 }
 
+const AT_UP: &str = "; it is the topology's key file, so `up` needs another `key_file`";
+
+/// Names the volumes that share this one's slots: itself, its origin and its clones.
+fn family(link: &mut Link, name: &str) -> Result<String> {
+    let (keys, mut names) = (link.keys(name)?, Vec::new());
+    for volume in link.status()?.volumes.into_iter().filter(|volume| volume.encrypted) {
+        if link.keys(&volume.name).is_ok_and(|theirs| theirs == keys) {
+            names.push(format!("`{}`", volume.name));
+        }
+    }
+    Ok(names.join(" and "))
+}
+
 fn remove(globals: &Globals, link: &mut Link, name: &str, slot: SlotId, key_file: Option<&Path>) -> Result<()> {
-    let mut others = link.keys(name)?;
+    let (keys, family) = (link.keys(name)?, family(link, name)?);
+    let mut others = keys.clone();
     if !others.has(slot) {
         return Err(Failure::Other(format!("`{name}` has no key slot {slot}; see `holdfast volume key list {name}`")));
     }
@@ -148,8 +165,10 @@ fn remove(globals: &Globals, link: &mut Link, name: &str, slot: SlotId, key_file
             format!("{slot} is the last key slot of `{name}`; first add one with `holdfast volume key add {name}`");
         return Err(Failure::Other(why));
     }
-    globals
-        .confirm(&format!("the secret of slot {slot} will no longer unlock `{name}`, its snapshots or its clones"))?;
+    let declared =
+        declared_key_file(globals, name).and_then(|path| secrets::open_with_key_file(name, &keys, &path).ok());
+    let at_up = if declared.is_some_and(|(_, opened)| opened == slot) { AT_UP } else { "" };
+    globals.confirm(&format!("the secret of slot {slot} will no longer unlock {family}{at_up}"))?;
     let (_, kept) = obtain(globals, name, &others, key_file).map_err(|failure| match failure {
         Failure::Other(why) => Failure::Other(format!("{why}; removing {slot} takes the secret of a slot that stays")),
         failure => failure,
@@ -159,7 +178,7 @@ fn remove(globals: &Globals, link: &mut Link, name: &str, slot: SlotId, key_file
         "the volume's key is unchanged. The removed secret still opens replicas, earlier streams and copies of the \
          disks, and may be used on what the disks have not yet overwritten. If it has leaked, copy the data to a new volume",
     );
-    say!("Removed slot {slot} of {name}.")
+    say!("Removed slot {slot} of {family}{at_up}.")
 }
 
 #[derive(Serialize)]

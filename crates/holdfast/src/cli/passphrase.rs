@@ -31,9 +31,17 @@ fn read(prompt: &str) -> Result<Zeroizing<Vec<u8>>> {
     let bytes = read.context("cannot read a passphrase")?;
     match bytes.len() {
         0 => Err(Failure::Usage("no passphrase was given; type one, pipe in a line, or use a key file".to_owned())),
-        1..=MOST_BYTES => Ok(bytes),
+        1..=MOST_BYTES if can_be_typed(&bytes) => Ok(bytes),
+        1..=MOST_BYTES => {
+            Err(Failure::Usage("a passphrase is UTF-8, with no tab or other control character".to_owned()))
+        }
         _ => Err(Failure::Usage(format!("a passphrase has at most {MOST_BYTES} bytes; use a key file for more"))),
     }
+}
+
+/// Anything else would come out differently from a terminal and from a pipe.
+fn can_be_typed(bytes: &[u8]) -> bool {
+    str::from_utf8(bytes).is_ok_and(|text| !text.contains(|c: char| c.is_control() || c == char::REPLACEMENT_CHARACTER))
 }
 
 fn read_unseen(prompt: &str) -> io::Result<Zeroizing<Vec<u8>>> {

@@ -19,6 +19,10 @@ impl Exports for PoolExports {
         async move {
             let mut names = Vec::new();
             for volume in status.await.map(|status| status.volumes).unwrap_or_default() {
+                // Clients open each export that they list, and stop at one that they cannot.
+                if volume.locked || (volume.replica && volume.snapshots.is_empty()) {
+                    continue;
+                }
                 names.push(volume.name.clone());
                 names.extend(volume.snapshots.iter().map(|snapshot| format!("{}@{snapshot}", volume.name)));
             }

@@ -1,7 +1,6 @@
 //! Creates and unlocks the declared volumes that have a key file. A key that cannot be had leaves only its own volume
 //! absent or locked.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use holdfast_cluster::{Change, Cluster, Status};
@@ -14,47 +13,51 @@ use crate::topology::DeclaredVolume;
 /// A key file may lie on a file system that hangs, or be a pipe that nobody writes.
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// The volumes whose key files were of no use when the pool was opened, each with the reason.
+/// A declared volume whose key file was of no use when the pool was opened.
+struct Trouble {
+    name: String,
+    existed: bool,
+    note: String,
+}
+
 #[derive(Default)]
-pub struct KeyTroubles(Vec<(String, String)>);
+pub struct KeyTroubles(Vec<Trouble>);
 
 impl KeyTroubles {
     /// Those that nobody has put right since.
-    pub fn notes<'a>(&'a self, status: &Status) -> impl Iterator<Item = String> + use<'a> {
-        let usable: HashSet<_> = status.volumes.iter().filter(|it| !it.locked).map(|it| it.name.clone()).collect();
-        self.0.iter().filter(move |(name, _)| !usable.contains(name)).map(|(_, note)| note.clone())
+    pub fn notes(&self, status: &Status) -> Vec<String> {
+        let stands = |trouble: &&Trouble| match status.volumes.iter().find(|volume| volume.name == trouble.name) {
+            Some(volume) => trouble.existed && volume.locked,
+            None => !trouble.existed,
+        };
+        self.0.iter().filter(stands).map(|trouble| trouble.note.clone()).collect()
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Duties {
-    pub creates: bool,
-    pub unlocks: bool,
-}
-
-pub async fn attend(cluster: &Cluster, volumes: &[DeclaredVolume], duties: Duties) -> KeyTroubles {
+pub async fn attend(cluster: &Cluster, volumes: &[DeclaredVolume], may_create: bool) -> KeyTroubles {
     let mut troubles = KeyTroubles::default();
     for volume in volumes {
-        if let Err(note) = attend_to(cluster, volume, duties).await {
+        if let Err(note) = attend_to(cluster, volume, may_create).await {
             tracing::error!("{note}");
-            troubles.0.push((volume.name.clone(), note));
+            let existed = cluster.keys(&volume.name).await.is_ok();
+            troubles.0.push(Trouble { name: volume.name.clone(), existed, note });
         }
     }
     troubles
 }
 
-async fn attend_to(cluster: &Cluster, volume: &DeclaredVolume, duties: Duties) -> Result<(), String> {
-    let DeclaredVolume { name, size, thin, key_file: Some(path) } = volume.clone() else { return Ok(()) };
+async fn attend_to(cluster: &Cluster, volume: &DeclaredVolume, may_create: bool) -> Result<(), String> {
+    let DeclaredVolume { name, size, thin, key_file: Some(path), .. } = volume.clone() else { return Ok(()) };
     let shown = path.display().to_string();
     match cluster.keys(&name).await {
-        Ok(Some(keys)) if duties.unlocks => {
+        Ok(Some(keys)) => {
             let unlock = async {
                 let (key, _) = off_thread(&shown, move || secrets::open_with_key_file(&name, &keys, &path)).await?;
                 Ok::<_, Failure>(cluster.unlock(&volume.name, key).await?)
             };
             unlock.await.map_err(|why| format!("`{}` stays locked: {why}", volume.name))
         }
-        Err(_) if duties.creates => {
+        Err(_) if may_create => {
             let create = async {
                 let (key, keys) = off_thread(&shown, move || secrets::new_key(&secrets::read_key_file(&path)?)).await?;
                 cluster.change(Change::CreateEncryptedVolume { name, size, thin, keys }).await?;

@@ -2,6 +2,7 @@
 
 mod admin_server;
 mod bitmap;
+mod declared_mounts;
 mod exports;
 mod inject;
 mod key_files;

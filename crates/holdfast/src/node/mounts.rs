@@ -5,10 +5,11 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use holdfast_cluster::{Access, VolumeId};
-use holdfast_fs::{Depth, Mount, MountOptions, Owner, Report, Time};
+use holdfast_cluster::{Access, Error, Timestamp, Volume, VolumeId};
+use holdfast_fs::{Depth, Mount, MountOptions, Owner, Report, SnapshotSource, Time};
 use tokio::task::spawn_blocking;
 
+use super::declared_mounts;
 use super::service::Service;
 use crate::admin::{FsRequest, Reply, Role};
 use crate::failure::{Context, Failure, Result};
@@ -21,6 +22,10 @@ pub struct Mounts(RefCell<Vec<(VolumeId, Arc<Mount>)>>);
 impl Mounts {
     pub fn covers(&self, path: &Path) -> bool {
         self.find(|_, mount| path.starts_with(mount.dir())).is_some()
+    }
+
+    pub fn is_at(&self, dir: &Path) -> bool {
+        self.find(|_, mount| mount.dir() == dir).is_some()
     }
 
     pub async fn unmount_all(&self) {
@@ -45,7 +50,11 @@ impl Mounts {
 pub async fn answer(service: &Service, request: FsRequest) -> Result<Reply> {
     match request {
         FsRequest::Format { volume, erase, uid, gid } => {
-            format(service, &volume, erase, Owner { uid, gid }).await.map(Reply::Answer)
+            let is_formatted = format(service, &volume, erase, Owner { uid, gid }).await?;
+            if is_formatted {
+                declared_mounts::retry(service).await;
+            }
+            Ok(Reply::Answer(is_formatted))
         }
         FsRequest::Mount { name, dir, allow_other } => {
             mount(service, name, dir.into(), allow_other).await.map(|()| Reply::Done)
@@ -56,10 +65,15 @@ pub async fn answer(service: &Service, request: FsRequest) -> Result<Reply> {
             };
             off_thread(move || mount.unmount().context("cannot unmount")).await.map(|()| Reply::Answer(true))
         }
-        FsRequest::Check { name, quick } => {
-            check(service, name, if quick { Depth::Structure } else { Depth::Data }).await.map(Reply::FsReport)
+        FsRequest::Check { name, quick } => check(service, name, depth(quick)).await.map(Reply::FsReport),
+        FsRequest::Repair { volume, quick, uid, gid } => {
+            repair(service, volume, depth(quick), Owner { uid, gid }).await.map(Reply::FsReport)
         }
     }
+}
+
+fn depth(quick: bool) -> Depth {
+    if quick { Depth::Structure } else { Depth::Data }
 }
 
 async fn format(service: &Service, name: &str, erase: bool, owner: Owner) -> Result<bool> {
@@ -72,15 +86,17 @@ async fn format(service: &Service, name: &str, erase: bool, owner: Owner) -> Res
     holdfast_fs::format(&volume, owner, Time::now(), crate::random()).await.context(doing).map(|()| true)
 }
 
-async fn mount(service: &Service, name: String, dir: PathBuf, allow_other: bool) -> Result<()> {
+pub async fn mount(service: &Service, name: String, dir: PathBuf, allow_other: bool) -> Result<()> {
     if service.role != Role::Server {
         return Err(Failure::NotRunning(service.home.shown.clone()));
     }
     let disks = service.cluster.status().await?.disks;
     let members = disks.iter().filter_map(|disk| host_path(&disk.path, &service.home.folder));
     let members = members.chain(service.own_files.iter().cloned()).collect();
-    let options = MountOptions { name: name.clone(), allow_other, members };
-    let volume = service.cluster.attach(&name, Access::Exclusive, &format!("the mount at {}", dir.display())).await?;
+    let (cluster, client) = (service.cluster.clone(), format!("the mount at {}", dir.display()));
+    let volume = cluster.attach(&name, Access::Exclusive, &client).await?;
+    let snapshots = (!name.contains('@')).then(|| SnapshotSource { cluster, volume: volume.clone(), client });
+    let options = MountOptions { name: name.clone(), allow_other, members, snapshots };
     service.forget_unflushed(&volume);
     let (id, doing) = (volume.id(), format!("cannot mount `{name}`"));
     let mount = off_thread(move || Mount::start(volume, &dir, &options).context(doing)).await?;
@@ -88,17 +104,48 @@ async fn mount(service: &Service, name: String, dir: PathBuf, allow_other: bool)
     Ok(())
 }
 
-async fn check(service: &Service, name: String, depth: Depth) -> Result<Report> {
+async fn lost_ranges(service: &Service, name: &str) -> Result<Vec<Range<u64>>> {
     let lost = service.cluster.status().await?.lost.into_iter().filter(|range| range.volume == name);
-    let lost: Vec<Range<u64>> = lost.map(|range| range.offset..range.offset + range.length).collect();
-    let doing = format!("cannot check `{name}`");
+    Ok(lost.map(|range| range.offset..range.offset + range.length).collect())
+}
+
+async fn check(service: &Service, name: String, depth: Depth) -> Result<Report> {
+    let (lost, doing) = (lost_ranges(service, &name).await?, format!("cannot check `{name}`"));
     let id = service.cluster.attach(&name, Access::Read, "fs check").await?.id();
     if let Some(mount) = service.mounts.find(|mounted, _| mounted == id) {
         return off_thread(move || mount.check(&lost, depth).context(doing)).await;
     }
     let volume = service.cluster.attach(&name, Access::Exclusive, "fs check").await?;
+    check_attached(service, volume, depth).await
+}
+
+async fn check_attached(service: &Service, volume: Volume, depth: Depth) -> Result<Report> {
+    let (lost, doing) = (lost_ranges(service, &volume.name()).await?, format!("cannot check `{}`", volume.name()));
     let runtime = tokio::runtime::Handle::current();
     off_thread(move || runtime.block_on(holdfast_fs::check(volume, &lost, depth)).context(doing)).await
+}
+
+async fn repair(service: &Service, name: String, depth: Depth, owner: Owner) -> Result<Report> {
+    let volume =
+        service.cluster.attach(&name, Access::Exclusive, "fs check --repair").await.map_err(|error| match error {
+            Error::InUse { .. } => Failure::Other(format!("{error}; a repair needs it unmounted and unused")),
+            error => error.into(),
+        })?;
+    if volume.is_read_only() {
+        return Err(Failure::Other(format!("`{name}` is read-only, so it cannot be repaired; a clone of it can")));
+    }
+    if !check_attached(service, volume.clone(), Depth::Structure).await?.needs_repair() {
+        return check_attached(service, volume, depth).await;
+    }
+    let time = Timestamp::now().to_string().replace([':', '-'], "");
+    let snapshot = format!("before-repair-{time}");
+    let mut repairs = vec![format!("took the snapshot {name}@{snapshot}; delete it once you have what you need")];
+    service.snapshot(&volume, snapshot).await?;
+    service.forget_unflushed(&volume);
+    let (runtime, store) = (tokio::runtime::Handle::current(), volume.clone());
+    let work = move || runtime.block_on(holdfast_fs::repair(store, owner, Time::now()));
+    repairs.extend(off_thread(move || work().context(format!("cannot finish repairing `{name}`"))).await?);
+    Ok(Report { repairs, ..check_attached(service, volume, depth).await? })
 }
 
 /// Runs work that blocks or computes for long, while the engine's thread serves it.

@@ -12,7 +12,7 @@ use holdfast_device::sim::FaultyProvider;
 use holdfast_text::{format_size, unknown};
 
 use super::inject::Chaos;
-use super::key_files::{self, Duties};
+use super::key_files;
 use super::service::Service;
 use super::{Opening, note};
 use crate::admin::Role;
@@ -58,8 +58,8 @@ pub async fn open(home: &Home, topology: &Topology, opening: &Opening) -> Result
         tracing::error!("{why}");
     }
     // A passing command unlocks only the volume that it needs.
-    let duties = Duties { creates, unlocks: opening.role != Role::Command };
-    let key_troubles = key_files::attend(&cluster, &declared.unwrap_or_default(), duties).await;
+    let with_keys = declared.ok().filter(|_| opening.role != Role::Command).unwrap_or_default();
+    let key_troubles = key_files::attend(&cluster, &with_keys, creates).await;
     let service = Service::new(home.clone(), topology, cluster, opening, chaos, key_troubles)?;
     if let Err(error) = service.write_back.finish_rename().await {
         tracing::warn!("the topology does not yet follow the rename of a volume: {error}");

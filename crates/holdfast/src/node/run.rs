@@ -17,7 +17,7 @@ use super::listeners::{Listening, Reserved};
 use super::service::Service;
 use super::session::Session;
 use super::upkeep::Upkeep;
-use super::{Addresses, Opening, migration, open};
+use super::{Addresses, Opening, declared_mounts, migration, open};
 use crate::admin::{Call, Greeting, Role};
 use crate::failure::{Context, Failure, Result};
 use crate::home::Home;
@@ -65,6 +65,7 @@ async fn host(plan: &mut Plan) -> Result<Ending> {
         if !plan.opening.read_only {
             spawn_local(migration::log_progress(service.cluster.clone()));
         }
+        declared_mounts::mount_all(&service, &plan.topology.volumes).await;
     }
     let mut listening = reserved.map(|it| it.listen(&service.cluster)).transpose().map(Option::unwrap_or_default);
     let ending = match &mut listening {

@@ -7,6 +7,7 @@ use holdfast_cluster::{Access, Change, Cluster, DiskSpec, DiskState, Error, Stat
 use tokio::sync::Mutex;
 
 use super::Opening;
+use super::declared_mounts::Unmounted;
 use super::inject::Chaos;
 use super::key_files::KeyTroubles;
 use super::mounts::Mounts;
@@ -24,6 +25,7 @@ pub struct Service {
     pub role: Role,
     pub write_back: WriteBack,
     pub mounts: Mounts,
+    pub unmounted: Unmounted,
     pub duties: Duties,
     pub key_troubles: KeyTroubles,
     /// The topology and the sockets, which a mount must not cover.
@@ -49,13 +51,14 @@ impl Service {
             Endpoint::Tcp(_) => None,
         });
         let own_files = sockets.chain([home.file.clone()]).collect();
-        let (mounts, duties, changing) = Default::default();
+        let (mounts, unmounted, duties, changing) = Default::default();
         Ok(Self {
             home,
             cluster,
             role: opening.role,
             write_back,
             mounts,
+            unmounted,
             duties,
             key_troubles,
             own_files,
@@ -77,6 +80,11 @@ impl Service {
                 self.write_back.finish_rename().await?;
                 rewritten = self.id_for_chaos(name).await;
             }
+            Change::CreateVolume { name, .. } if self.names_with_key_files().await.contains(name) => {
+                return Err(Failure::Other(format!(
+                    "the topology gives `{name}` a key file, so create it with --encrypt"
+                )));
+            }
             Change::AddDisk { disk, .. } => self.prepare_disk(disk, true).await?,
             Change::ReplaceDisk { disk, .. } => self.prepare_disk(disk, false).await?,
             Change::RemoveDisk { .. } | Change::Convert { .. } => {
@@ -96,6 +104,12 @@ impl Service {
         }
         let recorded = self.write_back.record(&change).await;
         Ok(recorded.err().map(|error| format!("the pool was changed, but not the topology: {error}")))
+    }
+
+    /// The volumes that the topology wants encrypted, if it can be read.
+    pub async fn names_with_key_files(&self) -> Vec<String> {
+        let volumes = self.write_back.with_files(Topology::load).await.map(|it| it.volumes).unwrap_or_default();
+        volumes.into_iter().filter(|it| it.key_file.is_some()).map(|it| it.name).collect()
     }
 
     pub async fn snapshot(&self, volume: &Volume, snapshot: String) -> Result<()> {

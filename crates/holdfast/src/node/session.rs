@@ -4,12 +4,13 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use holdfast_cluster::{Diff, Edit, Error, Pending, Volume};
 use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::service::{Service, check_attached};
 use super::transfer::Running;
-use super::{inject, mounts};
+use super::{declared_mounts, inject, mounts};
 use crate::admin::{Call, MAX_DATA_BYTES, Reply, Request};
 use crate::failure::{Failure, Result};
 use crate::secrets;
@@ -44,6 +45,7 @@ impl Session {
                 let mut status = service.write_back.follow().await?;
                 status.notes.extend(service.duties.troubles().into_iter().map(|(_, text)| text));
                 status.notes.extend(service.key_troubles.notes(&status));
+                status.notes.extend(service.unmounted.notes(&service));
                 Ok(Reply::Status(status.into()))
             }
             Request::Stats => Ok(Reply::Stats(cluster.stats().await?.into())),
@@ -59,7 +61,8 @@ impl Session {
             Request::Keys(name) => Ok(Reply::Keys(cluster.keys(&name).await?)),
             Request::Unlock(name, key) => {
                 secrets::hide_memory()?;
-                Ok(cluster.unlock(&name, key).await.map(|()| Reply::Done)?)
+                cluster.unlock(&name, key).await?;
+                to_the_end(async move { Ok(declared_mounts::retry(&service).map(|()| Reply::Done).await) }).await
             }
             Request::Lock { name, force } => Ok(cluster.lock(&name, force).await.map(|()| Reply::Done)?),
             Request::Inject(injection) => to_the_end(async move { inject::inject(&service, injection).await }).await,
@@ -71,7 +74,8 @@ impl Session {
             Request::DiffPage => self.diff_page().await,
             Request::Transfer { transfer, client } => {
                 let files = files.try_into().map_err(|_| Error::Invalid("a transfer needs two files".to_owned()))?;
-                self.transfer = Some(Running::start(cluster.clone(), transfer, printable(&client), files)?);
+                let (client, names) = (printable(&client), service.names_with_key_files().await);
+                self.transfer = Some(Running::start(cluster.clone(), transfer, client, names, files)?);
                 self.progress().await
             }
             Request::Progress => self.progress().await,

@@ -25,11 +25,22 @@ pub struct Running {
 }
 
 impl Running {
-    pub fn start(cluster: Cluster, transfer: Transfer, client: String, [input, output]: [OwnedFd; 2]) -> Result<Self> {
+    pub fn start(
+        cluster: Cluster,
+        transfer: Transfer,
+        client: String,
+        encrypted_names: Vec<String>,
+        [input, output]: [OwnedFd; 2],
+    ) -> Result<Self> {
         let ((shown, progress), (mut ended, outcome)) = (watch::channel(Progress::default()), oneshot::channel());
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
         let work = move || {
-            let job = Job { cluster: &cluster, client: &client, show: &|now| drop(shown.send_replace(now.clone())) };
+            let job = Job {
+                cluster: &cluster,
+                client: &client,
+                encrypted_names: &encrypted_names,
+                show: &|now| drop(shown.send_replace(now.clone())),
+            };
             let outcome = runtime.block_on(async {
                 tokio::select! {
                     outcome = run(job, transfer, Files::new(input, output)) => outcome,

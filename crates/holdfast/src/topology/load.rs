@@ -9,7 +9,7 @@ use holdfast_text::{Size, TextFile, TimeSpan, parse_layout, unknown};
 
 use super::location::{self, Identity};
 use super::section::{self, Checked, Flaw, Section};
-use super::{DeclaredVolume, Topology, check_disk_size, check_volume_size, listen, upkeep};
+use super::{DeclaredMount, DeclaredVolume, Topology, check_disk_size, check_volume_size, listen, upkeep};
 use crate::failure::{Failure, Result};
 use crate::home::Home;
 
@@ -109,7 +109,7 @@ fn disks(root: &Section, folder: &Path) -> Checked<Vec<DiskSpec>> {
 }
 
 fn volumes(root: &Section, folder: &Path) -> Checked<Vec<DeclaredVolume>> {
-    let mut names = HashSet::new();
+    let (mut names, mut mount_points) = (HashSet::new(), HashSet::new());
     let volume = |entry: Section| {
         let name = name(&entry, "volume", "vm")?;
         if !names.insert(name.clone()) {
@@ -121,9 +121,28 @@ fn volumes(root: &Section, folder: &Path) -> Checked<Vec<DeclaredVolume>> {
             entry.check("key_file", location::check_path(path))?;
             entry.check("size", check_encrypted_size(size))?;
         }
-        Ok(DeclaredVolume { name, size, thin: entry.flag("thin")?, key_file: key_file.map(|path| folder.join(path)) })
+        let (key_file, mount) = (key_file.map(|path| folder.join(path)), mount(&entry, folder)?);
+        if mount.as_ref().is_some_and(|mount| !mount_points.insert(mount.dir.clone())) {
+            return Err(entry.flaw("mount", "another volume is mounted there; give each its own directory"));
+        }
+        Ok(DeclaredVolume { name, size, thin: entry.flag("thin")?, key_file, mount })
     };
-    root.list("volume", &["name", "size", "thin", "key_file"], MAX_VOLUMES)?.into_iter().map(volume).collect()
+    root.list("volume", &["name", "size", "thin", "key_file", "mount", "allow_other"], MAX_VOLUMES)?
+        .into_iter()
+        .map(volume)
+        .collect()
+}
+
+fn mount(volume: &Section, folder: &Path) -> Checked<Option<DeclaredMount>> {
+    let allow_other = volume.flag("allow_other")?;
+    match volume.text("mount")? {
+        Some(path) => {
+            volume.check("mount", location::check_path(&path))?;
+            Ok(Some(DeclaredMount { dir: folder.join(path).components().collect(), allow_other }))
+        }
+        None if allow_other => Err(volume.flaw("allow_other", "this applies to a `mount`, and the volume has none")),
+        None => Ok(None),
+    }
 }
 
 pub(super) fn name(section: &Section, kind: &str, example: &str) -> Checked<String> {

@@ -42,6 +42,13 @@ pub struct DeclaredVolume {
     pub size: u64,
     pub thin: bool,
     pub key_file: Option<PathBuf>,
+    pub mount: Option<DeclaredMount>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct DeclaredMount {
+    pub dir: PathBuf,
+    pub allow_other: bool,
 }
 
 pub fn check_volume_size(size: u64) -> Result<u64, String> {

@@ -89,7 +89,7 @@ function draw({ title, show, least, series }, now) {
   });
   return element("section", "", element("h2", "", title), element("div", "keys", ...keys),
     element("div", "spread quiet scale", show(top)), svg,
-    element("div", "spread quiet", element("span", "", `${period(span)} ago`), "now"));
+    element("div", "spread quiet", element("span", "", `${period(span < 60 ? span : Math.round(span / 60) * 60)} ago`), "now"));
 }
 
 /** @type {(now: number) => HTMLElement[]} */

@@ -144,3 +144,26 @@ fn a_stream_never_leaves_plaintext_in_an_encrypted_volume_or_the_reverse() {
         }
     });
 }
+
+#[test]
+fn a_replica_follows_any_number_of_changes_of_secret_and_keeps_the_latest() {
+    simulate(async {
+        let key = VolumeKey::generate().unwrap();
+        let (source, target) = (Pool::encrypted(&key).await, Pool::new(2, 32 * MIB).await);
+        target.receive(&source.send("vm@a", None).await).await.unwrap();
+        let mut all = source.keys().await.slots;
+        for _ in 0..100 {
+            let (old, new, volume) = (all[all.len() - 1].id(), slot(&key), "vm".to_owned());
+            all.push(new.clone());
+            let kept = new.id();
+            source.0.change(Change::AddKeySlot { volume: volume.clone(), key: key.id(), slot: new }).await.unwrap();
+            source.0.change(Change::RemoveKeySlot { volume, slot: old, kept }).await.unwrap();
+            target.replicate(Replicate::AddKeySlots(source.keys().await)).await.unwrap();
+        }
+        assert_eq!(target.keys().await.slots, all[all.len() - 32..]);
+
+        let (slots, removed) = ((0..32).map(|_| slot(&key)).collect(), all[69..].iter().map(KeySlot::id).collect());
+        target.replicate(Replicate::AddKeySlots(Keys { id: key.id(), slots, removed })).await.unwrap_err();
+        assert_eq!(target.keys().await.slots, all[69..]);
+    });
+}

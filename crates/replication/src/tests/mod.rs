@@ -57,7 +57,7 @@ impl Pool {
     }
 
     fn job(&self) -> Job<'_> {
-        Job { cluster: &self.0, client: "test", show: &|_| {} }
+        Job { cluster: &self.0, client: "test", encrypted_names: &[], show: &|_| {} }
     }
 
     async fn write(&self, offset: u64, data: Vec<u8>) {

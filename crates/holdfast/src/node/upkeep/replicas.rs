@@ -72,8 +72,13 @@ async fn replicate(context: &Context, client: String, command: &[String], plan: 
     let pipe = || std::io::pipe().map_err(|error| format!("cannot make a pipe: {error}"));
     let ((its_input, output), (input, its_output)) = (pipe()?, pipe()?);
     let process = Process::start(&words, &context.home.folder, Stdio::from(its_input), Stdio::from(its_output)).await?;
-    let transfer =
-        Running::start(context.cluster.clone(), Transfer::Replicate(plan), client, [input.into(), output.into()]);
+    let transfer = Running::start(
+        context.cluster.clone(),
+        Transfer::Replicate(plan),
+        client,
+        Vec::new(),
+        [input.into(), output.into()],
+    );
     let outcome = transfer.map_err(|error| error.to_string())?.outcome().await;
     match (outcome, timeout(EXIT_PATIENCE, process.finish()).await) {
         (Ok(_), _) => Ok(()),
