@@ -1,7 +1,6 @@
 //! The product against outside NBD clients and servers, and under heavy load.
 //!
-//! Needs root, for loop devices and mounts, and Debian's qemu-utils, libnbd-bin, fio, nbdkit, e2fsprogs, fdisk, gdisk,
-//! parted, fuse3, mount, openssh-client and openssh-server.
+//! Needs root, for loop devices and mounts, and what `.ci/run` installs.
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -9,6 +8,7 @@ mod support;
 mod backups;
 mod devices;
 mod full_host;
+mod guest;
 mod hung_host;
 mod images;
 mod kernel;
@@ -17,6 +17,7 @@ mod members;
 mod reshaping;
 mod reused;
 mod tls;
+mod vms;
 
 use std::process::Command;
 
