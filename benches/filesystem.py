@@ -1,10 +1,10 @@
 #!/usr/bin/env python3
-"""Times a Holdfast mount beside fuse2fs, in one run. Needs root, fuse2fs, mkfs.ext4 and tar.
+"""Times a Holdfast mount beside fuse2fs and the kernel's ext4, in one run. Needs root, fuse2fs, mkfs.ext4 and tar.
 
     benches/filesystem.py target/release/holdfast [--rounds 3]
 
-Each job gets a new file system, and the two take turns. Writing jobs end with an fsync. Reading follows a restart of
-the server, so the data comes from the host's page cache in both cases.
+Each job gets a new file system, and the three take turns. Writing jobs end with a sync. Reading follows a new mount
+and a new server, so the data comes from the host's page cache in each case.
 """
 
 import argparse
@@ -50,11 +50,25 @@ def holdfast(binary: Path) -> Mounter:
     return mounted
 
 
-@contextmanager
-def fuse2fs(folder: Path) -> Iterator[Path]:
-    image, mount = folder / "ext4.img", folder / "mnt"
+def ext4_image(folder: Path) -> Path:
+    image = folder / "ext4.img"
     if not image.exists():
         run("mkfs.ext4", "-q", image, "4G")
+    return image
+
+
+@contextmanager
+def kernel_ext4(folder: Path) -> Iterator[Path]:
+    run("mount", "-o", "loop", ext4_image(folder), folder / "mnt")
+    try:
+        yield folder / "mnt"
+    finally:
+        run("umount", folder / "mnt")
+
+
+@contextmanager
+def fuse2fs(folder: Path) -> Iterator[Path]:
+    image, mount = ext4_image(folder), folder / "mnt"
     with subprocess.Popen(["fuse2fs", "-f", image, mount], stdout=subprocess.DEVNULL) as server:
         while not mount.is_mount():
             if server.poll() is not None:
@@ -67,7 +81,8 @@ def fuse2fs(folder: Path) -> Iterator[Path]:
 
 
 def sync(mount: Path) -> None:
-    """Both file systems make everything durable when any file is synced."""
+    """The FUSE file systems make everything durable when any file is synced, and the kernel's when it is as a whole."""
+    run("sync", "--file-system", mount)
     with open(mount / "synced", "wb") as file:
         os.fsync(file.fileno())
 
@@ -120,7 +135,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", default="", help="run the jobs whose names start with this")
     arguments = parser.parse_args()
-    mounters: list[Mounter] = [holdfast(arguments.binary.resolve()), fuse2fs]
+    mounters: list[Mounter] = [holdfast(arguments.binary.resolve()), fuse2fs, kernel_ext4]
 
     with tempfile.TemporaryDirectory(prefix="holdfast-bench-") as name:
         scratch, archive = Path(name), Path(name) / "include.tar"
@@ -136,13 +151,14 @@ def main() -> None:
             ("Write 1 GiB", write_gib, None),
             ("Read 1 GiB", read_gib, write_gib),
         ]
-        print("| Job | Holdfast | fuse2fs | Times faster | Blocks, Holdfast | Blocks, fuse2fs |\n" + "|---" * 6 + "|")
+        print("| Job | Holdfast | fuse2fs | ext4 | To fuse2fs | To ext4 | Blocks of each |\n" + "|---" * 7 + "|")
         for title, job, preparation in (job for job in jobs if job[0].startswith(arguments.only)):
             rounds = [[measure(each, job, preparation, scratch) for each in mounters] for _ in range(arguments.rounds)]
             times = [[seconds for seconds, _ in results] for results in zip(*rounds)]
-            ours, theirs = (statistics.median(each) for each in times)
+            ours, *theirs = (statistics.median(each) for each in times)
             cells = [f"{statistics.median(each):.2f} s ({min(each):.2f} to {max(each):.2f})" for each in times]
-            cells += [f"{theirs / ours:.1f}", *(f"{blocks:,}" for _, blocks in rounds[0])]
+            cells += [f"{each / ours:.1f}x" for each in theirs]
+            cells.append("; ".join(f"{blocks:,}" for _, blocks in rounds[0]))
             print(f"| {title} | {' | '.join(cells)} |", flush=True)
 
 
