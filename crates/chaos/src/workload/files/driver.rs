@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use holdfast_fs::{Error, Expect, FileSystem, Ino, Kind, New, Owner, Rename, Result, SetStat};
 
+use super::acl::{ACCESS, Acl, DEFAULT};
 use super::tree::{LINK_TARGET, NEW_MODE, Node, Op, Tree, split};
 
 const ATTRIBUTE: &[u8] = b"user.chaos";
@@ -39,9 +40,9 @@ pub async fn perform(fs: &mut FileSystem, op: &Op) -> Result<()> {
             let (ino, (directory, name)) = (find(fs, from).await?, place(fs, to).await?);
             fs.link(ino, directory, name).await.map(drop)
         }
-        Op::Rename { from, to } => {
+        Op::Rename { from, to, whiteout } => {
             let (from, to) = (place(fs, from).await?, place(fs, to).await?);
-            fs.rename(from.0, from.1, to.0, to.1, Rename::Replace).await
+            fs.rename_leaving(from, to, Rename::Replace, whiteout.then(Owner::default)).await
         }
         Op::Remove { path, held } => {
             let (directory, name) = place(fs, path).await?;
@@ -68,6 +69,13 @@ pub async fn perform(fs: &mut FileSystem, op: &Op) -> Result<()> {
             let ino = find(fs, path).await?;
             fs.set_attribute(ino, ATTRIBUTE, value, Expect::Any).await
         }
+        Op::SetAcl { path, acl } => {
+            let ino = find(fs, path).await?;
+            match fs.stat(ino).await?.kind {
+                Kind::Directory => fs.set_attribute(ino, DEFAULT, &acl.encode(), Expect::Any).await,
+                _ => fs.set_access_acl(ino, &acl.encode(), true).await,
+            }
+        }
     }
 }
 
@@ -84,11 +92,21 @@ pub async fn read_node(fs: &mut FileSystem, path: &str) -> Result<(Ino, Node)> {
         Kind::Symlink => fs.read_link(ino).await?,
         _ => Vec::new(),
     };
-    let attribute = match fs.attribute(ino, ATTRIBUTE).await {
-        Err(Error::NoAttribute) => None,
-        value => Some(value?),
-    };
-    Ok((ino, Node { kind: stat.kind, mode: stat.mode, content, attribute }))
+    let attribute = attribute(fs, ino, ATTRIBUTE).await?;
+    let (access_acl, default_acl) = (acl(fs, ino, ACCESS).await?, acl(fs, ino, DEFAULT).await?);
+    Ok((ino, Node { kind: stat.kind, mode: stat.mode, content, attribute, access_acl, default_acl }))
+}
+
+async fn attribute(fs: &mut FileSystem, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+    match fs.attribute(ino, name).await {
+        Err(Error::NoAttribute) => Ok(None),
+        value => value.map(Some),
+    }
+}
+
+async fn acl(fs: &mut FileSystem, ino: Ino, name: &[u8]) -> Result<Option<Acl>> {
+    let decode = |bytes: Vec<u8>| Acl::decode(&bytes).ok_or(Error::Invalid("an access control list was never set"));
+    attribute(fs, ino, name).await?.map(decode).transpose()
 }
 
 pub async fn read_tree(fs: &mut FileSystem) -> Result<Tree> {

@@ -1,5 +1,6 @@
 //! A client that works on files, against a model.
 
+mod acl;
 mod driver;
 mod trail;
 mod tree;
@@ -7,6 +8,7 @@ mod tree;
 use std::cell::RefCell;
 use std::rc::Rc;
 
+use acl::Acl;
 use holdfast_cluster::Volume;
 use holdfast_fs::{Depth, Error, FileSystem, Kind, Owner, Time};
 use rand::RngExt;
@@ -149,17 +151,21 @@ fn draw(tree: &Tree, write: u32, rng: &mut ChaCha8Rng) -> Op {
     };
     let (offset, length) = (rng.random_range(0..MAX_FILE_BYTES), rng.random_range(1..=MAX_WRITE_BYTES));
     let offset = if rng.random() { 0 } else { offset };
-    match rng.random_range(0..20) {
+    match rng.random_range(0..22) {
         0..3 => Op::Create { path: fresh, kind: Kind::File },
         3 => Op::Create { path: fresh, kind: Kind::Directory },
         4 => Op::Create { path: fresh, kind: if rng.random() { Kind::Symlink } else { Kind::Directory } },
         5 => Op::Link { from: any, to: fresh },
-        6..8 => Op::Rename { from: any, to: fresh },
+        6..8 => Op::Rename { from: any, to: fresh, whiteout: rng.random_ratio(1, 4) },
         8..11 => Op::Remove { path: any, held: rng.random_ratio(1, 4) },
         11 => Op::Truncate { path, size: offset },
         12 => Op::Punch { path, offset, length },
         13 => Op::Chmod { path, mode: rng.random_range(0..=0o777) },
         14 => Op::SetAttribute { path, value: pattern::bytes(write, 0, length as u64 / 16).into() },
+        15..17 => {
+            let acl = Acl { mode: rng.random_range(0..=0o777), shared: rng.random_range(0..=7) };
+            Op::SetAcl { path: if directory.is_empty() { path } else { directory }, acl }
+        }
         _ => Op::Write { path, offset, data: pattern::bytes(write, offset as u64, length as u64) },
     }
 }

@@ -6,6 +6,8 @@ use std::rc::Rc;
 use bytes::Bytes;
 use holdfast_fs::Kind;
 
+use super::acl::Acl;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Node {
     pub kind: Kind,
@@ -13,6 +15,8 @@ pub struct Node {
     /// A file's data or a link's target.
     pub content: Vec<u8>,
     pub attribute: Option<Vec<u8>>,
+    pub access_acl: Option<Acl>,
+    pub default_acl: Option<Acl>,
 }
 
 /// Paths start with `/`. The root is the empty path, and is not listed.
@@ -32,9 +36,11 @@ pub enum Op {
         from: String,
         to: String,
     },
+    /// With `whiteout`, a device takes the old name.
     Rename {
         from: String,
         to: String,
+        whiteout: bool,
     },
     /// With `held`, the file is open and stays so.
     Remove {
@@ -62,6 +68,11 @@ pub enum Op {
     SetAttribute {
         path: String,
         value: Vec<u8>,
+    },
+    /// A directory's default list, or a file's access list.
+    SetAcl {
+        path: String,
+        acl: Acl,
     },
 }
 
@@ -100,14 +111,14 @@ impl Tree {
     pub fn after(&self, op: &Op) -> Option<Self> {
         let mut tree = self.clone();
         match op {
-            Op::Create { path, kind } => {
-                let id = self.nodes.last_key_value().map_or(1, |last| last.0 + 1);
-                let content = if *kind == Kind::Symlink { LINK_TARGET.to_vec() } else { Vec::new() };
-                tree.name(path, id)?;
-                tree.nodes.insert(id, Rc::new(Node { kind: *kind, mode: NEW_MODE, content, attribute: None }));
-            }
+            Op::Create { path, kind } => tree.create(path, *kind, NEW_MODE)?,
             Op::Link { from, to } => tree.name(to, *self.names.get(from).filter(|_| !self.is_directory(from))?)?,
-            Op::Rename { from, to } => tree.rename(from, to)?,
+            Op::Rename { from, to, whiteout } => {
+                tree.rename(from, to)?;
+                if *whiteout && !tree.names.contains_key(from) {
+                    tree.create(from, Kind::CharDevice, 0)?;
+                }
+            }
             Op::Remove { path, .. } => tree.remove(path)?,
             Op::Write { path, offset, data } => {
                 let content = tree.file(path)?;
@@ -118,7 +129,14 @@ impl Tree {
             Op::Punch { path, offset, length } => {
                 tree.file(path)?.iter_mut().skip(*offset).take(*length).for_each(|byte| *byte = 0);
             }
-            Op::Chmod { path, mode } => tree.node_mut(path)?.mode = *mode,
+            Op::Chmod { path, mode } => {
+                let node = tree.node_mut(path)?;
+                (node.mode, node.access_acl) = (*mode, node.access_acl.map(|acl| Acl { mode: *mode, ..acl }));
+            }
+            Op::SetAcl { path, acl } => match tree.node_mut(path)? {
+                node if node.kind == Kind::Directory => node.default_acl = Some(*acl),
+                node => (node.mode, node.access_acl) = (acl.mode, Some(*acl)),
+            },
             Op::SetAttribute { path, value } => tree.node_mut(path)?.attribute = Some(value.clone()),
         }
         Some(tree)
@@ -130,6 +148,23 @@ impl Tree {
 
     fn file(&mut self, path: &str) -> Option<&mut Vec<u8>> {
         self.node_mut(path).filter(|node| node.kind == Kind::File).map(|node| &mut node.content)
+    }
+
+    fn create(&mut self, path: &str, kind: Kind, mode: u16) -> Option<()> {
+        let inherited =
+            self.node(split(path).0).and_then(|parent| parent.default_acl).filter(|_| kind != Kind::Symlink);
+        let mode = inherited.map_or(mode, |acl| mode & acl.mode);
+        let node = Node {
+            kind,
+            mode,
+            content: if kind == Kind::Symlink { LINK_TARGET.to_vec() } else { Vec::new() },
+            attribute: None,
+            access_acl: inherited.map(|acl| Acl { mode, ..acl }),
+            default_acl: inherited.filter(|_| kind == Kind::Directory),
+        };
+        let id = self.nodes.last_key_value().map_or(1, |last| last.0 + 1);
+        self.nodes.insert(id, Rc::new(node));
+        self.name(path, id)
     }
 
     fn name(&mut self, path: &str, id: u64) -> Option<()> {
