@@ -134,10 +134,14 @@ for copy in ["cp f copy", "mkdir out; tar -S -cf - f | tar -xf - -C out; mv out/
             mapped[place] = 7
         subprocess.run(copy, shell=True, check=True)
         assert open("copy", "rb").read() == mapped[:], (copy, places)
-        assert os.stat("copy").st_blocks < 4096, "the copy is still sparse"
         mapped[4096] = 1
         assert os.lseek(file, 4096, os.SEEK_HOLE) > 4096
+        os.close(file)
+        assert os.lseek(os.open("f", os.O_RDONLY), 0, os.SEEK_HOLE) == 8 << 20, "the map outlives the descriptor"
+        expected = mapped[:]
         mapped.close()
+        subprocess.run(copy, shell=True, check=True)
+        assert open("copy", "rb").read() == expected and os.stat("copy").st_blocks < 4096, "this copy is sparse"
 "#;
     succeed(&mut fs.python(script));
 }

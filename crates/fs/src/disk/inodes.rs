@@ -19,10 +19,11 @@ impl Disk {
         Inode::decode(ino, &self.block(at).await?[slot_bytes(slot)])
     }
 
-    /// Whether any number at all is that of an inode in use.
+    /// Whether any number at all is that of an inode in use. It does not ask the bitmap, which may be lost.
     pub async fn has_inode(&mut self, ino: Ino) -> Result<bool> {
         let Some((group, bit)) = self.superblock.locate_inode(ino) else { return Ok(false) };
-        Ok(Bitmap::Inodes.get(self.header(group).await?, bit))
+        let (at, slot) = self.superblock.geometry.inode_place(group, bit);
+        Ok(self.block(at).await?[slot_bytes(slot)][0] != 0)
     }
 
     /// For a repair: stores or clears an inode, and leaves the bitmaps and counts alone.

@@ -21,7 +21,7 @@ use rustc_hash::FxBuildHasher;
 
 pub use self::allocate::RESERVED_BLOCKS;
 use crate::error::intact;
-use crate::layout::superblock::{BACKUP, PRIMARY, SPARE, Superblock};
+use crate::layout::superblock::{BACKUP, Geometry, PRIMARY, SPARE, Superblock};
 use crate::layout::{BLOCK, BLOCK_BYTES, BlockNo, Run, is_blank, is_sealed, seal};
 use crate::store::read_joined;
 use crate::{Error, Result, Store, Submitted};
@@ -157,6 +157,17 @@ impl Disk {
         self.store.batch(edits).await?;
         (self.committed, self.in_doubt) = (new, false);
         Ok(())
+    }
+
+    /// Extends the file system to the end of the store, in a batch of its own.
+    pub async fn take_in_growth(&mut self) -> Result<()> {
+        let (old, new) = (self.superblock.geometry.blocks, Geometry::blocks_of(self.store.size()));
+        if new <= old {
+            return Ok(());
+        }
+        self.zero(Run { start: BlockNo(old), blocks: new - old });
+        self.superblock.geometry.blocks = new;
+        self.commit().await
     }
 
     /// Commits, with both copies of the superblock written whatever they held.

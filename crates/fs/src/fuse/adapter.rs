@@ -6,6 +6,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
@@ -18,6 +19,7 @@ use super::caller::Caller;
 use super::convert::{self, without_privileges};
 use super::dispatch::Dispatch;
 use super::kernel_cache::KernelCache;
+use super::mappable::Mappable;
 use super::trees::{Place, SNAPSHOTS, live};
 use crate::layout::acl::{ACCESS, DEFAULT};
 use crate::{Error, Expect, FileSystem, Ino, Kind, New, NewMode, Rename, Result, SetStat, Stat};
@@ -28,6 +30,7 @@ const SET_GROUP: u16 = 0o2000;
 
 pub struct Adapter {
     pub dispatch: Dispatch,
+    pub mappable: Arc<Mappable>,
     pub max_write_bytes: usize,
     /// The kernel can open directories without asking.
     pub opens_directories_alone: bool,
@@ -166,20 +169,25 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn create(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool, owner: Owner,
+        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
+        let mappable = self.mappable.clone();
         self.dispatch.serve_change(reply, [name.as_bytes()], async move |fs, [name]| {
-            make(fs, dir, name, New::File, convert::mode(mode, umask), owner).await
+            let made = make(fs, dir, name, New::File, convert::mode(mode, umask), owner).await;
+            made.inspect(|stat| mappable.opened(INodeNo(stat.ino.0), flags))
         });
     }
 
     fn tmpfile(
-        &self, _: &Request, dir: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate,
+        &self, _: &Request, dir: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
     ) {
-        let (mode, owner) = (convert::mode(mode, umask), convert::owner(owner));
+        let (mode, owner, mappable) = (convert::mode(mode, umask), convert::owner(owner), self.mappable.clone());
         self.dispatch.serve_change(reply, [], async move |fs, []| {
-            Ok(introduce(fs.create_unnamed(live(dir)?, mode, owner).await?, fs))
+            let stat = introduce(fs.create_unnamed(live(dir)?, mode, owner).await?, fs);
+            mappable.opened(INodeNo(stat.ino.0), flags);
+            Ok(stat)
         });
     }
 
@@ -218,7 +226,8 @@ impl fuser::Filesystem for Adapter {
     /// A file of a snapshot must be refused here, or a shared map could change what the kernel has cached of it.
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let writes = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
-        self.dispatch.serve(reply, async |_| if writes { live(ino).map(drop) } else { Ok(()) });
+        let open = |_| self.mappable.opened(ino, flags.0);
+        self.dispatch.serve(reply, async |_| if writes { live(ino).map(open) } else { Ok(()) });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -229,8 +238,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn release(
-        &self, _: &Request, _: INodeNo, _: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty,
+        &self, _: &Request, ino: INodeNo, _: FileHandle, flags: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
     ) {
+        self.mappable.released(ino, flags.0);
         self.dispatch.serve(reply, async |_| Ok(()));
     }
 
@@ -352,15 +363,14 @@ impl fuser::Filesystem for Adapter {
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let (offset, hole) = (offset as u64, whence == libc::SEEK_HOLE);
-        let found = self.dispatch.take_up(async |trees| {
+        let may_be_mapped = self.mappable.contains(ino);
+        self.dispatch.serve(reply, async |trees| {
             let (fs, ino) = trees.resolve(ino).await?;
-            fs.seek_with_hole(ino, offset, hole).await
-        });
-        match (found, live(ino)) {
-            (Ok((_, claimed)), Ok(ino)) if !claimed.is_empty() => {
-                self.dispatch.serve_aside(reply, move |served, cache| cache.seek(served, ino, offset, hole));
+            if !may_be_mapped {
+                return fs.seek(ino, offset, hole).await;
             }
-            (found, _) => self.dispatch.answer(reply, found.map(|(found, _)| found)),
-        }
+            let size = fs.stat(ino).await?.size;
+            Ok((offset < size).then_some(if hole { size } else { offset }))
+        });
     }
 }

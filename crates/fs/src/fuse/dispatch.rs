@@ -98,21 +98,11 @@ impl Dispatch {
         AfterMove { reply, cache: self.cache.clone(), worker: self.worker.clone() }
     }
 
-    /// Leaves a request to another thread, because it has to wait for requests of the kernel's own.
-    pub fn serve_aside<R: Answer>(
-        &self,
-        reply: R,
-        work: impl FnOnce(&Served, &KernelCache) -> Result<R::Value> + Send + 'static,
-    ) {
-        let (served, cache) = (self.served.clone(), self.cache.clone());
-        self.worker.spawn_blocking(move || reply.answer(work(&served, &cache)));
-    }
-
-    pub fn take_up<T>(&self, operation: impl AsyncFnOnce(&mut Trees) -> Result<T>) -> Result<T> {
+    fn take_up<T>(&self, operation: impl AsyncFnOnce(&mut Trees) -> Result<T>) -> Result<T> {
         self.served.wait(operation)
     }
 
-    pub fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>) {
+    fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>) {
         reply.answer(result);
         self.postponed.resume_if(|| !self.may_hear_more());
         self.linger.until_next_request();

@@ -8,6 +8,7 @@ mod dispatch;
 mod error;
 mod kernel_cache;
 mod linger;
+mod mappable;
 mod mount;
 mod point;
 mod postponed;

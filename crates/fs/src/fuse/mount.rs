@@ -63,7 +63,7 @@ impl Mount {
         let served = Arc::new(Served::new(trees, Arc::new(volume)));
         let (linger, cache) = (Arc::<Linger>::default(), Arc::<KernelCache>::default());
         let dispatch = Dispatch::new(served.clone(), runtime.handle().clone(), linger.clone(), cache.clone());
-        let adapter = Adapter { dispatch, max_write_bytes, opens_directories_alone: false };
+        let adapter = Adapter { dispatch, mappable: Arc::default(), max_write_bytes, opens_directories_alone: false };
         let session = Session::new(adapter, &dir, &config).map_err(|cause| point::explain(cause, &dir))?;
         let _ = linger.connection.set(session.as_fd().try_clone_to_owned().map_err(&failed)?);
         let _ = cache.0.set(session.notifier());

@@ -3,8 +3,6 @@
 //! Past its end a file's blocks hold only zeros, unless it is marked as being trimmed. So it can be extended by
 //! changing its size alone.
 
-use std::ops::Range;
-
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
@@ -123,19 +121,6 @@ impl FileSystem {
             blocks.start = extent.end();
         }
         Ok(hole.then(|| (blocks.start * BLOCK).clamp(offset, inode.stat.size)))
-    }
-
-    /// As [`Self::seek`], with the bytes that its answer says are a hole.
-    pub(crate) async fn seek_with_hole(
-        &mut self,
-        ino: Ino,
-        offset: u64,
-        hole: bool,
-    ) -> Result<(Option<u64>, Range<u64>)> {
-        let (found, size) = (self.seek(ino, offset, hole).await?, self.stat(ino).await?.size);
-        let start = if hole { found.unwrap_or(size) } else { offset };
-        let end = if hole { self.seek(ino, start, false).await? } else { found };
-        Ok((found, start..end.unwrap_or(size)))
     }
 }
 

@@ -18,7 +18,6 @@ use crate::disk::{Disk, RESERVED_BLOCKS};
 use crate::error::intact;
 use crate::layout::inode::{Inode, MODE_BITS};
 use crate::layout::superblock::Geometry;
-use crate::layout::{BlockNo, Run};
 use crate::repair::UNFINISHED_REPAIR;
 use crate::{Depth, Error, Ino, Kind, Report, Result, SetStat, Space, Stat, Store, Submitted, Time};
 
@@ -66,12 +65,7 @@ impl FileSystem {
             return Err(Error::ReadOnly);
         }
         self.disk.begin().await?;
-        let (old, new) = (self.disk.superblock.geometry.blocks, Geometry::blocks_of(self.disk.store.size()));
-        if new > old {
-            self.disk.zero(Run { start: BlockNo(old), blocks: new - old });
-            self.disk.superblock.geometry.blocks = new;
-            self.disk.commit().await?;
-        }
+        self.disk.take_in_growth().await?;
         Ok((self.clock)())
     }
 

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use self::salvage::Pruning;
 use crate::disk::Disk;
-use crate::layout::superblock::Group;
+use crate::layout::superblock::{Geometry, Group, Superblock};
 use crate::{Error, Ino, Kind, Owner, Result, Store, Time};
 
 pub(crate) const UNFINISHED_REPAIR: &str = "a repair was cut short; `holdfast fs check --repair` finishes it";
@@ -34,9 +34,16 @@ pub async fn repair(store: impl Store, owner: Owner, now: Time) -> Result<Vec<St
     if superblock_damage.is_some() {
         repair.log.add("restored the superblock from its backup".to_owned());
     }
-    // A full pool or file system must not keep it from going on.
+    // `lost+found` needs an inode. To find none later would leave unmountable what can still be mounted now.
+    let Superblock { used_inodes, geometry, is_being_repaired, .. } = repair.disk.superblock;
+    let has_grown = Geometry::blocks_of(repair.disk.store.size()) > geometry.blocks;
+    if used_inodes >= repair.disk.superblock.inodes() && !has_grown && !is_being_repaired {
+        return Err(Error::Full);
+    }
+    // A full pool, or a lack of free blocks, must not keep it from going on.
     repair.disk.set_deleting();
     repair.disk.mark_repair(true).await?;
+    repair.disk.take_in_growth().await?;
     repair.read_tables().await?;
     repair.write_bitmaps().await?;
     repair.mend_names().await?;

@@ -113,7 +113,9 @@ impl Repair {
         self.make_room().await?;
         let (mut root, mut name) = (self.disk.inode(Ino::ROOT).await?, LOST_AND_FOUND.as_bytes().to_vec());
         while let Some(entry) = self.disk.entry(&root, &name).await? {
-            if entry.kind == Kind::Directory {
+            // What goes there may have been in a private directory. With a list, the group's bits are its mask.
+            let stat = self.disk.inode(entry.ino).await?.stat;
+            if stat.kind == Kind::Directory && stat.mode & 0o077 == 0 && [0, self.owner.uid].contains(&stat.owner.uid) {
                 return Ok(entry.ino);
             }
             name.push(b'+');

@@ -119,3 +119,27 @@ async fn a_repair_of_several_blocks_can_be_cut_after_any_batch() {
     }
     assert!(cuts > 20);
 }
+
+/// Fills a directory with empty files until no inode is left, and loses a leaf of it.
+async fn full_of_inodes_and_damaged() -> Memory {
+    let (store, mut fs) = fresh(2 * MIB).await;
+    let dir = make(&mut fs, ROOT, "dir", New::Directory).await;
+    for number in 0.. {
+        if fs.create(dir, format!("{number:030}").as_bytes(), New::File, 0o644, OWNER).await == Err(Error::Full) {
+            break;
+        }
+    }
+    let last = metadata_blocks(&store).into_iter().max().unwrap();
+    store.state().lost.insert(last);
+    store
+}
+
+#[tokio::test]
+async fn a_repair_with_no_free_inode_changes_nothing_and_works_after_growth() {
+    let store = full_of_inodes_and_damaged().await;
+    assert_eq!(repair(store.clone(), OWNER, Time::default()).await, Err(Error::Full));
+    drop(open(&store).await.unwrap());
+    store.state().size = 16 * MIB;
+    repair(store.clone(), OWNER, Time::default()).await.unwrap();
+    assert_clean(&store).await;
+}

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 
 use super::mounts::mount;
 use super::service::Service;
-use crate::failure::{Context, Result};
+use crate::failure::{Context, Failure, Result};
 use crate::topology::{DeclaredMount, DeclaredVolume, Topology};
 
 /// The volumes that have yet to be mounted, each with a note of why.
@@ -45,6 +45,9 @@ pub async fn retry(service: &Service) {
 }
 
 async fn mount_one(service: &Service, name: &str, DeclaredMount { dir, allow_other }: DeclaredMount) -> Result<()> {
+    if let Some((outer, _)) = service.unmounted.0.borrow().iter().find(|(outer, _)| dir.starts_with(&outer.dir)) {
+        return Err(Failure::Other(format!("it waits for the mount at {}, which would hide it", outer.dir.display())));
+    }
     let point = dir.clone();
     let prepare = move |_: &_| {
         // A dead mount that an earlier process left is in the way of anything else, and the mount clears it.

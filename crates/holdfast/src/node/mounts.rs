@@ -137,6 +137,14 @@ async fn repair(service: &Service, name: String, depth: Depth, owner: Owner) -> 
     if !check_attached(service, volume.clone(), Depth::Structure).await?.needs_repair() {
         return check_attached(service, volume, depth).await;
     }
+    let status = service.cluster.status().await?;
+    if !status.waiting.is_empty() && (status.lost_is_partial || status.lost.iter().any(|range| range.volume == name)) {
+        let disks = status.waiting.iter().map(|it| format!("`{}`", it.disk)).collect::<Vec<_>>().join(", ");
+        return Err(Failure::Other(format!(
+            "what `{name}` has lost may read again once the pool hears from {disks}, and a repair would drop it for good; \
+             bring the disks back, or run `holdfast pool give-up` first"
+        )));
+    }
     let time = Timestamp::now().to_string().replace([':', '-'], "");
     let snapshot = format!("before-repair-{time}");
     let mut repairs = vec![format!("took the snapshot {name}@{snapshot}; delete it once you have what you need")];
