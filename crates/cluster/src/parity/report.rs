@@ -256,10 +256,10 @@ fn is_exposed(pool: &Pool, entry: &Entry) -> bool {
         || entry.columns.iter().any(|column| !Entry::is_sound(column, &pool.members) || column.has_failed())
 }
 
-/// Whether the root, the manifest and the log have their full redundancy on the members as they are now.
+/// Whether the root and the manifest have their full redundancy on the members as they are now.
 fn are_records_whole(pool: &Pool) -> bool {
     let mut columns = pool.terms.root.manifest_segments.iter().flat_map(|segment| &segment.columns);
-    pool.terms.is_settled(&pool.members) && columns.all(|it| it.state == ColumnState::Good) && !pool.log.is_short()
+    pool.terms.is_settled(&pool.members) && columns.all(|it| it.state == ColumnState::Good)
 }
 
 fn work(pool: &Pool, progress: &mut Progress) -> Vec<Work> {

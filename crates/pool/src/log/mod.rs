@@ -33,8 +33,6 @@ pub struct Log {
     checkpoint: Option<u64>,
     /// The last needed write that each member holds.
     holders: BTreeMap<MemberId, Lsn>,
-    /// The last needed write that has fewer copies than the layout asks for.
-    short: Option<Lsn>,
 }
 
 impl Log {
@@ -46,7 +44,6 @@ impl Log {
             records: VecDeque::new(),
             checkpoint: None,
             holders: BTreeMap::new(),
-            short: None,
         }
     }
 
@@ -82,7 +79,6 @@ impl Log {
         }
         self.records.retain(|&(last, _)| last > lsn);
         self.holders.retain(|_, last| *last > lsn);
-        self.short.take_if(|last| *last <= lsn);
     }
 
     pub fn has_checkpoint(&self) -> bool {
@@ -91,11 +87,6 @@ impl Log {
 
     pub fn is_open(&self) -> bool {
         self.phase == Phase::Open
-    }
-
-    /// Whether a record that is still needed has too few copies.
-    pub fn is_short(&self) -> bool {
-        self.short.is_some()
     }
 
     /// Whether it is time for a checkpoint, which empties the ring.
@@ -149,12 +140,9 @@ impl Log {
         Some(Position(start))
     }
 
-    /// Records which members get the record that ends with write `last`, and whether those are too few.
-    pub fn sent(&mut self, last: Lsn, holders: &[MemberId], is_short: bool) {
+    /// Records which members get the record that ends with write `last`.
+    pub fn sent(&mut self, last: Lsn, holders: &[MemberId]) {
         self.holders.extend(holders.iter().map(|&member| (member, last)));
-        if is_short {
-            self.short = Some(last);
-        }
     }
 }
 

@@ -56,13 +56,19 @@ fn candidates(pool: &Pool) -> Vec<&MemberState> {
 }
 
 /// Takes room for a record that ends with write `last`. Yields its offset and the members to write it to.
+///
+/// A record needs more holders than the layout may lose. An opening counts on that: it goes on without that many
+/// members, and one that has returned since the record was written cannot tell that it lacks it.
 pub fn place_writes(pool: &mut Pool, last: Lsn, length: u64) -> Option<(u64, Vec<MemberId>)> {
-    let offset = pool.log.reserve(last, length)?;
-    let needed = if planted("one-log-copy") { 0 } else { pool.sizing.layout.redundancy() };
+    let may_lose = if planted("one-log-copy") { 0 } else { pool.sizing.layout.redundancy() };
     let copies = if planted("one-log-copy") { 1 } else { pool.sizing.layout.record_copies() };
     let holders: Vec<MemberId> = candidates(pool).into_iter().take(copies).map(MemberState::id).collect();
-    pool.log.sent(last, &holders, holders.len() <= needed);
-    (!holders.is_empty()).then_some((offset, holders))
+    if holders.len() <= may_lose {
+        return None;
+    }
+    let offset = pool.log.reserve(last, length)?;
+    pool.log.sent(last, &holders);
+    Some((offset, holders))
 }
 
 /// Whether a checkpoint that begins now is part of a stream, and has nothing that only a root can say.
