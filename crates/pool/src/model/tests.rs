@@ -249,3 +249,19 @@ fn an_old_segment_is_cleaned_before_a_somewhat_emptier_young_one_but_not_if_it_i
     let victims: Vec<SegmentId> = rig.pool.victims().best(Goal::Space).iter().map(|victim| victim.id).collect();
     assert_eq!(victims, [old, young, nearly_full]);
 }
+
+#[test]
+fn a_flush_is_logged_only_on_more_disks_than_the_layout_may_lose() {
+    for (layout, names, holders) in [
+        (MIRROR, &["a", "b"][..], [Some(2), None, None]),
+        (MIRROR, &["a", "b", "c"], [Some(2), Some(2), None]),
+        (Layout::Raid6, &["a", "b", "c", "d"], [Some(3), Some(3), None]),
+    ] {
+        let mut rig = Rig::new(layout, names, 1);
+        for (lost, (name, expected)) in names.iter().zip(holders).enumerate() {
+            let placed = logging::place_writes(&mut rig.pool, Lsn(1 + lost as u64), 4096);
+            assert_eq!(placed.map(|(_, holders)| holders.len()), expected, "{layout} without {lost}");
+            rig.lose(name);
+        }
+    }
+}
