@@ -13,17 +13,19 @@ impl Disk {
         self.superblock.locate_inode(ino).ok_or_else(|| Error::Damaged(format!("{ino} is out of range")))
     }
 
-    pub async fn inode(&mut self, ino: Ino) -> Result<Inode> {
+    async fn slot(&mut self, ino: Ino) -> Result<&[u8]> {
         let (group, bit) = self.locate_inode(ino)?;
         let (at, slot) = self.superblock.geometry.inode_place(group, bit);
-        Inode::decode(ino, &self.block(at).await?[slot_bytes(slot)])
+        Ok(&self.block(at).await?[slot_bytes(slot)])
+    }
+
+    pub async fn inode(&mut self, ino: Ino) -> Result<Inode> {
+        Inode::decode(ino, self.slot(ino).await?)
     }
 
     /// Whether any number at all is that of an inode in use. It does not ask the bitmap, which may be lost.
     pub async fn has_inode(&mut self, ino: Ino) -> Result<bool> {
-        let Some((group, bit)) = self.superblock.locate_inode(ino) else { return Ok(false) };
-        let (at, slot) = self.superblock.geometry.inode_place(group, bit);
-        Ok(self.block(at).await?[slot_bytes(slot)][0] != 0)
+        Ok(self.superblock.locate_inode(ino).is_some() && self.slot(ino).await?[0] != 0)
     }
 
     /// For a repair: stores or clears an inode, and leaves the bitmaps and counts alone.
@@ -54,8 +56,7 @@ impl Disk {
 
     async fn replace_inode(&mut self, ino: Ino, inode: Option<&Inode>) -> Result<()> {
         let (group, bit) = self.locate_inode(ino)?;
-        let (at, slot) = self.superblock.geometry.inode_place(group, bit);
-        let slot = &self.block(at).await?[slot_bytes(slot)];
+        let slot = self.slot(ino).await?;
         let was_orphan = slot[0] != 0 && Inode::decode(ino, slot)?.is_orphan();
         self.overwrite_inode(ino, inode).await?;
         let is_orphan = inode.is_some_and(Inode::is_orphan);

@@ -22,11 +22,11 @@ use super::kernel_cache::KernelCache;
 use super::mappable::Mappable;
 use super::trees::{Place, SNAPSHOTS, live};
 use crate::layout::acl::{ACCESS, DEFAULT};
+use crate::layout::inode::SET_GROUP;
 use crate::{Error, Expect, FileSystem, Ino, Kind, New, NewMode, Rename, Result, SetStat, Stat};
 
 /// Other attributes would have a meaning that is not enforced.
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
-const SET_GROUP: u16 = 0o2000;
 
 pub struct Adapter {
     pub dispatch: Dispatch,

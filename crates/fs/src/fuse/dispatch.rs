@@ -36,7 +36,7 @@ impl Dispatch {
     }
 
     pub fn serve<R: Answer>(&self, reply: R, operation: impl AsyncFnOnce(&mut Trees) -> Result<R::Value>) {
-        self.answer(reply, self.take_up(operation));
+        self.answer(reply, self.served.wait(operation));
     }
 
     /// Starts an operation, and leaves the waiting and the reply to the worker.
@@ -45,7 +45,7 @@ impl Dispatch {
         reply: R,
         start: impl AsyncFnOnce(&mut Trees) -> Result<BoxFuture<'static, Result<R::Value, E>>>,
     ) {
-        match self.take_up(start) {
+        match self.served.wait(start) {
             Ok(rest) => {
                 let unanswered = self.unanswered.clone();
                 self.worker.spawn(async {
@@ -65,7 +65,7 @@ impl Dispatch {
         borrowed: [&[u8]; N],
         operation: impl AsyncFn(&mut FileSystem, [&[u8]; N]) -> Result<R::Value> + Send + 'static,
     ) {
-        match self.take_up(async |trees| operation(&mut trees.live, borrowed).await) {
+        match self.served.wait(async |trees| operation(&mut trees.live, borrowed).await) {
             Err(error) if error.is_lack_of_space() && self.may_gain_space() => {
                 let kept = borrowed.map(<[u8]>::to_vec);
                 self.postpone(reply, async move |fs| operation(fs, kept.each_ref().map(Vec::as_slice)).await);
@@ -96,10 +96,6 @@ impl Dispatch {
 
     pub fn after_move(&self, reply: ReplyEmpty) -> AfterMove {
         AfterMove { reply, cache: self.cache.clone(), worker: self.worker.clone() }
-    }
-
-    fn take_up<T>(&self, operation: impl AsyncFnOnce(&mut Trees) -> Result<T>) -> Result<T> {
-        self.served.wait(operation)
     }
 
     fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>) {

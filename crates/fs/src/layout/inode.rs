@@ -13,6 +13,7 @@ const INODE_BYTES: usize = 272;
 /// The room for the root's records.
 pub const ROOT_BYTES: usize = 190;
 pub const MODE_BITS: u16 = 0o7777;
+pub const SET_GROUP: u16 = 0o2000;
 
 /// Where a slot lies in a block of the inode table. A free slot is all zeros.
 pub fn slot_bytes(slot: usize) -> Range<usize> {

@@ -2,11 +2,10 @@
 
 use super::FileSystem;
 use crate::layout::acl::{ACCESS, Acl, DEFAULT};
-use crate::layout::inode::Inode;
+use crate::layout::inode::{Inode, SET_GROUP};
 use crate::{Error, Ino, Kind, Result};
 
 const PERMISSIONS: u16 = 0o777;
-pub(super) const SET_GROUP: u16 = 0o2000;
 
 impl FileSystem {
     async fn acl(&mut self, inode: &Inode, name: &[u8]) -> Result<Option<Acl>> {

@@ -3,9 +3,8 @@
 use twox_hash::XxHash3_64;
 
 use super::FileSystem;
-use super::acls::SET_GROUP;
 use crate::error::intact;
-use crate::layout::inode::Inode;
+use crate::layout::inode::{Inode, SET_GROUP};
 use crate::layout::record::TARGET;
 use crate::{Entry, Error, Ino, Kind, MAX_TARGET_BYTES, New, NewMode, Owner, Result, Stat, Time};
 
